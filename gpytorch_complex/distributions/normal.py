@@ -1,0 +1,284 @@
+"""The complex multivariate normal distribution."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NoReturn
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import LinearOperator
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.distributions import register_kl
+
+from .. import embedding
+from ..embedding import Moments, as_complex, deinterleave, interleave, squared_modulus
+from ..operators import (
+    EmbeddingOperator,
+    IndependentOperator,
+    NoisyOperator,
+    cholesky,
+    evaluate,
+    marginals,
+    select,
+    widest,
+)
+from ..tensors import cast
+
+
+class ComplexMultivariateNormal(MultivariateNormal):
+    """A Gaussian over n complex values, proper or not.
+
+    `mean`, samples and the argument of `log_prob` are complex, and `variance` is E|z - mean|^2.
+    `loc`, `lazy_covariance_matrix`, `covariance_matrix`, `precision_matrix` and `scale_tril` describe
+    the real embedding.
+
+    Args:
+        mean: Complex or real, (..., n).
+        covariance_matrix: The real embedding, (..., 2n, 2n), as a complex kernel returns it.
+            For K and P themselves see `from_covariance`.
+    """
+
+    def __init__(self, mean: Tensor, covariance_matrix: LinearOperator | Tensor, validate_args: bool = False) -> None:
+        n = mean.size(-1)
+        if covariance_matrix.shape[-2:] != (2 * n, 2 * n) or covariance_matrix.dtype.is_complex:
+            raise ValueError(
+                f"A mean of {n} complex values needs the real {2 * n} x {2 * n} embedding as covariance_matrix, got "
+                f"{tuple(covariance_matrix.shape)}. Wrap a stock kernel in gc.kernels.RealValuedKernel, "
+                "or pass a dense K to ComplexMultivariateNormal.from_covariance."
+            )
+        if isinstance(covariance_matrix, Tensor):
+            covariance_matrix = evaluate(covariance_matrix)
+        batch_shape = torch.broadcast_shapes(mean.shape[:-1], covariance_matrix.shape[:-2])
+        super().__init__(interleave(mean).expand(*batch_shape, 2 * n), covariance_matrix)
+        self._event_shape = torch.Size([n])
+
+    @staticmethod
+    def from_covariance(
+        mean: Tensor, covariance: Tensor, pseudo_covariance: Tensor | None = None
+    ) -> ComplexMultivariateNormal:
+        """From K = E[z z^H] and P = E[z z^T] of the centred z, each (..., n, n). Proper if P is omitted."""
+        return ComplexMultivariateNormal(mean, EmbeddingOperator.from_moments(Moments(covariance, pseudo_covariance)))
+
+    # Moments
+
+    @property
+    def mean(self) -> Tensor:
+        return deinterleave(self.loc)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.mean
+
+    @property
+    def variance(self) -> Tensor:
+        """E|z - mean|^2, real, (..., n)."""
+        return self._marginals().covariance
+
+    @property
+    def pseudo_variance(self) -> Tensor:
+        """E(z - mean)^2, complex, (..., n)."""
+        return self._marginals().dense_pseudo_covariance()
+
+    @property
+    def covariance(self) -> Tensor:
+        """K, complex, (..., n, n)."""
+        return as_complex(self._moments().covariance)
+
+    @property
+    def pseudo_covariance(self) -> Tensor:
+        """P, complex, (..., n, n)."""
+        return self._moments().dense_pseudo_covariance()
+
+    @property
+    def scale_tril(self) -> Tensor:
+        return self._evaluated().cholesky().to_dense()
+
+    @property
+    def precision_matrix(self) -> Tensor:
+        return torch.cholesky_inverse(self.scale_tril)
+
+    def confidence_region(self) -> tuple[Tensor, Tensor]:
+        """Complex corners of the box that spans two standard deviations of each part around the mean."""
+        half_width = 2 * deinterleave(embedding.embed_diagonal(self._marginals()).clamp_min(0).sqrt())
+        return self.mean - half_width, self.mean + half_width
+
+    def _marginals(self) -> Moments:
+        moments = marginals(self._covar).map(lambda moment: moment.expand(*self.batch_shape, -1))
+        if (moments.covariance < 0).any():
+            raise NotPSDError(
+                "A variance is negative, so the kernel is not positive semi-definite. "
+                "Test it with gc.kernels.check_kernel(kernel, x)."
+            )
+        return moments
+
+    def _evaluated(self) -> EmbeddingOperator:
+        return evaluate(self._covar).expand(*self.batch_shape, -1, -1)
+
+    def _moments(self) -> Moments:
+        return self._evaluated().moments
+
+    # Density
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of complex values, (..., n). NaN is a gap under the "mask" or "fill" policy."""
+        n = self.event_shape[0]
+        if value.shape[-2:] == (n, 1) and n > 1:
+            value = value.squeeze(-1)
+        if value.shape[-1:] != (n,):
+            raise ValueError(f"The targets have shape {tuple(value.shape)} for {n} points. Pass one complex value each.")
+        if gpytorch.settings.observation_nan_policy.value() != "ignore" and (gaps := value.isnan()).any():
+            observed = ~gaps.reshape(-1, n).any(0)
+            return self[..., observed].log_prob(value[..., observed])
+        return self._log_density(value - self.mean)
+
+    def _log_density(self, residual: Tensor) -> Tensor:
+        # Leading dimensions that the covariance lacks become columns, which share one factor.
+        batch = residual.shape[residual.dim() - 1 - self._covar.batch_dim : -1]
+        columns = interleave(residual).reshape(-1, *batch, self.loc.size(-1)).movedim(0, -1)
+        quadratic, logdet = self._covar.inv_quad_logdet(columns, logdet=True, reduce_inv_quad=False)
+        quadratic = quadratic.movedim(-1, 0).reshape(residual.shape[:-1])
+        return -(quadratic + logdet) / 2 - residual.size(-1) * math.log(2 * math.pi)
+
+    def entropy(self) -> Tensor:
+        logdet = evaluate(self._covar).logdet().expand(self.batch_shape)
+        return logdet / 2 + self.event_shape[0] * math.log(2 * math.pi * math.e)
+
+    # Samples
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return self.loc.shape[-1:]
+
+    def rsample(self, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
+        """Differentiable complex draws, (*sample_shape, ..., n).
+
+        Args:
+            sample_shape: How many draws.
+            base_samples: Real standard normals, (*sample_shape, ..., 2n), as `get_base_samples` gives them.
+        """
+        white = self.get_base_samples(torch.Size(sample_shape)) if base_samples is None else base_samples
+        if white.is_complex() or white.shape[-self.loc.dim() :] != self.loc.shape:
+            raise ValueError(f"base_samples must be real and end in {tuple(self.loc.shape)}. Use get_base_samples.")
+        covariance = self._covar if isinstance(self._covar, IndependentOperator) else evaluate(self._covar)
+        draws = covariance.colour(white.reshape(-1, *self.loc.shape).movedim(0, -1).to(covariance.dtype))
+        return deinterleave(self.loc + draws.movedim(-1, 0).reshape(white.shape))
+
+    # Derived distributions
+
+    def add_noise(self, noise: Moments) -> ComplexMultivariateNormal:
+        """This variable plus independent noise with these variances and pseudo-variances, (..., n)."""
+        return ComplexMultivariateNormal(self.mean, NoisyOperator(self._covar, noise))
+
+    def add_jitter(self, noise: float = 1e-4) -> ComplexMultivariateNormal:
+        return self.add_noise(Moments(self.loc.new_full(self.event_shape, noise)))
+
+    def to_data_independent_dist(self) -> ComplexMultivariateNormal:
+        """The same marginals, with the points independent."""
+        return ComplexMultivariateNormal(self.mean, IndependentOperator(self._marginals()))
+
+    def to_multitask(self) -> MultitaskMultivariateNormal:
+        """The same variable as GPyTorch's real one with two outputs, Re and Im."""
+        return MultitaskMultivariateNormal(embedding.to_pairs(self.mean), self._covar)
+
+    def expand(self, batch_size: Any) -> ComplexMultivariateNormal:
+        return ComplexMultivariateNormal(self.mean.expand(*batch_size, -1), self._covar)
+
+    def unsqueeze(self, dim: int) -> ComplexMultivariateNormal:
+        num_dims = len(self.batch_shape) + 1
+        if not -num_dims <= dim < num_dims:
+            raise IndexError(f"dim {dim} is out of range for batch shape {tuple(self.batch_shape)}.")
+        return ComplexMultivariateNormal(self.mean.unsqueeze(dim % num_dims), self._evaluated().unsqueeze(dim % num_dims))
+
+    def __getitem__(self, index: Any) -> ComplexMultivariateNormal:
+        """Index as the mean is indexed. An integer picks one point and keeps it as an event of size one."""
+        *batch_index, point_index = self._full_index(index)
+        all_points = torch.arange(self.event_shape[0], device=self.loc.device)
+        points = point_index if isinstance(point_index, slice) else all_points[point_index].reshape(-1)
+        if not isinstance(points, slice) and any(isinstance(entry, Tensor | list) for entry in batch_index):
+            raise IndexError("ComplexMultivariateNormal cannot pair batch and point indices. Index in two steps.")
+        mean, covariance = self.mean[..., points], select(self._covar, points, points)
+        if all(isinstance(entry, slice) and entry == slice(None) for entry in batch_index):
+            return ComplexMultivariateNormal(mean, covariance)
+        operator = evaluate(covariance)
+        matrix = operator.matrix.expand(*self.batch_shape, -1, -1)[tuple(batch_index)]
+        return ComplexMultivariateNormal(mean[tuple(batch_index)], operator.of(matrix))
+
+    def _full_index(self, index: Any) -> list:
+        entries = list(index) if isinstance(index, tuple) else [index]
+        given = [entry for entry in entries if entry is not Ellipsis]
+        missing = self.loc.dim() - len(given)
+        if missing < 0 or len(entries) - len(given) > 1 or any(entry is None for entry in given):
+            raise IndexError(f"{index} does not index a ComplexMultivariateNormal of shape {tuple(self.mean.shape)}.")
+        gap = next((i for i, entry in enumerate(entries) if entry is Ellipsis), len(given))
+        return given[:gap] + [slice(None)] * missing + given[gap:]
+
+    def __add__(self, other: Any) -> ComplexMultivariateNormal:
+        if isinstance(other, ComplexMultivariateNormal):
+            return ComplexMultivariateNormal(self.mean + other.mean, evaluate(self._covar) + evaluate(other._covar))
+        if isinstance(other, int | float | complex | Tensor):
+            return ComplexMultivariateNormal(self.mean + other, self._covar)
+        raise TypeError(f"Cannot add a {type(other).__name__} to a ComplexMultivariateNormal.")
+
+    __radd__ = __add__
+
+    def __mul__(self, other: Any) -> ComplexMultivariateNormal:
+        if not isinstance(other, int | float | complex):
+            raise TypeError("A ComplexMultivariateNormal can be multiplied by a real or complex number only.")
+        covariance, pseudo = self._moments()
+        pseudo = None if pseudo is None else pseudo * other**2
+        return self.from_covariance(self.mean * other, covariance * abs(other) ** 2, pseudo)
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"ComplexMultivariateNormal(mean shape: {tuple(self.mean.shape)})"
+
+
+def pointwise_distance(error: Moments, spread: Moments) -> Tensor:
+    """Half the squared Mahalanobis distance at each point: Exp(1) if the error has that spread.
+
+    Args:
+        error: |e|^2 and e^2, or their expectations.
+        spread: The variance and the pseudo-variance.
+    """
+    variance, pseudo = spread
+    if pseudo is None:
+        return error.covariance / variance
+    circularity = pseudo / variance
+    aligned = (circularity.conj() * error.dense_pseudo_covariance()).real
+    return (error.covariance - aligned) / (variance * (1 - squared_modulus(circularity)))
+
+
+def pointwise_log_density(error: Moments, spread: Moments) -> Tensor:
+    """The log density at each point; the arguments are those of `pointwise_distance`."""
+    variance, pseudo = spread
+    log_area = variance.log() + math.log(math.pi)
+    if pseudo is not None:
+        log_area = log_area + torch.log1p(-squared_modulus(pseudo / variance)) / 2
+    return -pointwise_distance(error, spread) - log_area
+
+
+def error_moments(error: Tensor) -> Moments:
+    return Moments(squared_modulus(error), error.square())
+
+
+@register_kl(ComplexMultivariateNormal, ComplexMultivariateNormal)
+def _kl_divergence(p: ComplexMultivariateNormal, q: ComplexMultivariateNormal) -> Tensor:
+    if p.event_shape != q.event_shape:
+        raise ValueError(f"KL needs equal numbers of points, got {p.event_shape[0]} and {q.event_shape[0]}.")
+    first, second = evaluate(p.lazy_covariance_matrix), evaluate(q.lazy_covariance_matrix)
+    form = widest(type(first), type(second))
+    p_lower, q_lower = (cast(op.of(op.lower).stored_as(form), second.dtype) for op in (first, second))
+    trace = squared_modulus(cholesky.whiten(q_lower, p_lower)).sum((-2, -1))
+    spread = trace + cholesky.log_determinant(q_lower) - cholesky.log_determinant(p_lower)
+    shift = squared_modulus(cholesky.whiten(q_lower, form.pack_vector(p.mean - q.mean))).sum((-2, -1))
+    return spread / form.rows_per_point - p.event_shape[0] + shift
+
+
+@register_kl(ComplexMultivariateNormal, MultivariateNormal)
+@register_kl(MultivariateNormal, ComplexMultivariateNormal)
+def _refuse_mixed_kl(p: MultivariateNormal, q: MultivariateNormal) -> NoReturn:
+    raise TypeError("kl_divergence cannot mix a ComplexMultivariateNormal with a real one. Call its to_multitask().")

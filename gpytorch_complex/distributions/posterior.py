@@ -1,0 +1,129 @@
+"""The distribution at new points, given what a model has learned about some centres."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from linear_operator import LinearOperator
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..embedding import Moments, Points, deinterleave, interleave
+from ..operators import DeferredOperator, EmbeddingOperator, cholesky, evaluate, marginals, select, snapshot
+from ..operators.forms import Form
+from .normal import ComplexMultivariateNormal
+
+CHUNK_ENTRIES = 2**20
+"""How many entries of a cross-covariance are held at a time."""
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """What every model predicts from, in terms of a form's stored matrices.
+
+    With k the covariance between the centres and new points and v = whiten(k), the mean moves by
+    k^H weights and the covariance falls by v^H shrink(v).
+    """
+
+    form: Form
+    weights: Tensor
+    whiten: Callable[[Tensor], Tensor]
+    shrink: Callable[[Tensor], Tensor] | None = None
+
+    def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
+        """The posterior's embedded mean and covariance.
+
+        Args:
+            loc: The prior mean at the new points, (..., 2m).
+            prior: Their prior covariance.
+            cross: Their covariance with the centres, (..., 2m, 2n).
+        """
+
+        def shift(points: slice) -> Tensor:
+            return self.form.unpack_vector(self.block(cross, points) @ self.weights)
+
+        loc = loc + interleave(_by_chunks(shift, cross))
+        return loc, PosteriorOperator(self, prior, cross, loc.shape[:-1])
+
+    def posterior(self, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
+        """The posterior from a prior over the centres followed by the new points."""
+        centres, new = slice(num_centres), slice(num_centres, None)
+        covariance = snapshot(joint.lazy_covariance_matrix)
+        prior, cross = select(covariance, new, new), select(covariance, new, centres)
+        return from_embedding(*self.predict(joint.loc[..., 2 * num_centres :], prior, cross))
+
+    def block(self, cross: LinearOperator, points: Points) -> Tensor:
+        return evaluate(select(cross, points, slice(None))).stored_as(self.form)
+
+    def reduction_factors(self, cross: LinearOperator, points: Points) -> tuple[Tensor, Tensor]:
+        whitened = self.whiten(self.block(cross, points).mH)
+        return whitened, whitened if self.shrink is None else self.shrink(whitened)
+
+
+class PosteriorOperator(DeferredOperator):
+    """A posterior covariance, whose variances take memory linear in the number of points."""
+
+    def __init__(
+        self, conditional: Conditional, prior: LinearOperator, cross: LinearOperator, batch_shape: torch.Size
+    ) -> None:
+        super().__init__((*batch_shape, *prior.matrix_shape), conditional.weights.dtype.to_real(), prior.device)
+        self.conditional, self.prior, self.cross = conditional, prior, cross
+
+    def _evaluate(self) -> EmbeddingOperator:
+        form = self.conditional.form
+        prior = evaluate(self.prior).stored_as(form)
+        left, right = self.conditional.reduction_factors(self.cross, slice(None))
+        posterior = form.of((prior - left.mH @ right).expand(*self.batch_shape, -1, -1))
+        posterior.rounding_scale = cholesky.mean_diagonal(prior).expand(self.batch_shape)
+        return posterior
+
+    def _marginals(self) -> Moments:
+        form = self.conditional.form
+
+        def reduction(points: slice) -> Tensor:
+            left, right = (
+                factor.unflatten(-1, (-1, form.rows_per_point))
+                for factor in self.conditional.reduction_factors(self.cross, points)
+            )
+            return (left.conj().unsqueeze(-1) * right.unsqueeze(-2)).sum(-4).movedim(-3, -1)
+
+        prior = marginals(self.prior)
+        explained = form.marginals_of(_by_chunks(reduction, self.cross).movedim(-1, -3))
+        variance, pseudo = prior.plus(explained.map(torch.neg))
+        if (variance < -(torch.finfo(variance.dtype).eps ** 0.25) * prior.covariance).any():
+            raise NotPSDError(
+                "A posterior variance is negative beyond rounding, so the kernel is not positive semi-definite. "
+                "Test it with gc.kernels.check_kernel(kernel, x); if it passes, use float64 or more noise."
+            )
+        return Moments(variance.clamp_min(0), pseudo)
+
+    def _select(self, points: Points) -> LinearOperator:
+        prior, cross = select(self.prior, points, points), select(self.cross, points, slice(None))
+        return PosteriorOperator(self.conditional, prior, cross, self.batch_shape)
+
+
+def from_embedding(loc: Tensor, covariance: LinearOperator) -> ComplexMultivariateNormal:
+    return ComplexMultivariateNormal(deinterleave(loc), covariance)
+
+
+def _by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Tensor:
+    """Join `function(points)`, (..., points), over chunks of the new points."""
+    num_points = cross.size(-2) // 2
+    entries = CHUNK_ENTRIES
+    if torch.is_grad_enabled():
+        # Above 32 MiB glibc maps each allocation apart. Below, the graph's small nodes pin freed chunks in the heap.
+        entries *= 36 // cross.dtype.itemsize + 1
+    size = max(256, entries // max(1, cross.batch_shape.numel() * cross.size(-1) // 2))
+    if num_points <= size:
+        return function(slice(None))
+    chunks = [slice(start, start + size) for start in range(0, num_points, size)]
+    if torch.is_grad_enabled():  # recompute in the backward pass, or the graph would hold every chunk
+        return torch.cat([checkpoint(function, c, use_reentrant=False, preserve_rng_state=False) for c in chunks], -1)
+    first = function(chunks[0])
+    joined = first.new_empty(*first.shape[:-1], num_points)
+    for chunk in chunks:
+        joined[..., chunk] = function(chunk) if chunk.start else first
+    return joined

@@ -1,0 +1,146 @@
+"""Exact conditioning on observed targets, as a GPyTorch prediction strategy."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property, partial
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from ..embedding import deinterleave, diagonal_blocks
+from ..operators import IndependentOperator, cholesky, evaluate, select, widest
+from ..operators.forms import require_observed
+from ..settings import ITERATIVE
+from .normal import ComplexMultivariateNormal
+from .posterior import Conditional
+
+
+def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
+    """Ours, or GPyTorch's inside `iterative_solvers()`."""
+    return (DefaultPredictionStrategy if ITERATIVE.get() else ExactStrategy)(inputs, prior, targets, likelihood)
+
+
+class ExactStrategy:
+    """Holds the one Cholesky factor that all predictions share.
+
+    The arguments and the names `train_*`, `num_train`, `exact_prediction` and `get_fantasy_strategy`
+    are those that `gpytorch.models.ExactGP` uses. The prior is the two-output one, and targets are (..., n, 2).
+    """
+
+    def __init__(self, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
+        self._observe(prior, targets, likelihood)
+        with _cache_grad_mode():
+            covariance = evaluate(likelihood(prior, inputs).lazy_covariance_matrix)
+            self.form = type(covariance)
+            self.lower = cholesky.cholesky(self._isolate_gaps(covariance.matrix, slice(None), slice(None)))
+
+    def _observe(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
+        self.train_prior_dist, self.likelihood = prior, likelihood
+        self.train_shape, self.num_train = prior.event_shape, prior.event_shape.numel()
+        if targets.is_complex() or targets.shape[-2:] != prior.event_shape:
+            raise ValueError(
+                f"The targets have shape {tuple(targets.shape)}, but a stock ExactGP needs "
+                f"torch.view_as_real(y), of shape {tuple(prior.event_shape)}."
+            )
+        with _cache_grad_mode():
+            self.targets = deinterleave(targets.flatten(-2))
+            self.observed = observed_points(self.targets)
+            residual = self.targets - deinterleave(prior.loc)
+            self.residual = residual if self.observed is None else torch.where(self.observed, residual, 0)
+        require_observed(self.residual)
+
+    def _isolate_gaps(self, matrix: Tensor, rows: slice, columns: slice) -> Tensor:
+        """Make each gap independent of every other point, which removes its effect and keeps all shapes."""
+        if self.observed is None:
+            return matrix
+        size = self.form.rows_per_point
+        keep = self.observed[..., rows, None] & self.observed[..., None, columns]
+        if rows == columns:
+            keep.diagonal(dim1=-2, dim2=-1).fill_(True)
+        return matrix * keep.repeat_interleave(size, -2).repeat_interleave(size, -1)
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        with _cache_grad_mode():
+            weights = cholesky.solve(self.lower, self.form.pack_vector(self.residual))
+        if self.observed is None:
+            return Conditional(self.form, weights, partial(cholesky.whiten, self.lower))
+        keep = self.observed.repeat_interleave(self.form.rows_per_point, -1).unsqueeze(-1)
+        return Conditional(self.form, weights, partial(whiten_scaled, self.lower, keep))
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        return self.conditional.predict(test_mean, test_test_covar, test_train_covar)
+
+    def get_fantasy_strategy(
+        self,
+        inputs: Any,
+        targets: Tensor,
+        full_inputs: Any,
+        full_targets: Tensor,
+        full_output: MultivariateNormal,
+        **noise: Tensor,
+    ) -> ExactStrategy:
+        return self.extended(full_output, full_targets, self.likelihood.get_fantasy_likelihood(**noise))
+
+    def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
+        """The strategy for these points followed by more, in O(n^2) per new point."""
+        old, new = slice(self.num_train // 2), slice(self.num_train // 2, None)
+        strategy = copy.copy(self)
+        vars(strategy).pop("conditional", None)
+        strategy._observe(prior, targets, likelihood)
+        with _cache_grad_mode():
+            cross = evaluate(select(prior.lazy_covariance_matrix, old, new))
+            corner = evaluate(select(likelihood(prior).lazy_covariance_matrix, new, new))
+            strategy.form = form = widest(self.form, type(corner))
+            strategy.lower = cholesky.extend(
+                self.form.of(self.lower).stored_as(form),
+                strategy._isolate_gaps(cross.stored_as(form), old, new),
+                strategy._isolate_gaps(corner.stored_as(form), new, new),
+            )
+        return strategy
+
+    def one_step_ahead(self) -> ComplexMultivariateNormal:
+        # The factor's diagonal blocks are the roots of the innovations' covariances.
+        roots = diagonal_blocks(self.lower, self.form.rows_per_point)
+        innovations = roots @ self._by_point(cholesky.whiten(self.lower, self.form.pack_vector(self.residual)))
+        return self._held_out(innovations, roots @ roots.mH)
+
+    def leave_one_out(self) -> ComplexMultivariateNormal:
+        covariances = torch.linalg.inv(diagonal_blocks(torch.cholesky_inverse(self.lower), self.form.rows_per_point))
+        return self._held_out(covariances @ self._by_point(self.conditional.weights), covariances)
+
+    def _by_point(self, columns: Tensor) -> Tensor:
+        return columns.unflatten(-2, (-1, self.form.rows_per_point))
+
+    def _held_out(self, errors: Tensor, covariances: Tensor) -> ComplexMultivariateNormal:
+        if self.observed is not None:
+            raise ValueError("one_step_ahead and leave_one_out need every target, but y has NaN gaps. Drop those rows.")
+        mean = self.targets - self.form.unpack_vector(errors.flatten(-3, -2))
+        return ComplexMultivariateNormal(mean, IndependentOperator(self.form.marginals_of(covariances)))
+
+    def __deepcopy__(self, memo: dict) -> None:
+        """A copied model starts without a cache, as GPyTorch's do."""
+
+
+def observed_points(targets: Tensor) -> Tensor | None:
+    """Which targets count under GPyTorch's `observation_nan_policy`; None if all do."""
+    policy, gaps = gpytorch.settings.observation_nan_policy.value(), targets.isnan()
+    if policy == "ignore" or not gaps.any():
+        return None
+    return ~(gaps.reshape(-1, gaps.size(-1)).any(0) if policy == "mask" else gaps)
+
+
+def whiten_scaled(lower: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+    return cholesky.whiten(lower, scale * columns)
+
+
+def _cache_grad_mode() -> torch.set_grad_enabled:
+    return torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off())

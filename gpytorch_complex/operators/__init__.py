@@ -1,0 +1,28 @@
+"""Linear operators that are the real 2n x 2n embedding and store the least that defines it."""
+
+from .deferred import (
+    DeferredOperator,
+    IndependentOperator,
+    KernelOperator,
+    NoisyOperator,
+    marginals,
+    select,
+    snapshot,
+)
+from .forms import ComplexOperator, EmbeddingOperator, ImproperOperator, RealOperator, evaluate, widest
+
+__all__ = [
+    "ComplexOperator",
+    "DeferredOperator",
+    "EmbeddingOperator",
+    "ImproperOperator",
+    "IndependentOperator",
+    "KernelOperator",
+    "NoisyOperator",
+    "RealOperator",
+    "evaluate",
+    "marginals",
+    "select",
+    "snapshot",
+    "widest",
+]

@@ -1,0 +1,145 @@
+"""Factorisation of a real symmetric or complex Hermitian matrix, and what is computed from the factor."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..embedding import squared_modulus
+from ..tensors import is_finite
+
+JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
+
+
+def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) -> Tensor:
+    """The lower factor, with the least jitter that gives one.
+
+    Args:
+        matrix: (..., n, n).
+        scale: (...), the size of the numbers whose rounding the matrix carries. Its mean diagonal by default.
+        warn: Whether to report jitter.
+    """
+    if scale is None:
+        scale = mean_diagonal(matrix)
+    _require_hermitian(matrix.detach(), scale)
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed.any():
+        return lower
+    added = torch.zeros_like(scale)
+    for jitter in JITTERS[scale.dtype]:
+        added = torch.where(failed > 0, jitter * scale, added)
+        lower, failed = torch.linalg.cholesky_ex(add_to_diagonal(matrix, added[..., None]))
+        if not failed.any():
+            if warn:
+                message = f"The covariance is singular to rounding: added jitter of {jitter:.0e} times its scale."
+                warnings.warn(message, NumericalWarning, stacklevel=2)
+            return lower
+    raise NotPSDError(
+        f"The covariance is not positive semi-definite, even with jitter of {jitter:.0e} times its scale. "
+        "Test the kernel with gc.kernels.check_kernel(kernel, x); if it passes, use float64 or more noise."
+    )
+
+
+def mean_diagonal(matrix: Tensor) -> Tensor:
+    return matrix.detach().diagonal(dim1=-2, dim2=-1).real.abs().mean(-1)
+
+
+def _require_hermitian(matrix: Tensor, scale: Tensor) -> None:
+    # LAPACK reads one triangle, so it would factor a wrong matrix in silence. Two products with a vector tell.
+    n = matrix.size(-1)
+    probe = torch.arange(n, dtype=scale.dtype, device=matrix.device).square().cos().to(matrix.dtype)
+    asymmetry = (matrix @ probe - (probe @ matrix).conj()).abs()
+    if not is_finite(asymmetry):
+        raise NanError("The covariance holds NaN or overflows. Check the hyperparameters, and rescale the data.")
+    if (asymmetry > torch.finfo(scale.dtype).eps ** (1 / 3) * n**0.5 * scale[..., None]).any():
+        raise NotPSDError(
+            "The covariance is not Hermitian, so not positive semi-definite: a kernel needs "
+            "k(x, x') = conj(k(x', x)). Test it with gc.kernels.check_kernel(kernel, x)."
+        )
+
+
+def whiten(lower: Tensor, columns: Tensor) -> Tensor:
+    """L^-1 columns."""
+    return torch.linalg.solve_triangular(lower, columns, upper=False)
+
+
+def back_substitute(lower: Tensor, columns: Tensor) -> Tensor:
+    """L^-H columns."""
+    return torch.linalg.solve_triangular(lower.mH, columns, upper=True)
+
+
+def solve(lower: Tensor, columns: Tensor) -> Tensor:
+    """(L L^H)^-1 columns. Unlike `torch.cholesky_solve`, it does not copy L."""
+    return back_substitute(lower, whiten(lower, columns))
+
+
+def log_determinant(lower: Tensor) -> Tensor:
+    return 2 * lower.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+
+
+def extend(lower: Tensor, cross: Tensor, corner: Tensor) -> Tensor:
+    """The factor of [[L L^H, cross], [cross^H, corner]], in O(n^2) per new row."""
+    n, k = cross.shape[-2:]
+    rows = whiten(lower, cross).mH
+    tail = cholesky(corner - rows @ rows.mH, mean_diagonal(corner))
+    extended = tail.new_empty(*tail.shape[:-2], n + k, n + k).mT  # column-major, as LAPACK's factors are
+    extended[..., :n, :n], extended[..., :n, n:] = lower, 0
+    extended[..., n:, :n], extended[..., n:, n:] = rows, tail
+    return extended
+
+
+def add_to_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    shape = torch.broadcast_shapes(matrix.shape[:-1], diagonal.shape)
+    dtype = torch.promote_types(matrix.dtype, diagonal.dtype)
+    return _AddToDiagonal.apply(matrix.to(dtype).expand(*shape, shape[-1]), diagonal.to(dtype).expand(shape))
+
+
+class _AddToDiagonal(torch.autograd.Function):
+    """Autograd's own rule for writing to a diagonal copies the whole gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor) -> Tensor:
+        result = matrix.clone()
+        result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        return grad, grad.diagonal(dim1=-2, dim2=-1)
+
+
+def quadratic_and_logdet(matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """y^H C^-1 y for each column y, and log det C, given C and its factor."""
+    batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
+    return _QuadraticAndLogdet.apply(*(t.expand(*batch, -1, -1) for t in (matrix, lower, columns)))
+
+
+class _QuadraticAndLogdet(torch.autograd.Function):
+    """The backward pass is the Wirtinger derivative, C^-1 and -a a^H with a = C^-1 y.
+
+    No gradient flows through the factorisation. The factor keeps its graph only for second derivatives.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(lower, columns)
+        return squared_modulus(whiten(lower, columns)).sum(-2), log_determinant(lower)
+
+    @staticmethod
+    def backward(ctx: Any, quadratic_grad: Tensor, logdet_grad: Tensor) -> tuple[Tensor | None, None, Tensor]:
+        lower, columns = ctx.saved_tensors
+        a = solve(lower, columns)
+        weighted = a * quadratic_grad.unsqueeze(-2)
+        if not ctx.needs_input_grad[0]:
+            return None, None, 2 * weighted
+        inverse, logdet_grad = torch.cholesky_inverse(lower), logdet_grad[..., None, None]
+        if torch.is_grad_enabled() or lower.dim() > 2:
+            return inverse * logdet_grad - weighted @ a.mH, None, 2 * weighted
+        # The conjugate transpose is the same matrix in the kernel's row-major layout.
+        grad = inverse.mT.conj_physical_().mul_(logdet_grad).addmm_(weighted, a.mH, alpha=-1)
+        return grad, None, 2 * weighted

@@ -1,0 +1,245 @@
+"""Operators that give their diagonal and their slices without forming the matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator
+from torch import Tensor
+
+from .. import embedding
+from ..embedding import Moments, Points
+from ..parameters import copy_with
+from ..settings import ITERATIVE
+from .forms import EmbeddingOperator, Form, ImproperOperator, evaluate, widest
+from .memory import require_memory
+
+_ALGEBRA = (
+    "__add__ _cholesky _choose_root_method _expand_batch _get_indices _matmul _mul_constant _mul_matrix "
+    "add_diagonal inv_quad inv_quad_logdet solve to_dense zero_mean_mvn_samples"
+).split()
+_STRUCTURE = (
+    "_permute_batch _transpose_nonbatch _unsqueeze_batch clone cpu cuda detach repeat "
+    "representation representation_tree to type"
+).split()
+
+
+def _delegating(names: list[str]) -> Callable[[Any], Any]:
+    """A class decorator: these methods evaluate the operator and leave the work to the result."""
+
+    def delegate(name: str) -> Callable:
+        return lambda self, *args, **kwargs: getattr(self.evaluate_kernel(), name)(*args, **kwargs)
+
+    def decorate(cls: type) -> type:
+        for name in names:
+            setattr(cls, name, delegate(name))
+        return cls
+
+    return decorate
+
+
+@_delegating(_ALGEBRA)
+class KernelOperator(LazyEvaluatedKernelTensor):
+    """GPyTorch's lazy kernel matrix, with the exact linear algebra of the form it evaluates to."""
+
+    _evaluated: EmbeddingOperator | None = None
+
+    def evaluate_kernel(self) -> EmbeddingOperator:
+        if self._evaluated is None:
+            self._evaluated = evaluate(self)
+        return self._evaluated
+
+    def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
+        if rows is None or columns is None:
+            return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
+        if _keeps_batch(batch_indices):
+            return select(self, rows, columns)
+        x1, x2 = (x.expand(*self.batch_shape, -1, -1)[batch_indices] for x in (self.x1, self.x2))
+        kernel = self.kernel.expand_batch(self.batch_shape)[batch_indices] if self.kernel.batch_shape else self.kernel
+        return select(_like(self, x1, x2, kernel), rows, columns)
+
+
+@_delegating(_ALGEBRA + _STRUCTURE)
+class DeferredOperator(LinearOperator):
+    """A square embedding that is formed only when its linear algebra is needed.
+
+    It records gradients if they were being recorded when it was made.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(torch.empty(0, dtype=dtype, device=device))
+        self._shape = torch.Size(shape)
+        self._records_grad = torch.is_grad_enabled()
+
+    def _evaluate(self) -> EmbeddingOperator:
+        raise NotImplementedError
+
+    def _marginals(self) -> Moments:
+        raise NotImplementedError
+
+    def _select(self, points: Points) -> LinearOperator:
+        raise NotImplementedError
+
+    @cached_property
+    def evaluated(self) -> EmbeddingOperator:
+        with torch.set_grad_enabled(self._records_grad):
+            return self._evaluate()
+
+    @cached_property
+    def marginals(self) -> Moments:
+        with torch.set_grad_enabled(self._records_grad):
+            return self._marginals().map(lambda moment: moment.expand(*self.batch_shape, -1))
+
+    def select(self, rows: Points, columns: Points) -> LinearOperator:
+        if not _same_points(rows, columns):
+            return self.evaluated.select(rows, columns)
+        with torch.set_grad_enabled(self._records_grad):
+            return self._select(rows)
+
+    @property
+    def requires_grad(self) -> bool:
+        return self._records_grad and self.marginals.covariance.requires_grad
+
+    def evaluate_kernel(self) -> LinearOperator:
+        return self.evaluated
+
+    def _size(self) -> torch.Size:
+        return self._shape
+
+    def _diagonal(self) -> Tensor:
+        return embedding.embed_diagonal(self.marginals)
+
+    def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        points = embedding.points_of(row_index, self.size(-2))
+        if points is not None and _same_points(row_index, col_index) and _keeps_batch(batch_indices):
+            return self.select(points, points)
+        return self.evaluated._getitem(row_index, col_index, *batch_indices)
+
+
+class IndependentOperator(DeferredOperator):
+    """The covariance of independent points, from their variances and pseudo-variances, (..., n)."""
+
+    def __init__(self, moments: Moments) -> None:
+        *batch, n = moments.covariance.shape
+        super().__init__((*batch, 2 * n, 2 * n), moments.covariance.dtype, moments.covariance.device)
+        self.moments = moments
+
+    def _evaluate(self) -> EmbeddingOperator:
+        return EmbeddingOperator.from_moments(self.moments.map(torch.diag_embed))
+
+    def _marginals(self) -> Moments:
+        return self.moments
+
+    def _select(self, points: Points) -> LinearOperator:
+        return IndependentOperator(self.moments.map(lambda moment: moment[..., points]))
+
+    def _pointwise(self) -> EmbeddingOperator:
+        return EmbeddingOperator.from_moments(self.moments.map(lambda moment: moment[..., None, None]))
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Any, Any]:
+        if inv_quad_rhs is None or inv_quad_rhs.dim() == 1:
+            return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+        quadratic, logdets = self._pointwise().inv_quad_logdet(inv_quad_rhs.unflatten(-2, (-1, 2)), True, False)
+        return quadratic.sum((-2, -1) if reduce_inv_quad else -2), logdets.sum(-1) if logdet else None
+
+    def colour(self, white: Tensor) -> Tensor:
+        return self._pointwise().colour(white.unflatten(-2, (-1, 2))).flatten(-3, -2)
+
+
+class NoisyOperator(DeferredOperator):
+    """A covariance plus independent noise with these variances and pseudo-variances, (..., n)."""
+
+    def __init__(self, signal: LinearOperator, noise: Moments) -> None:
+        batch = torch.broadcast_shapes(signal.batch_shape, noise.covariance.shape[:-1])
+        super().__init__((*batch, *signal.matrix_shape), noise.covariance.dtype, signal.device)
+        self.signal, self.noise = signal, noise
+
+    def require_memory(self) -> None:
+        """Refuse, before anything large is allocated, a matrix that is too large to work with."""
+        try:
+            require_memory(ImproperOperator, self.shape, self.dtype, self.device)
+        except MemoryError:
+            form = self._form()  # worth finding out only now that the largest form would not fit
+        else:
+            return
+        require_memory(form, self.shape, self.dtype, self.device)
+
+    def _form(self) -> Form:
+        form = type(evaluate(select(self.signal, slice(1), slice(1))))
+        return form if self.noise.pseudo_covariance is None else widest(form, ImproperOperator)
+
+    def _evaluate(self) -> EmbeddingOperator:
+        self.require_memory()
+        return evaluate(self.signal).add_marginals(self.noise)
+
+    def evaluate_kernel(self) -> LinearOperator:
+        if not ITERATIVE.get() or self.noise.pseudo_covariance is not None:
+            return self.evaluated
+        # Keeping the noise apart is what lets GPyTorch precondition.
+        noise = embedding.embed_diagonal(self.noise).expand(self.shape[:-1])
+        return AddedDiagLinearOperator(evaluate(self.signal), DiagLinearOperator(noise))
+
+    def _marginals(self) -> Moments:
+        return self.evaluated.marginals if "evaluated" in vars(self) else marginals(self.signal).plus(self.noise)
+
+    def _select(self, points: Points) -> LinearOperator:
+        return NoisyOperator(select(self.signal, points, points), self.noise.map(lambda moment: moment[..., points]))
+
+
+def select(operator: LinearOperator, rows: Points, columns: Points) -> LinearOperator:
+    """The covariance between two sets of points, still lazy if the operator was."""
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        with torch.set_grad_enabled(operator._is_grad_enabled):
+            x1 = operator.x1[..., rows, :]
+            x2 = x1 if operator.x1 is operator.x2 and _same_points(rows, columns) else operator.x2[..., columns, :]
+        return _like(operator, x1, x2, operator.kernel)
+    return (operator if isinstance(operator, DeferredOperator) else evaluate(operator)).select(rows, columns)
+
+
+def marginals(operator: LinearOperator) -> Moments:
+    """The variance and pseudo-variance at each point, (..., n), in O(n) if the operator is lazy."""
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        with torch.set_grad_enabled(operator._is_grad_enabled):
+            x1, x2 = (points_as_batch(x, operator.batch_shape) for x in (operator.x1, operator.x2))
+            pointwise = evaluate(_like(operator, x1, x2, operator.kernel)).marginals
+            return pointwise.map(lambda moment: moment.squeeze(-1).movedim(0, -1))
+    if isinstance(operator, DeferredOperator):
+        return operator.marginals
+    return evaluate(operator).marginals
+
+
+def points_as_batch(x: Tensor, batch_shape: torch.Size) -> Tensor:
+    """(..., n, d) as (n, *batch_shape, 1, d), on which a kernel gives its diagonal."""
+    return x.expand(*batch_shape, -1, -1).movedim(-2, 0).unsqueeze(-2)
+
+
+def snapshot(operator: LinearOperator) -> LinearOperator:
+    """The same matrix, proof against later changes to the kernel's hyperparameters or the inputs."""
+    if not isinstance(operator, LazyEvaluatedKernelTensor):
+        return operator if isinstance(operator, DeferredOperator) else evaluate(operator)
+    x1 = operator.x1.clone()
+    x2 = x1 if operator.x2 is operator.x1 else operator.x2.clone()
+    return _like(operator, x1, x2, copy_with(operator.kernel, lambda _, parameter: parameter.clone()))
+
+
+def _like(operator: LazyEvaluatedKernelTensor, x1: Tensor, x2: Tensor, kernel: Any) -> LinearOperator:
+    with torch.set_grad_enabled(operator._is_grad_enabled):
+        return type(operator)(x1, x2, kernel=kernel, **operator.params)
+
+
+def _same_points(a: Points, b: Points) -> bool:
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        return torch.equal(a, b)
+    return isinstance(a, slice) and isinstance(b, slice) and a == b
+
+
+def _keeps_batch(batch_indices: tuple) -> bool:
+    return all(isinstance(index, slice) and index == slice(None) for index in batch_indices)

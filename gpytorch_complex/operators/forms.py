@@ -1,0 +1,374 @@
+"""The three sizes of one matrix.
+
+Each form stores a matrix S at the scale of K, and says how real columns are packed for S to act on them.
+The embedding is then `PART_SHARE` times S, so every algorithm is written once, in terms of S.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import reduce
+from typing import Any, ClassVar
+
+import gpytorch
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator, to_dense
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    ConstantMulLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    SumLinearOperator,
+    TriangularLinearOperator,
+    ZeroLinearOperator,
+)
+from torch import Tensor
+
+from .. import embedding
+from ..embedding import PART_SHARE, Moments, Points
+from ..settings import ITERATIVE
+from . import cholesky
+
+Form = type["EmbeddingOperator"]
+
+
+class EmbeddingOperator(LinearOperator):
+    """A real 2n x 2m covariance of interleaved parts, whose linear algebra is exact at every size."""
+
+    reals_per_entry: ClassVar[int]
+    """How many real numbers stand for one complex entry; it orders the forms by size."""
+    rows_per_point: ClassVar[int] = 1
+    rounding_scale: Tensor | None = None
+    """Set when the matrix is a small difference of large numbers, so that jitter is sized by those."""
+
+    def __init__(self, storage: Tensor) -> None:
+        super().__init__(storage)
+        self.storage = storage
+        self._lower: Tensor | None = None
+
+    # What a form defines
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> EmbeddingOperator:
+        """The operator that stores this S."""
+        return cls(matrix)
+
+    @property
+    def matrix(self) -> Tensor:
+        """S."""
+        return self.storage
+
+    @staticmethod
+    def pack(columns: Tensor) -> Tensor:
+        """Real columns (..., 2n, k) as columns for S."""
+        raise NotImplementedError
+
+    @staticmethod
+    def unpack(columns: Tensor) -> Tensor:
+        """The inverse of `pack`."""
+        raise NotImplementedError
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.matrix)
+
+    @classmethod
+    def marginals_of(cls, blocks: Tensor) -> Moments:
+        """Variances and pseudo-variances from the diagonal blocks of S, (..., n, rows_per_point, rows_per_point)."""
+        return Moments(blocks[..., 0, 0].real)
+
+    # Between forms
+
+    @staticmethod
+    def from_moments(moments: Moments) -> EmbeddingOperator:
+        """The smallest form that holds K and P."""
+        covariance, pseudo = moments
+        if pseudo is not None:
+            return ImproperOperator(embedding.embed(covariance / PART_SHARE, pseudo / PART_SHARE))
+        return (ComplexOperator if covariance.is_complex() else RealOperator).of(covariance)
+
+    @classmethod
+    def pack_vector(cls, z: Tensor) -> Tensor:
+        return cls.pack(embedding.interleave(z).unsqueeze(-1))
+
+    @classmethod
+    def unpack_vector(cls, columns: Tensor) -> Tensor:
+        return embedding.deinterleave(cls.unpack(columns).squeeze(-1))
+
+    def stored_as(self, form: Form) -> Tensor:
+        """S in a form that is at least as large. A triangular factor widens to the wider matrix's factor."""
+        if form is type(self):
+            return self.matrix
+        if form.reals_per_entry < self.reals_per_entry:
+            raise ValueError(
+                f"The kernel gave a {form.__name__} for some inputs and a {type(self).__name__} for others. "
+                "Its formula must return the same dtype for all inputs, and training and test inputs "
+                "must both be real or both complex."
+            )
+        return embedding.as_complex(self.matrix) if form is ComplexOperator else self.to_dense() / PART_SHARE
+
+    # By points
+
+    @property
+    def marginals(self) -> Moments:
+        return self.marginals_of(embedding.diagonal_blocks(self.matrix, self.rows_per_point))
+
+    def select(self, rows: Points, columns: Points) -> EmbeddingOperator:
+        return self.of(self.matrix[..., rows, :][..., columns])
+
+    def add_marginals(self, marginals: Moments) -> EmbeddingOperator:
+        """Add independent noise at each point."""
+        if marginals.pseudo_covariance is None:
+            variance = marginals.covariance.repeat_interleave(self.rows_per_point, -1)
+            return self.of(cholesky.add_to_diagonal(self.matrix, variance))
+        blocks = embedding.embed_marginals(marginals) / PART_SHARE
+        batch = torch.broadcast_shapes(self.batch_shape, blocks.shape[:-3])
+        matrix = self.stored_as(ImproperOperator).expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
+        embedding.diagonal_blocks(matrix, 2).add_(blocks)
+        return ImproperOperator(matrix)
+
+    @property
+    def lower(self) -> Tensor:
+        """The Cholesky factor of S."""
+        wants_graph = torch.is_grad_enabled() and self.storage.requires_grad
+        if self._lower is None or (wants_graph and not self._lower.requires_grad):
+            if not self.is_square:
+                raise RuntimeError(f"Only a square operator has a factor; this one is {tuple(self.shape)}.")
+            self._lower = cholesky.cholesky(self.matrix, self.rounding_scale)
+        return self._lower
+
+    # LinearOperator: shape and entries
+
+    def _size(self) -> torch.Size:
+        *batch, rows, columns = self.matrix.shape
+        return torch.Size([*batch, 2 * rows // self.rows_per_point, 2 * columns // self.rows_per_point])
+
+    def _transpose_nonbatch(self) -> EmbeddingOperator:
+        return self.of(self.matrix.mH)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> EmbeddingOperator:
+        return self.of(self.matrix.expand(*batch_shape, -1, -1))
+
+    def repeat(self, *sizes: Any) -> LinearOperator:
+        return self.of(self.matrix.repeat(*sizes)) if sizes[-2:] == (1, 1) else super().repeat(*sizes)
+
+    def _diagonal(self) -> Tensor:
+        return embedding.embed_diagonal(self.marginals)
+
+    def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        batch = self.of(self.matrix[batch_indices])
+        rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
+        if rows is None or columns is None:
+            return DenseLinearOperator(batch.to_dense()[..., row_index, col_index])
+        return batch.select(rows, columns)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        entries = self.matrix[(*batch_indices, row_index // 2, col_index // 2)]
+        blocks = embedding.embed(entries[..., None, None]).flatten(-2)
+        position = (2 * (row_index % 2) + col_index % 2).expand(entries.shape)
+        return blocks.gather(-1, position.unsqueeze(-1)).squeeze(-1)
+
+    def to_dense(self) -> Tensor:
+        return embedding.embed(self.matrix)
+
+    def evaluate_kernel(self) -> EmbeddingOperator:
+        return self
+
+    # LinearOperator: arithmetic
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if rhs.dim() == 1:
+            return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
+        return self.unpack(self.matrix @ self.pack(rhs)) * PART_SHARE
+
+    def _mul_constant(self, other: Tensor) -> EmbeddingOperator:
+        if other.is_complex():
+            raise TypeError("A covariance scales by real numbers only. To scale a variable by c, use |c|^2.")
+        return self.of(self.matrix * other[..., None, None])
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        if other.matrix_shape == (1, 1):
+            return self._mul_constant(other.to_dense()[..., 0, 0])
+        return DenseLinearOperator(self.to_dense() * other.to_dense())
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        if not self.is_square:
+            raise RuntimeError("add_diagonal only defined for square matrices")
+        is_constant = diag.dim() == 0 or diag.size(-1) == 1
+        real, imaginary = diag.expand(*diag.shape[:-1], self.size(-1)).unflatten(-1, (-1, 2)).unbind(-1)
+        is_proper = is_constant or (not diag.requires_grad and torch.equal(real, imaginary))
+        return self.add_marginals(Moments(real + imaginary, None if is_proper else real - imaginary))
+
+    def __add__(self, other: Any) -> LinearOperator:
+        is_foreign = not isinstance(other, EmbeddingOperator)
+        if isinstance(other, ZeroLinearOperator | int | float) or (is_foreign and ITERATIVE.get()):
+            return super().__add__(other)
+        if isinstance(other, DiagLinearOperator):
+            is_constant = isinstance(other, ConstantDiagLinearOperator)
+            return self.add_diagonal(other.diag_values if is_constant else other.diagonal())
+        if isinstance(other, Tensor):
+            other = other.expand(torch.broadcast_shapes(other.shape, self.shape))
+        other = evaluate(other)
+        form = widest(type(self), type(other))
+        return form.of(self.stored_as(form) + other.stored_as(form))
+
+    # LinearOperator: solving
+
+    def _cholesky(self, upper: bool = False) -> LinearOperator:
+        factor = self.of(self.lower).to_dense() / math.sqrt(PART_SHARE)
+        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+
+    def _choose_root_method(self) -> str:
+        return super()._choose_root_method() if ITERATIVE.get() else "cholesky"
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
+        if ITERATIVE.get() or num_tridiag:
+            return super()._solve(rhs, preconditioner, num_tridiag)
+        return self.solve(rhs)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        if ITERATIVE.get():
+            return super().solve(right_tensor, left_tensor)
+        solution = self.unpack(cholesky.solve(self.lower, self.pack(_as_columns(right_tensor)))) / PART_SHARE
+        solution = solution if left_tensor is None else left_tensor @ solution
+        return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        if ITERATIVE.get():
+            return super().inv_quad(inv_quad_rhs, reduce_inv_quad)
+        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Any, Any]:
+        if ITERATIVE.get():
+            return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+        rhs = self.storage.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
+        require_observed(rhs)
+        precision = torch.promote_types(self.dtype, rhs.dtype)
+        operator = self if precision == self.dtype else self.to(precision)
+        columns = self.pack(rhs.to(precision))
+        quadratic, stored_logdet = cholesky.quadratic_and_logdet(operator.matrix, operator.lower, columns)
+        quadratic = quadratic.unflatten(-1, (-1, rhs.size(-1))).sum(-2) / PART_SHARE
+        return (
+            None if inv_quad_rhs is None else quadratic.sum(-1) if reduce_inv_quad else quadratic,
+            2 / self.rows_per_point * stored_logdet + self.size(-1) * math.log(PART_SHARE) if logdet else None,
+        )
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        if ITERATIVE.get():
+            return super().zero_mean_mvn_samples(num_samples)
+        white = torch.randn(*self.shape[:-1], num_samples, dtype=self.dtype, device=self.device)
+        return self.colour(white).movedim(-1, 0).contiguous()
+
+    def colour(self, white: Tensor) -> Tensor:
+        """Standard normal columns (..., 2n, k) turned into draws with this covariance."""
+        return self.unpack(self.lower @ self.pack(white)) * math.sqrt(PART_SHARE)
+
+
+class RealOperator(EmbeddingOperator):
+    """Proper with real K: one real n x m matrix, for which Re y and Im y are two columns."""
+
+    reals_per_entry = 1
+
+    @staticmethod
+    def pack(columns: Tensor) -> Tensor:
+        return columns.unflatten(-2, (columns.size(-2) // 2, 2)).flatten(-2)
+
+    @staticmethod
+    def unpack(columns: Tensor) -> Tensor:
+        return columns.unflatten(-1, (2, columns.size(-1) // 2)).flatten(-3, -2)
+
+
+class ComplexOperator(EmbeddingOperator):
+    """Proper with complex K: one complex n x m matrix, held as real pairs for linear_operator's sake."""
+
+    reals_per_entry = 2
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> EmbeddingOperator:
+        return cls(embedding.to_pairs(matrix))
+
+    @property
+    def matrix(self) -> Tensor:
+        return torch.view_as_complex(self.storage)
+
+    @staticmethod
+    def pack(columns: Tensor) -> Tensor:
+        return embedding.deinterleave(columns.mT).mT
+
+    @staticmethod
+    def unpack(columns: Tensor) -> Tensor:
+        return embedding.interleave(columns.mT).mT
+
+
+class ImproperOperator(EmbeddingOperator):
+    """Any K and P: the real 2n x 2m matrix itself."""
+
+    reals_per_entry = 4
+    rows_per_point = 2
+
+    @staticmethod
+    def pack(columns: Tensor) -> Tensor:
+        return columns
+
+    @staticmethod
+    def unpack(columns: Tensor) -> Tensor:
+        return columns
+
+    @property
+    def moments(self) -> Moments:
+        return embedding.unembed(self.to_dense())
+
+    @classmethod
+    def marginals_of(cls, blocks: Tensor) -> Moments:
+        return embedding.unembed_marginals(blocks * PART_SHARE)
+
+    def select(self, rows: Points, columns: Points) -> EmbeddingOperator:
+        rows = embedding.rows_of(rows, self.size(-2) // 2, self.device)
+        return super().select(rows, embedding.rows_of(columns, self.size(-1) // 2, self.device))
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self.matrix[(*batch_indices, row_index, col_index)] * PART_SHARE
+
+    def to_dense(self) -> Tensor:
+        return self.matrix * PART_SHARE
+
+
+def widest(*forms: Form) -> Form:
+    return max(forms, key=lambda form: form.reals_per_entry)
+
+
+def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
+    """Any real 2n x 2m matrix, lazy or dense, in the smallest form that its structure shows."""
+    if isinstance(operator, EmbeddingOperator):
+        return operator
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        # Its own evaluate_kernel loses the kernel's active_dims for good if the kernel raises.
+        with gpytorch.settings.lazily_evaluate_kernels(False), torch.set_grad_enabled(operator._is_grad_enabled):
+            return evaluate(operator.kernel.forward(operator.x1, operator.x2, **operator.params))
+    if isinstance(operator, SumLinearOperator):
+        first, *rest = sorted(operator.linear_ops, key=lambda term: isinstance(term, DiagLinearOperator))
+        return evaluate(reduce(_add_exactly, rest, evaluate(first)))
+    if isinstance(operator, ConstantMulLinearOperator):
+        return evaluate(operator.base_linear_op)._mul_constant(operator.expanded_constant[..., 0, 0])
+    if hasattr(operator, "evaluated"):
+        return operator.evaluated
+    return ImproperOperator(to_dense(operator) / PART_SHARE)
+
+
+def _add_exactly(total: EmbeddingOperator, term: LinearOperator) -> LinearOperator:
+    return total + (evaluate(term) if ITERATIVE.get() else term)
+
+
+def require_observed(residual: Tensor) -> None:
+    if not residual.isfinite().all():
+        raise ValueError(
+            "The targets y, or the mean, hold NaN or an infinite value. Remove those points, or treat NaN "
+            'targets as gaps inside `with gpytorch.settings.observation_nan_policy("mask"):`.'
+        )
+
+
+def _as_columns(rhs: Tensor) -> Tensor:
+    return rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs

@@ -1,0 +1,114 @@
+"""Checks and conversions of the tensors that users pass in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor as it is; anything else as a CPU tensor of the same precision, masked entries as NaN."""
+    if isinstance(value, Tensor):
+        return value.resolve_conj().resolve_neg()
+    return torch.from_numpy(as_array(value, name))
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A fresh, native, floating-point NumPy copy of any array-like, masked entries as NaN."""
+    if value is None:
+        raise ValueError(f"{name} is None. Pass an array of numbers.")
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix, and sparse input is not supported. Pass {name}.toarray().")
+    if hasattr(value, "isna") and value.isna().to_numpy().any():  # pandas' NA is no number
+        value = np.where(value.isna(), np.nan, value.to_numpy(dtype=object))
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths. Give every row the same length.") from error
+    if array.dtype.kind == "O":
+        array = _unbox(array, name)
+    if array.dtype.kind not in "biufc":
+        kind = "dates or durations" if array.dtype.kind in "mM" else "strings"
+        raise ValueError(f"{name} holds {kind} ({array.dtype}), not numbers. Convert it to float or complex first.")
+    is_single = array.dtype.char in "efF"
+    dtype = ("F" if is_single else "D") if array.dtype.kind == "c" else ("f" if is_single else "d")
+    array = np.array(array, dtype=dtype, order="C")
+    if np.ma.is_masked(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
+
+
+def _unbox(array: np.ndarray, name: str) -> np.ndarray:
+    if any(isinstance(entry, str | bytes) for entry in array.flat):
+        return array.astype(str)
+    is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in array.flat)
+    try:
+        return array.astype(complex if is_complex else float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} holds objects that are not numbers ({error}). Convert it to float first.") from error
+
+
+def precision_of(*tensors: Tensor) -> torch.dtype:
+    """The real dtype that holds all these tensors without loss."""
+    floating = [t for t in tensors if t.is_floating_point() or t.is_complex()]
+    integers = [t for t in tensors if not (t.is_floating_point() or t.is_complex())]
+    is_double = not floating or any(t.dtype.to_real() == torch.float64 for t in floating)
+    is_wide = any(t.numel() and t.long().abs().max() > 2**24 for t in integers)
+    return torch.float64 if is_double or is_wide else torch.float32
+
+
+def cast(tensor: Tensor, precision: torch.dtype, device: torch.device | None = None) -> Tensor:
+    """Change the precision; a complex tensor stays complex."""
+    return tensor.to(device=device, dtype=precision.to_complex() if tensor.is_complex() else precision)
+
+
+def as_inputs(x: Any, name: str = "x") -> Tensor:
+    """Finite inputs of shape (..., n, d)."""
+    inputs = as_tensor(x, name)
+    if inputs.dim() == 0:
+        raise ValueError(f"{name} is a single number. Pass shape (n,) or (n, d), as in [{inputs.item()}].")
+    inputs = inputs.unsqueeze(-1) if inputs.dim() == 1 else inputs
+    require_finite(inputs, name)
+    return inputs
+
+
+def as_targets(y: Any, x: Tensor, name: str = "y") -> Tensor:
+    """Targets of shape (..., n) for inputs (..., n, d). NaN, a gap, is let through."""
+    targets = torch.atleast_1d(as_tensor(y, name))
+    n = x.size(-2)
+    if targets.shape[-2:] == (n, 1) and (n > 1 or targets.dim() == x.dim()):
+        targets = targets.squeeze(-1)
+    if targets.size(-1) != n:
+        raise ValueError(
+            f"x and {name} differ in length: x has {n} points and {name} has shape {tuple(targets.shape)}. "
+            f"Pass one complex target per point."
+        )
+    if targets.isinf().any():
+        raise ValueError(f"{name} holds an infinite value. Remove that point, or set it to NaN to mark a gap.")
+    return targets
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    if not is_finite(tensor):
+        index = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} must be finite, but holds NaN or an infinite value (inf) at index {index}. "
+            "Remove or repair that point."
+        )
+
+
+def require_columns(x: Tensor, num_columns: int, owner: str) -> None:
+    if x.size(-1) != num_columns:
+        raise ValueError(
+            f"x has {x.size(-1)} columns, but {owner} expects {num_columns}. Pass x with shape (n, {num_columns})."
+        )
+
+
+def is_finite(tensor: Tensor) -> bool:
+    # The sum is one pass without a temporary, and is finite only if every entry is.
+    return bool(tensor.detach().sum().isfinite()) or bool(tensor.isfinite().all())
