@@ -1,0 +1,30 @@
+"""Complex covariance functions. Each is a GPyTorch kernel over the real embedding."""
+
+from .base import ComplexKernel, ScaleKernel
+from .check import check_kernel
+from .improper import MirroredKernel, WidelyLinearKernel
+from .linear import LinearKernel, PhaseEquivariantKernel
+from .paper import BlockKernel, ComplexGaussianKernel, ConvolutionKernel, IndependentKernel
+from .rational import ResonanceKernel, SzegoKernel
+from .real_valued import RealValuedKernel
+from .spectral import SpectralMixtureKernel
+from .warped import LogInputKernel
+
+__all__ = [
+    "BlockKernel",
+    "ComplexGaussianKernel",
+    "ComplexKernel",
+    "ConvolutionKernel",
+    "IndependentKernel",
+    "LinearKernel",
+    "LogInputKernel",
+    "MirroredKernel",
+    "PhaseEquivariantKernel",
+    "RealValuedKernel",
+    "ResonanceKernel",
+    "ScaleKernel",
+    "SpectralMixtureKernel",
+    "SzegoKernel",
+    "WidelyLinearKernel",
+    "check_kernel",
+]

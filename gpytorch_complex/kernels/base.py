@@ -1,0 +1,273 @@
+"""The base class of complex kernels, and their algebra: scaling, sums, products and conjugates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator
+from linear_operator.utils.errors import NanError
+from torch import Tensor, nn
+
+from ..callers import called_from
+from ..distributions.strategy import prediction_strategy
+from ..embedding import Moments, as_complex, embed_diagonal
+from ..operators import EmbeddingOperator, KernelOperator
+from ..operators.deferred import points_as_batch
+from ..parameters import Hyperparameter, copy_with, declare
+from ..tensors import as_inputs, cast, is_finite, precision_of, require_columns
+
+
+class ComplexKernel(Kernel):
+    """A covariance function k(x, x') = E[f(x) conj(f(x'))] of real or complex inputs.
+
+    A subclass writes `formula`, and `pseudo_formula` if it is improper. Calling the kernel gives the
+    lazy real 2n x 2m embedding; `covariance` and `pseudo_covariance` give the complex matrices.
+
+    Args:
+        batch_shape: A separate set of hyperparameters for each entry.
+        active_dims: The columns of x to use.
+        ard_num_dims: The number of columns that the kernel insists on, if any.
+    """
+
+    def __init__(
+        self,
+        *,
+        batch_shape: Sequence[int] | None = None,
+        active_dims: Sequence[int] | Tensor | None = None,
+        ard_num_dims: int | None = None,
+    ) -> None:
+        super().__init__(ard_num_dims=ard_num_dims, batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
+
+    def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """k for inputs (..., n, d) and (..., m, d), as (..., n, m). A real result takes the fastest path."""
+        raise NotImplementedError(f"{type(self).__name__} must define formula(x1, x2), which returns k(x1, x2).")
+
+    def pseudo_formula(self, x1: Tensor, x2: Tensor) -> Tensor | None:
+        """E[f(x1) f(x2)], shaped as `formula`, or None for a proper process."""
+        return None
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        return Moments(self.formula(x1, x2), self.pseudo_formula(x1, x2))
+
+    def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """The dense complex K, (..., n, m)."""
+        return as_complex(moments(self, *_as_input_pair(x1, x2)).covariance)
+
+    def pseudo_covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
+        """The dense complex P, (..., n, m); zero for a proper kernel."""
+        return moments(self, *_as_input_pair(x1, x2)).dense_pseudo_covariance()
+
+    def conj(self) -> ComplexKernel:
+        """The kernel of conj(f). It shares this kernel's hyperparameters."""
+        return ConjugateKernel(self)
+
+    def __add__(self, other: Kernel) -> ComplexKernel:
+        return SumKernel(*_operands(self, SumKernel), *_operands(other, SumKernel))
+
+    def __mul__(self, other: Kernel) -> ComplexKernel:
+        return ProductKernel(*_operands(self, ProductKernel), *_operands(other, ProductKernel))
+
+    # GPyTorch's interface
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        x1, x2 = _active_columns(self, *_as_input_pair(x1, x2))
+        if diag or gpytorch.settings.lazily_evaluate_kernels.off():
+            return self.forward(x1, x2, diag=diag, **params)
+        return KernelOperator(x1, x2, kernel=self, **params)
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> LinearOperator | Tensor:
+        if last_dim_is_batch:
+            raise NotImplementedError("Complex kernels do not support GPyTorch's deprecated last_dim_is_batch.")
+        if called_from(gpytorch.kernels.ProductKernel.forward):
+            raise TypeError(
+                "GPyTorch's ProductKernel multiplies embeddings entry by entry, which is not the product of "
+                "complex kernels. Use gc.kernels.ScaleKernel in place of the stock one, or scale the product: "
+                "ScaleKernel(k1 * k2)."
+            )
+        if diag:
+            return embed_diagonal(_diagonal(_selected_moments, self, x1, x2))
+        return EmbeddingOperator.from_moments(_selected_moments(self, x1, x2))
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return 2
+
+    def prediction_strategy(self, *args: Any) -> Any:
+        return prediction_strategy(*args)
+
+    def expand_batch(self, *sizes: Any) -> ComplexKernel:
+        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        return self._map_batch(lambda tensor: tensor.expand(*shape, tensor.size(-1)))
+
+    def __getitem__(self, index: Any) -> ComplexKernel:
+        entries = index if isinstance(index, tuple) else (index,)
+        return self._map_batch(lambda tensor: tensor[(*entries, slice(None))]) if self.batch_shape else self
+
+    def _map_batch(self, function: Callable[[Tensor], Tensor]) -> ComplexKernel:
+        # GPyTorch's own versions index active_dims as if it were a batch, and cut the gradient.
+        shape = self.batch_shape
+        new_shape = function(torch.empty(*shape, 1, device=self.device or "cpu")).shape[:-1]
+
+        def replace(owner: nn.Module, parameter: Tensor) -> Tensor:
+            if not isinstance(owner, Kernel):
+                return parameter
+            own = parameter.shape[len(owner.batch_shape) :]
+            return function(parameter.expand(shape + own).reshape(*shape, -1)).reshape(new_shape + own).clone()
+
+        kernel = copy_with(self, replace)
+        for module in kernel.modules():
+            if isinstance(module, Kernel):
+                module.batch_shape = new_shape
+        return kernel
+
+
+class WrapperKernel(ComplexKernel):
+    """A kernel made from one other complex kernel."""
+
+    def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.base_kernel = require_complex(base_kernel)
+
+
+class ScaleKernel(WrapperKernel):
+    """outputscale * k(x, x'). Unlike GPyTorch's, it is again a complex kernel, so it can be multiplied.
+
+    Args:
+        base_kernel: A complex kernel.
+    """
+
+    outputscale = Hyperparameter(positive=True)
+
+    def __init__(self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+        super().__init__(base_kernel, batch_shape=batch_shape, active_dims=active_dims)
+        declare(self, options, outputscale=torch.tensor(1.0))
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        return _scaled(moments(self.base_kernel, x1, x2), self.outputscale)
+
+
+class ConjugateKernel(WrapperKernel):
+    """conj(k(x, x'))."""
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        return moments(self.base_kernel, x1, x2).map(torch.conj)
+
+
+class _CombinedKernel(ComplexKernel):
+    def __init__(self, *kernels: Kernel) -> None:
+        super().__init__()
+        self.kernels = nn.ModuleList(map(require_complex, kernels))
+
+
+class SumKernel(_CombinedKernel):
+    """The kernel of a sum of independent processes."""
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        return _summed(self.kernels, x1, x2)
+
+
+class ProductKernel(_CombinedKernel):
+    """The kernel of a product of independent processes; proper if any factor is."""
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        covariances, pseudos = zip(*(moments(kernel, x1, x2) for kernel in self.kernels), strict=True)
+        is_proper = any(pseudo is None for pseudo in pseudos)
+        return Moments(reduce(torch.mul, covariances), None if is_proper else reduce(torch.mul, pseudos))
+
+
+def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
+    """K and P of a complex kernel, or of GPyTorch's scalings and sums of such. K is real where it can be."""
+    return _selected_moments(kernel, *_active_columns(kernel, x1, x2))
+
+
+def variances(kernel: Kernel, x: Tensor) -> Tensor:
+    """k(x, x), real, (..., n)."""
+    return _diagonal(moments, kernel, x, x).covariance.real
+
+
+def require_complex(kernel: Any) -> Kernel:
+    """The kernel itself if `moments` can evaluate it."""
+    if isinstance(kernel, gpytorch.kernels.ScaleKernel):
+        require_complex(kernel.base_kernel)
+    elif isinstance(kernel, gpytorch.kernels.AdditiveKernel):
+        for term in kernel.kernels:
+            require_complex(term)
+    elif not isinstance(kernel, ComplexKernel):
+        raise TypeError(
+            f"{type(kernel).__name__} is not a complex kernel. Wrap a stock real kernel in "
+            "gc.kernels.RealValuedKernel; scale and multiply complex ones with gc.kernels.ScaleKernel and *."
+        )
+    return kernel
+
+
+def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
+    if isinstance(kernel, gpytorch.kernels.ScaleKernel):  # it has taken over its base's active_dims
+        return _scaled(_selected_moments(kernel.base_kernel, x1, x2), kernel.outputscale)
+    if isinstance(kernel, gpytorch.kernels.AdditiveKernel):
+        return _summed(kernel.kernels, x1, x2)
+    name = type(require_complex(kernel)).__name__
+    if kernel.ard_num_dims is not None:
+        require_columns(x1, kernel.ard_num_dims, name)
+    result = kernel._formulas(*_in_common_dtype(kernel, x1, x2))
+    shape = (x1.size(-2), x2.size(-2))
+    for matrix in result:
+        if matrix is not None and matrix.shape[-2:] != shape:
+            raise ValueError(f"{name}'s formula must return shape (..., {shape[0]}, {shape[1]}), got {matrix.shape}.")
+        if matrix is not None and not is_finite(matrix):
+            raise NanError(
+                f"{name} overflows or gives NaN on these inputs. Scale x down, raise the lengthscale, or use float64."
+            )
+    batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
+    return result.map(lambda matrix: matrix.expand(*batch, *shape))
+
+
+def _diagonal(evaluate: Callable[..., Moments], kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
+    batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
+    pointwise = evaluate(kernel, *on_both(lambda x: points_as_batch(x, batch), x1, x2))
+    return pointwise.map(lambda matrix: matrix[..., 0, 0].movedim(0, -1))
+
+
+def on_both(function: Callable[[Tensor], Tensor], x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    """Transform both inputs. One tensor given twice stays one, which formulas use to save work."""
+    first = function(x1)
+    return first, first if x2 is x1 else function(x2)
+
+
+def _as_input_pair(x1: Tensor, x2: Tensor | None) -> tuple[Tensor, Tensor]:
+    x1, x2 = on_both(as_inputs, x1, x1 if x2 is None else x2)
+    require_columns(x2, x1.size(-1), "the other input")
+    return x1, x2
+
+
+def _active_columns(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    return (x1, x2) if kernel.active_dims is None else on_both(lambda x: x[..., kernel.active_dims], x1, x2)
+
+
+def _in_common_dtype(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    precision = precision_of(x1, x2, *kernel.parameters())
+    dtype = precision.to_complex() if x1.is_complex() or x2.is_complex() else precision
+    return on_both(lambda x: cast(x, precision).to(dtype), x1, x2)
+
+
+def _scaled(base: Moments, outputscale: Tensor) -> Moments:
+    return base.map(lambda matrix: matrix * outputscale[..., None, None])
+
+
+def _summed(kernels: nn.ModuleList, x1: Tensor, x2: Tensor) -> Moments:
+    return reduce(Moments.plus, (moments(kernel, x1, x2) for kernel in kernels))
+
+
+def _operands(kernel: Kernel, combination: type[_CombinedKernel]) -> list[Kernel]:
+    return list(kernel.kernels) if isinstance(kernel, combination) else [kernel]
+
+
+def real_inputs(kernel: Kernel, x: Tensor) -> Tensor:
+    if x.is_complex():
+        raise TypeError(f"{type(kernel).__name__} takes real inputs, but x is complex. Pass x.real, or another kernel.")
+    return x

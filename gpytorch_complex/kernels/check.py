@@ -1,0 +1,48 @@
+"""A numerical test of whether a kernel is a covariance."""
+
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..embedding import PART_SHARE, embed
+from ..tensors import as_inputs
+from .base import moments
+
+
+@dataclass(frozen=True)
+class KernelCheck:
+    """What `check_kernel` found. It is true if the kernel is a valid covariance, proper or not.
+
+    Attributes:
+        hermitian: K is Hermitian and P symmetric.
+        positive_semidefinite: K and P together are a covariance.
+        proper: P is zero.
+        min_eigenvalue: The least eigenvalue, at the scale of K.
+    """
+
+    hermitian: bool
+    positive_semidefinite: bool
+    proper: bool
+    min_eigenvalue: float
+
+    def __bool__(self) -> bool:
+        return self.positive_semidefinite
+
+
+@torch.no_grad()
+def check_kernel(kernel: Kernel, x: Tensor) -> KernelCheck:
+    """Whether a kernel is Hermitian, positive semi-definite and proper on x, (..., n, d), up to rounding."""
+    x = as_inputs(x)
+    covariance, pseudo = moments(kernel, x, x.clone())  # distinct tensors, so that no formula assumes symmetry
+    matrix = embed(covariance, pseudo) / PART_SHARE
+    tolerance = torch.finfo(matrix.dtype).eps ** 0.6 * matrix.abs().amax((-2, -1))
+    eigenvalues = torch.linalg.eigvalsh((matrix + matrix.mT) / 2)[..., 0]
+    hermitian = bool(((matrix - matrix.mT).abs().amax((-2, -1)) <= tolerance).all())
+    return KernelCheck(
+        hermitian=hermitian,
+        positive_semidefinite=hermitian and bool((eigenvalues >= -tolerance * x.size(-2) ** 0.5).all()),
+        proper=pseudo is None or bool((pseudo.abs().amax((-2, -1)) <= tolerance).all()),
+        min_eigenvalue=eigenvalues.min().item(),
+    )

@@ -1,0 +1,65 @@
+"""Improper processes built from another kernel's."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..embedding import Moments, squared_modulus
+from ..parameters import Hyperparameter, declare
+from .base import WrapperKernel, moments, on_both, real_inputs
+
+
+class WidelyLinearKernel(WrapperKernel):
+    """The kernel of f = g + b conj(g): K = k + |b|^2 conj(k) and P = 2 b Re k.
+
+    Args:
+        base_kernel: k, the kernel of the proper process g.
+
+    Attributes:
+        mixing: b, complex. At 0 f is proper; at |b| = 1 it lies on a line.
+    """
+
+    mixing = Hyperparameter(is_complex=True)
+
+    def __init__(self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+        super().__init__(base_kernel, batch_shape=batch_shape, active_dims=active_dims)
+        declare(self, options, mixing=torch.tensor(0.25 + 0j))
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        k, b = _proper_covariance(self, x1, x2), self.mixing[..., None, None]
+        return Moments(k + squared_modulus(b) * k.conj(), 2 * b * k.real)
+
+
+class MirroredKernel(WrapperKernel):
+    """The kernel of (g(x) + conj(g(2c - x))) / sqrt(2), for which f(c - x) = conj(f(c + x)).
+
+    With c = 0 and x a frequency, this gives any proper kernel a real impulse response.
+
+    Args:
+        base_kernel: The kernel of the proper process g, on real inputs.
+
+    Attributes:
+        centre: c, in units of x. Freeze `raw_centre` if it is known.
+    """
+
+    centre = Hyperparameter()
+
+    def __init__(self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+        super().__init__(base_kernel, batch_shape=batch_shape, active_dims=active_dims)
+        declare(self, options, centre=torch.tensor(0.0))
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        image1, image2 = on_both(lambda x: 2 * self.centre[..., None, None] - real_inputs(self, x), x1, x2)
+        across = _proper_covariance(self, x1, image2)
+        back = across.mT if x1 is x2 else _proper_covariance(self, image1, x2).conj()
+        covariance = _proper_covariance(self, x1, x2) + _proper_covariance(self, image1, image2).conj()
+        return Moments(covariance / 2, (across + back) / 2)
+
+
+def _proper_covariance(kernel: WrapperKernel, x1: Tensor, x2: Tensor) -> Tensor:
+    covariance, pseudo = moments(kernel.base_kernel, x1, x2)
+    if pseudo is not None:
+        raise TypeError(f"{type(kernel).__name__} needs a proper base_kernel, but this one has a pseudo-covariance.")
+    return covariance

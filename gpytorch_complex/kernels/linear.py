@@ -1,0 +1,60 @@
+"""Kernels that are linear in the phase of their input."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..parameters import Hyperparameter, declare
+from .base import ComplexKernel, on_both
+from .radial import radial
+
+
+class LinearKernel(ComplexKernel):
+    """sum_i w_i x_i conj(x'_i).
+
+    Args:
+        ard_num_dims: The number of columns of x, for one weight each.
+
+    Attributes:
+        weights: w, (..., 1, 1 or d), in units of |y / x|^2.
+    """
+
+    weights = Hyperparameter(positive=True)
+
+    def __init__(
+        self, ard_num_dims: int | None = None, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
+    ) -> None:
+        super().__init__(ard_num_dims=ard_num_dims, batch_shape=batch_shape, active_dims=active_dims)
+        declare(self, options, weights=torch.ones(1, ard_num_dims or 1))
+
+    def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return (x1 * self.weights) @ x2.mH
+
+
+class PhaseEquivariantKernel(ComplexKernel):
+    """linear(x, x') rbf(|x_i|, |x'_i|) + linear(x, x'), so that f(e^{jt} x) = e^{jt} f(x).
+
+    It is a filter whose taps depend on the input's envelope, as in any band-pass system.
+
+    Args:
+        num_dims: The number of columns of x.
+
+    Attributes:
+        nonlinear_weights: Of the first linear factor, (..., 1, d), in units of |y / x|^2.
+        lengthscale: Of the rbf on each column's modulus, (..., 1, d), in units of x.
+        linear_weights: Of the linear term, (..., 1, d), in units of |y / x|^2.
+    """
+
+    nonlinear_weights = Hyperparameter(positive=True)
+    lengthscale = Hyperparameter(positive=True)
+    linear_weights = Hyperparameter(positive=True)
+
+    def __init__(self, num_dims: int = 1, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+        super().__init__(ard_num_dims=num_dims, batch_shape=batch_shape, active_dims=active_dims)
+        ones = torch.ones(1, num_dims)
+        declare(self, options, nonlinear_weights=ones, lengthscale=ones, linear_weights=ones)
+
+    def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
+        envelope = radial(*on_both(torch.abs, x1, x2), self.lengthscale)
+        return ((x1 * self.nonlinear_weights) @ x2.mH) * envelope + (x1 * self.linear_weights) @ x2.mH

@@ -1,0 +1,62 @@
+"""Gaussian and Matérn functions of the distance between real or complex vectors, in O(n m) memory."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..embedding import interleave
+from .base import on_both
+
+SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+_LOG2_E = math.log2(math.e)  # exp2 is several times faster than exp on the CPU, most of all where it underflows
+
+
+def radial(x1: Tensor, x2: Tensor, lengthscale: Tensor, nu: float = math.inf) -> Tensor:
+    """The Matérn function of |x1 - x2| / lengthscale; for nu = inf, exp(-|x1 - x2|^2 / (2 lengthscale^2)).
+
+    Args:
+        x1: (..., n, d).
+        x2: (..., m, d).
+        lengthscale: (..., 1, 1) or (..., 1, d).
+        nu: The smoothness, one of `SMOOTHNESSES`.
+    """
+    if nu == math.inf:
+        return _negative_squared_distance(x1, x2, lengthscale / math.sqrt(_LOG2_E / 2)).exp2_()
+    r = _distance(x1, x2, lengthscale / math.sqrt(2 * nu))
+    decay = (r * -_LOG2_E).exp2_()
+    if nu == 0.5:
+        return decay
+    return (1 + r) * decay if nu == 1.5 else torch.addcmul(1 + r, r, r, value=1 / 3) * decay
+
+
+def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    if _is_scalar(x1):
+        return (x1 - x2.mT).square() * -lengthscale.pow(-2)
+    centre = x2.detach().mean(-2, keepdim=True)  # or a large offset would swamp the expansion below
+    a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
+    a_norm, b_norm = on_both(lambda x: x.square().sum(-1, keepdim=True), a, b)
+    left = torch.cat([2 * a, -a_norm, torch.ones_like(a_norm)], -1)
+    right = torch.cat([b, torch.ones_like(b_norm), -b_norm], -1)
+    return left @ right.mT
+
+
+def _distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    if _is_scalar(x1):
+        return (x1 - x2.mT).abs() / lengthscale
+    # The root would turn the expansion's rounding into errors of sqrt(eps) between equal points.
+    centre = x2.detach().mean(-2, keepdim=True)
+    a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
+    if a.is_cpu:
+        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+    columns = ((a[..., :, None, i] - b[..., None, :, i]).square() for i in range(a.size(-1)))
+    return sum(columns, a.new_tensor(torch.finfo(a.dtype).tiny)).sqrt()  # cdist's GPU gradient takes n x m x d
+
+
+def _is_scalar(x: Tensor) -> bool:
+    return x.size(-1) == 1 and not x.is_complex()
+
+
+def real_features(x: Tensor) -> Tensor:
+    """Real coordinates in which the Euclidean distance is |x - x'|."""
+    return interleave(x) if x.is_complex() else x

@@ -1,0 +1,78 @@
+"""Stock GPyTorch kernels on real or complex inputs."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch import kernels as stock
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from ..parameters import copy_with
+from ..tensors import require_columns
+from .base import ComplexKernel, on_both
+from .radial import radial, real_features
+
+_SHIFT_INVARIANT = (stock.RQKernel, stock.PeriodicKernel, stock.PiecewisePolynomialKernel, stock.CosineKernel)
+
+
+class RealValuedKernel(ComplexKernel):
+    """Any stock kernel under the metric |x - x'|. With `RBFKernel` it is the paper's k_G, gamma = 2 l^2.
+
+    Args:
+        base_kernel: A real GPyTorch kernel. Its `ard_num_dims` and `active_dims` count complex columns.
+    """
+
+    def __init__(self, base_kernel: stock.Kernel, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.base_kernel = require_real(base_kernel)
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
+
+    def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return real_covariance(self.base_kernel, x1, x2)
+
+
+def require_real(kernel: Any) -> stock.Kernel:
+    if not isinstance(kernel, stock.Kernel) or any(isinstance(m, ComplexKernel) for m in kernel.modules()):
+        raise TypeError(f"base_kernel must be a real GPyTorch kernel such as RBFKernel(), got {type(kernel).__name__}.")
+    return kernel
+
+
+def real_covariance(kernel: stock.Kernel, x1: Tensor, x2: Tensor, *, selected: bool = False) -> Tensor:
+    """A stock kernel's dense matrix on real or complex inputs; `selected` if its active_dims are applied."""
+    if kernel.active_dims is not None and not selected:
+        x1, x2 = on_both(lambda x: x[..., kernel.active_dims], x1, x2)
+    kind = type(kernel)
+    if kind is stock.ScaleKernel:
+        return real_covariance(kernel.base_kernel, x1, x2, selected=True) * kernel.outputscale[..., None, None]
+    if kind in (stock.AdditiveKernel, stock.ProductKernel):
+        combine = torch.add if kind is stock.AdditiveKernel else torch.mul
+        return reduce(combine, (real_covariance(term, x1, x2) for term in kernel.kernels))
+    if x1.is_complex() and kernel.ard_num_dims == 2 * x1.size(-1):  # a lengthscale for each part
+        x1, x2 = on_both(real_features, x1, x2)
+    if kernel.ard_num_dims is not None:
+        require_columns(x1, kernel.ard_num_dims, kind.__name__)
+    if kind in (stock.RBFKernel, stock.MaternKernel):
+        return radial(x1, x2, kernel.lengthscale, getattr(kernel, "nu", math.inf))
+    return _call_stock(kernel, x1, x2)
+
+
+def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    if x1.is_complex() and (kernel.ard_num_dims or 1) > 1:
+
+        def for_both_parts(_: nn.Module, parameter: Tensor) -> Tensor:
+            is_per_column = parameter.dim() > len(kernel.batch_shape) and parameter.size(-1) == x1.size(-1)
+            return parameter.repeat_interleave(2, -1) if is_per_column else parameter
+
+        kernel = copy_with(kernel, for_both_parts)
+        kernel.ard_num_dims *= 2
+    centre = x2.detach().mean(-2, keepdim=True) if isinstance(kernel, _SHIFT_INVARIANT) else 0
+    batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
+    x1, x2 = on_both(lambda x: real_features(x - centre).expand(*batch, -1, -1), x1, x2)
+    with gpytorch.settings.lazily_evaluate_kernels(False):
+        return to_dense(kernel.forward(x1, x2))

@@ -1,0 +1,22 @@
+"""Kernels on a transformed input axis."""
+
+from torch import Tensor
+
+from ..embedding import Moments
+from .base import WrapperKernel, moments, on_both, real_inputs
+
+
+class LogInputKernel(WrapperKernel):
+    """k(ln x, ln x'), for a sweep over decades.
+
+    Args:
+        base_kernel: k, whose hyperparameters are in units of ln x.
+    """
+
+    def warp(self, x: Tensor) -> Tensor:
+        if (real_inputs(self, x) <= 0).any():
+            raise ValueError("This model works on log x, so x must be positive. Remove inputs that are <= 0.")
+        return x.log()
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        return moments(self.base_kernel, *on_both(self.warp, x1, x2))

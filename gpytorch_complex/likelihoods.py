@@ -1,0 +1,270 @@
+"""Additive complex Gaussian noise. A noise variance is always E|e|^2, half of it in each part if proper."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from gpytorch.utils.warnings import GPInputWarning
+from torch import Tensor
+
+from .callers import called_from
+from .distributions import ComplexMultivariateNormal
+from .distributions.normal import error_moments, pointwise_log_density
+from .distributions.posterior import PosteriorOperator, from_embedding
+from .embedding import Moments, from_pairs, squared_modulus, to_pairs
+from .operators import IndependentOperator, marginals
+from .operators.forms import require_observed
+from .parameters import Hyperparameter, declare
+from .tensors import as_tensor, cast, require_finite
+
+__all__ = ["ComplexGaussianLikelihood", "FixedNoiseComplexGaussianLikelihood", "ImproperGaussianLikelihood"]
+
+
+class ComplexLikelihood(_GaussianLikelihoodBase):
+    """Noise that is independent from point to point; a subclass says how large.
+
+    Every method takes a `ComplexMultivariateNormal` or GPyTorch's two-output normal over (Re, Im),
+    and `noise=` and `pseudo_noise=`, each a number or (..., n), to state the noise at those points.
+    """
+
+    def __init__(self, batch_shape: Sequence[int] = ()) -> None:
+        super().__init__(noise_covar=None)
+        self.batch_shape = torch.Size(batch_shape)
+
+    def _own_noise(self) -> Moments:
+        raise NotImplementedError
+
+    def _with_given_noise(self, given: Moments) -> Moments:
+        return given
+
+    def noise_at(self, mean: Tensor, noise: Any = None, pseudo_noise: Any = None) -> Moments:
+        """The noise's variances and pseudo-variances, (..., n), at the points that have this mean."""
+        if noise is None and pseudo_noise is None:
+            moments = self._own_noise()
+        else:
+            moments = self._with_given_noise(_checked_noise(noise, pseudo_noise).map(lambda m: m.to(mean.device)))
+        n, size = mean.size(-1), moments.covariance.size(-1)
+        if size not in (1, n):
+            raise ValueError(f"The noise is given for {size} points, but there are {n}. Pass noise= with one value each.")
+        return moments.map(lambda moment: cast(moment, mean.dtype.to_real()).expand(*moment.shape[:-1], n))
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
+        _refuse_inexact_gaps(function_dist)
+        latent = as_complex_normal(function_dist)
+        noisy = latent.add_noise(self.noise_at(latent.mean, **noise))
+        return noisy if latent is function_dist else noisy.to_multitask()
+
+    def forward(self, function_samples: Tensor, *params: Any, **noise: Any) -> ComplexMultivariateNormal:
+        if not function_samples.is_complex():
+            raise TypeError("function_samples must be complex. For (Re, Im) pairs pass torch.view_as_complex(f).")
+        return ComplexMultivariateNormal(function_samples, IndependentOperator(self.noise_at(function_samples, **noise)))
+
+    def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *params: Any, **noise: Any) -> Tensor:
+        latent, error, observed = _errors(target, input)
+        expected = error.plus(marginals(latent.lazy_covariance_matrix))
+        return pointwise_log_density(expected, self.noise_at(latent.mean, **noise)) * observed
+
+    def log_marginal(self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> Tensor:
+        latent, error, observed = _errors(observations, function_dist)
+        spread = marginals(latent.lazy_covariance_matrix).plus(self.noise_at(latent.mean, **noise))
+        return pointwise_log_density(error, spread) * observed
+
+    def get_fantasy_likelihood(self, **noise: Any) -> ComplexLikelihood:
+        if noise:
+            raise TypeError(f"{type(self).__name__} has one noise for all points. Use a fixed-noise likelihood.")
+        return copy.deepcopy(self)
+
+
+class ComplexGaussianLikelihood(ComplexLikelihood):
+    """Proper white noise with a learned variance. It has no floor, so data of any scale can be fitted.
+
+    Args:
+        batch_shape: A separate noise for each entry.
+        options: `noise_prior`, `noise_constraint`.
+
+    Attributes:
+        noise: E|e|^2, (..., 1), in units of |y|^2.
+    """
+
+    noise = Hyperparameter(positive=True)
+
+    def __init__(self, *, batch_shape: Sequence[int] = (), **options: Any) -> None:
+        super().__init__(batch_shape)
+        declare(self, options, noise=torch.ones(1))
+
+    def _own_noise(self) -> Moments:
+        return Moments(self.noise)
+
+
+class ImproperGaussianLikelihood(ComplexLikelihood):
+    """White noise whose parts may differ in size and be correlated, with either sign.
+
+    Args:
+        batch_shape: A separate noise for each entry.
+        options: `noise_prior`, `noise_constraint`.
+
+    Attributes:
+        noise: E|e|^2, (..., 1), in units of |y|^2.
+        pseudo_noise: E[e^2], complex, (..., 1), smaller than `noise` in modulus. Set `noise` first: it scales with it.
+    """
+
+    noise = Hyperparameter(positive=True)
+
+    def __init__(self, *, batch_shape: Sequence[int] = (), **options: Any) -> None:
+        super().__init__(batch_shape)
+        declare(self, options, noise=torch.ones(1))
+        self.register_parameter("raw_circularity", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 2)))
+
+    @property
+    def pseudo_noise(self) -> Tensor:
+        raw = from_pairs(self.raw_circularity)
+        return self.noise * raw * (1 + squared_modulus(raw)).rsqrt()  # maps the plane onto the unit disc
+
+    @pseudo_noise.setter
+    def pseudo_noise(self, value: Tensor | complex) -> None:
+        noise = self.noise.detach()
+        circularity = as_tensor(value, "pseudo_noise").detach().to(noise.device) / noise
+        if not (circularity.abs() < 1).all():
+            raise ValueError("|pseudo_noise| must be below noise. Set noise first, or pass a smaller value.")
+        self.raw_circularity.data.copy_(to_pairs(circularity * (1 - squared_modulus(circularity)).rsqrt()))
+
+    def _own_noise(self) -> Moments:
+        return Moments(self.noise, self.pseudo_noise)
+
+
+class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
+    """Noise that is known at each training point. At other points, pass it as `noise=`.
+
+    Args:
+        noise: E|e|^2, (..., n), in units of |y|^2.
+        pseudo_noise: E[e^2], complex, (..., n), no larger than `noise` in modulus. Proper if omitted.
+        learn_additional_noise: Add proper noise with a learned variance, `additional_noise`.
+        options: `additional_noise_prior`, `additional_noise_constraint`.
+    """
+
+    additional_noise = Hyperparameter(positive=True)
+
+    def __init__(
+        self,
+        noise: Any,
+        pseudo_noise: Any = None,
+        *,
+        learn_additional_noise: bool = False,
+        batch_shape: Sequence[int] = (),
+        **options: Any,
+    ) -> None:
+        super().__init__(batch_shape)
+        self.learn_additional_noise = learn_additional_noise
+        declare(self, options, **({"additional_noise": torch.ones(1)} if learn_additional_noise else {}))
+        self._store(_checked_noise(noise, pseudo_noise))
+
+    def _store(self, moments: Moments) -> None:
+        noise, pseudo = moments.map(lambda moment: moment.detach().clone())
+        self.register_buffer("noise", noise)
+        self.register_buffer("pseudo_noise_pairs", None if pseudo is None else to_pairs(pseudo))
+
+    @property
+    def pseudo_noise(self) -> Tensor | None:
+        return None if self.pseudo_noise_pairs is None else from_pairs(self.pseudo_noise_pairs)
+
+    def _own_noise(self) -> Moments:
+        return self._with_given_noise(Moments(self.noise, self.pseudo_noise))
+
+    def _with_given_noise(self, given: Moments) -> Moments:
+        return given.plus(Moments(self.additional_noise)) if self.learn_additional_noise else given
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
+        result = super().marginal(function_dist, *params, **noise)
+        is_prediction = isinstance(function_dist.lazy_covariance_matrix, PosteriorOperator)
+        if is_prediction and noise.get("noise") is None and self.noise.size(-1) > 1:
+            message = "Using the training points' noise for a prediction. If the points differ, pass noise=."
+            warnings.warn(message, GPInputWarning, stacklevel=3)
+        return result
+
+    def get_fantasy_likelihood(self, noise: Any = None, pseudo_noise: Any = None) -> ComplexLikelihood:  # type: ignore[override]
+        likelihood = copy.deepcopy(self)
+        if noise is None and self.noise.size(-1) == 1:
+            return likelihood
+        old = Moments(self.noise, self.pseudo_noise)
+        new = _checked_noise(noise, pseudo_noise).map(lambda moment: cast(moment, self.noise.dtype, self.noise.device))
+        is_proper = old.pseudo_covariance is None and new.pseudo_covariance is None
+        pseudo = None if is_proper else _join(old.dense_pseudo_covariance(), new.dense_pseudo_covariance())
+        likelihood._store(Moments(_join(old.covariance, new.covariance), pseudo))
+        return likelihood
+
+
+def _join(first: Tensor, second: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    return torch.cat([first.expand(*batch, -1), second.expand(*batch, -1)], -1)
+
+
+def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
+    if noise is None:
+        raise ValueError("noise is missing. Pass noise=, the variance E|e|^2 at each point.")
+    variance = torch.atleast_1d(as_tensor(noise, "noise"))
+    require_finite(variance, "noise")
+    if variance.is_complex() or (variance < 0).any():
+        raise ValueError("noise is the variance E|e|^2, so it must be real and >= 0. Pass E[e^2] as pseudo_noise.")
+    variance = variance if variance.is_floating_point() else variance.double()
+    if pseudo_noise is None:
+        return Moments(variance)
+    pseudo = as_tensor(pseudo_noise, "pseudo_noise").to(variance.device)
+    require_finite(pseudo, "pseudo_noise")
+    if pseudo.dim() and 1 not in (pseudo.size(-1), variance.size(-1)) and pseudo.size(-1) != variance.size(-1):
+        raise ValueError(f"pseudo_noise has {pseudo.size(-1)} values and noise {variance.size(-1)}. Pass one per point.")
+    variance, pseudo = torch.broadcast_tensors(variance, pseudo)
+    if (pseudo.abs() > variance * (1 + 4 * torch.finfo(variance.dtype).eps)).any():
+        raise ValueError("|pseudo_noise| exceeds noise, which no distribution allows. Pass E[e^2] and E|e|^2.")
+    return Moments(variance, pseudo)
+
+
+def as_complex_normal(distribution: MultivariateNormal) -> ComplexMultivariateNormal:
+    if isinstance(distribution, ComplexMultivariateNormal):
+        return distribution
+    is_pairs = isinstance(distribution, MultitaskMultivariateNormal) and distribution.num_tasks == 2
+    if not (is_pairs and distribution._interleaved):
+        raise TypeError(
+            "A complex likelihood needs a gc.ComplexMultivariateNormal, or an interleaved MultitaskMultivariateNormal "
+            f"with two outputs, but got a {type(distribution).__name__}. Return one of those from forward."
+        )
+    return from_embedding(distribution.loc, distribution.lazy_covariance_matrix)
+
+
+def _errors(target: Tensor, distribution: MultivariateNormal) -> tuple[ComplexMultivariateNormal, Moments, Tensor]:
+    latent = as_complex_normal(distribution)
+    target = target if latent is distribution else from_pairs(target)
+    if target.shape[-1:] != latent.event_shape:
+        raise ValueError(f"The targets have shape {tuple(target.shape)} for {latent.event_shape[0]} points.")
+    observed = ~target.isnan()
+    if gpytorch.settings.observation_nan_policy.value() != "ignore":
+        target = torch.where(observed, target, 0)
+    require_observed(target)
+    return latent, error_moments(target - latent.mean), observed
+
+
+def _refuse_inexact_gaps(distribution: MultivariateNormal) -> None:
+    """Under a NaN policy two stock routines rebuild the distribution themselves, and get it wrong."""
+    if gpytorch.settings.observation_nan_policy.value() == "ignore":
+        return
+    goes_iterative = gpytorch.settings.fast_computations.log_prob.on() and (
+        distribution.loc.size(-1) > gpytorch.settings.max_cholesky_size.value()
+    )
+    is_complex = isinstance(distribution, ComplexMultivariateNormal)
+    if (is_complex or goes_iterative) and called_from(gpytorch.mlls.ExactMarginalLogLikelihood.forward):
+        raise NotImplementedError(
+            "The stock ExactMarginalLogLikelihood cannot mask complex targets exactly. Under observation_nan_policy, "
+            "train a gc.ComplexExactGP with gc.fit(model), or minimise -likelihood(model(x)).log_prob(y)."
+        )
+    if called_from(DefaultPredictionStrategy.exact_predictive_covar):
+        raise NotImplementedError(
+            "GPyTorch's own prediction strategy ignores observation_nan_policy in the variance. "
+            "Use gc.ComplexExactGP outside gc.iterative_solvers(), or drop the NaN rows."
+        )
