@@ -1,0 +1,48 @@
+"""Timing, peak memory and tables for the benchmarks."""
+
+import multiprocessing
+import platform
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import torch
+
+
+def describe_machine() -> None:
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, float64\n")
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def median_seconds(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Contenders take turns, so that a slow spell of the machine falls on all. The first round is a warm-up."""
+    times = [{name: timed(function)[1] for name, function in functions.items()} for _ in range(rounds + 1)]
+    return {name: statistics.median(row[name] for row in times[1:]) for name in functions}
+
+
+def with_peak_gib(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """Run a function in a fresh process; its result, and that whole process's peak resident memory."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_run, function, *args).result()
+
+
+def _run(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    result = function(*args)
+    if sys.platform != "linux":
+        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+    with open("/proc/self/status") as status:  # ru_maxrss would include the parent's peak
+        return result, next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

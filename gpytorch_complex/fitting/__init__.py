@@ -1,0 +1,5 @@
+"""Starting values, optimisation, and the choice of kernel."""
+
+from .fit import FitResult, fit
+
+__all__ = ["FitResult", "fit"]

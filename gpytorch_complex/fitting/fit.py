@@ -1,0 +1,186 @@
+"""Maximisation of the marginal likelihood."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import gpytorch
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from ..kernels import ConvolutionKernel
+from ..models import ComplexSparseGP
+from ..models.base import require_complex_likelihood
+from ..operators import cholesky, evaluate, select
+from ..progress import progress_bar
+from . import scans
+from .bfgs import Minimum, minimise
+from .coordinates import Coordinates
+from .objective import Objective, random_rows
+from .starts import assign, first_of_batch, scan_rows, start_model, walk
+
+SCREENING_SIZE = 1000
+_SCREENING_TOLERANCE = 1e-2
+
+State = list[Tensor]
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """How a fit ended.
+
+    Attributes:
+        converged: Whether the last optimisation stopped at a maximum.
+        log_marginal_likelihood: Its final value for all points, without priors; for a sparse model, the bound.
+        iterations: The steps taken, over all restarts.
+        message: Why it stopped.
+    """
+
+    converged: bool
+    log_marginal_likelihood: float
+    iterations: int
+    message: str
+
+
+def fit(
+    model: gpytorch.models.ExactGP,
+    *,
+    restarts: int = 3,
+    initialize: bool = True,
+    max_iterations: int = 300,
+    tolerance: float = 1e-6,
+    progress: bool = True,
+    seed: int = 0,
+) -> FitResult:
+    """Maximise a model's marginal likelihood, times its priors, in place.
+
+    Frozen parameters keep their values and constraints hold. The model stays in the mode it was in.
+    If the fit raises or is interrupted, the parameters are left as they were.
+
+    Args:
+        model: A `ComplexExactGP`, a `ComplexSparseGP`, or a stock `ExactGP` with a complex kernel and likelihood.
+        restarts: How many of the best starting points are optimised. The present values compete as one.
+        initialize: Take starting values from the data. If False, only climb from the present values.
+        max_iterations: The most BFGS steps from each start.
+        tolerance: Stop when several steps together gain fewer nats than this.
+        progress: Show a bar once the fit has taken two seconds.
+        seed: For the subsets on which large data sets are screened.
+    """
+    if not isinstance(model, gpytorch.models.ExactGP) or model.train_inputs is None:
+        raise TypeError("gc.fit needs an exact or sparse GP that holds training data. Train others in a torch loop.")
+    require_complex_likelihood(model.likelihood)
+    if restarts < 1 or max_iterations < 0:
+        raise ValueError(f"Need restarts >= 1 and max_iterations >= 0, got {restarts} and {max_iterations}.")
+    objective = Objective(model)
+    if objective.y.isnan().all():
+        raise ValueError("Every target in y is NaN, so there is nothing to fit. Pass at least one observed target.")
+    with fitting_mode(model), progress_bar(progress, "fitting") as bar:
+        climber = Climber(max_iterations, bar.update)
+        objective.require_memory()
+        if initialize:
+            _search(objective, climber, restarts, torch.Generator().manual_seed(seed))
+        if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
+            model.choose_inducing_points(keep_count=True)
+        minimum = climber.climb(objective, tolerance)
+        with torch.no_grad():
+            objective.loss()  # raises the cause, if the likelihood was defined nowhere
+            value = objective.log_likelihood().item()
+    if not math.isfinite(minimum.value):
+        raise ValueError("The priors rule out every starting point. Set the hyperparameters inside their priors' support.")
+    return FitResult(minimum.converged, value, climber.iterations, minimum.message)
+
+
+class Climber:
+    """Runs BFGS on models, and counts the steps."""
+
+    def __init__(self, max_iterations: int, on_step: Callable[[], object]) -> None:
+        self.max_iterations, self.on_step, self.iterations = max_iterations, on_step, 0
+
+    def climb(self, objective: Objective, tolerance: float, max_iterations: int | None = None) -> Minimum:
+        coordinates = Coordinates(objective)
+        if not coordinates.axes:
+            return Minimum(coordinates.origin, objective.value(), 0, True, "no parameter is free")
+        limit = self.max_iterations if max_iterations is None else max_iterations
+        minimum = minimise(coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step)
+        coordinates.move_to(minimum.point)
+        self.iterations += minimum.iterations
+        return minimum
+
+    def best_of(self, objective: Objective, starts: list[State]) -> None:
+        """Climb from each start, and leave the model at the highest summit."""
+        summits = []
+        for start in starts:
+            restore(objective.model, start)
+            summits.append((self.climb(objective, _SCREENING_TOLERANCE).value, state_of(objective.model)))
+        restore(objective.model, min(summits, key=lambda summit: summit[0])[1])
+
+
+@contextmanager
+def fitting_mode(model: gpytorch.Module) -> Iterator[None]:
+    """Training mode with gradients, and without warnings of jitter at points that are only tried."""
+    was_training, original = model.training, state_of(model)
+    try:
+        with torch.enable_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)
+            model.train()
+            yield
+    except BaseException:
+        restore(model, original)
+        raise
+    finally:
+        model.train(was_training)
+
+
+def state_of(model: gpytorch.Module) -> State:
+    return [parameter.detach().clone() for parameter in model.parameters()]
+
+
+def restore(model: gpytorch.Module, state: State) -> None:
+    for parameter, value in zip(model.parameters(), state, strict=True):
+        parameter.data = value.clone()
+
+
+def _search(full: Objective, climber: Climber, restarts: int, generator: torch.Generator) -> None:
+    model, n = full.model, full.y.size(-1)
+    original, objective = state_of(model), full
+    if n > 1.5 * SCREENING_SIZE or full.is_sparse:
+        objective = Objective(model, random_rows(n, SCREENING_SIZE, generator, full.x.device))
+    starts = [(objective.value(), original)]
+    starts += [(objective.value(), state_of(model)) for _ in start_model(objective, generator)]
+    climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]])
+    for root, inputs in objective.kernel_inputs():
+        for kernel, x in walk(root, inputs):
+            if isinstance(kernel, ConvolutionKernel) and kernel.raw_delay.requires_grad and objective.value() < math.inf:
+                climber.best_of(objective, _delay_starts(objective, kernel, x, restarts, generator))
+    if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
+        found, value = state_of(model), full.value()
+        restore(model, original)
+        if value < full.value():
+            restore(model, found)
+
+
+@torch.no_grad()
+def _delay_starts(
+    objective: Objective, kernel: ConvolutionKernel, x: Tensor, count: int, generator: torch.Generator
+) -> list[State]:
+    """The present state, and the same with each of the delays that a scan favours."""
+    model, rows = objective.model, scan_rows(objective, generator)
+    starts = [state_of(model)]
+    gain = torch.hypot(kernel.direct_gain, kernel.cross_gain)
+    assign(kernel, "delay", objective.y.new_zeros(()))
+    marginal = objective.marginal()
+    covariance = evaluate(select(marginal.lazy_covariance_matrix, rows, rows)).moments.covariance
+    lower = cholesky.cholesky(first_of_batch(covariance, 2))
+    residual = first_of_batch(objective.y - marginal.mean, 1)[rows]
+    delays, signs = scans.best_delays(x[rows], residual, lower, first_of_batch(kernel.lengthscale, 2), count)
+    for delay, sign in zip(delays, signs, strict=True):
+        assign(kernel, "direct_gain", gain * math.cos(math.pi / 8))
+        assign(kernel, "cross_gain", gain * math.sin(math.pi / 8) * sign)
+        assign(kernel, "delay", delay * (kernel.direct_gain * kernel.cross_gain * sign).sign().unsqueeze(-1))
+        starts.append(state_of(model))
+    return starts

@@ -1,0 +1,97 @@
+"""The quantity that fitting maximises, and the data it sees."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from ..distributions import ComplexMultivariateNormal
+from ..embedding import from_pairs
+from ..likelihoods import as_complex_normal
+from ..models import ComplexSparseGP
+from ..operators import NoisyOperator
+
+_SPARSE_PROBE = 256
+
+
+def noise_floor(dtype: torch.dtype) -> float:
+    """The least learned noise, as a share of the prior variance. Below it, rounding rules the likelihood."""
+    return torch.finfo(dtype).eps ** 0.75
+
+
+class Objective:
+    """A model's log marginal likelihood and log prior, on all its points or, always exactly, on `rows`."""
+
+    def __init__(self, model: gpytorch.models.ExactGP, rows: Tensor | None = None) -> None:
+        self.model, self.rows = model, rows
+        targets = model.train_targets
+        self.all_y = targets if targets.is_complex() else from_pairs(targets)
+        self.x = model.train_inputs[0] if rows is None else model.train_inputs[0][..., rows, :]
+        self.y = self.all_y if rows is None else self.all_y[..., rows]
+        self.is_sparse = isinstance(model, ComplexSparseGP) and rows is None
+        self.learns_noise = any(parameter.requires_grad for parameter in model.likelihood.parameters())
+
+    def prior(self) -> ComplexMultivariateNormal:
+        return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(self.x))
+
+    def marginal(self) -> ComplexMultivariateNormal:
+        noise = self.model.likelihood.noise_at(self.all_y)
+        return self.prior().add_noise(noise if self.rows is None else noise.map(lambda moment: moment[..., self.rows]))
+
+    def kernel_inputs(self) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
+        """The model's outermost kernels, each with the inputs that reach it, before its active_dims apply."""
+        with torch.no_grad():
+            covariance = self.prior().lazy_covariance_matrix
+        if isinstance(covariance, LazyEvaluatedKernelTensor) and covariance.kernel.active_dims is None:
+            return [(covariance.kernel, covariance.x1)]
+        return [(child, self.x) for child in self.model.children() if isinstance(child, gpytorch.kernels.Kernel)]
+
+    def require_memory(self) -> None:
+        covariance = self.marginal().lazy_covariance_matrix
+        if isinstance(covariance, NoisyOperator) and not self.is_sparse:
+            covariance.require_memory()
+
+    def log_likelihood(self) -> Tensor:
+        return self.marginal().log_prob(self.y).sum()
+
+    def loss(self) -> Tensor:
+        marginal = self.marginal()
+        loss = -marginal.log_prob(self.y).sum() - self._log_prior()
+        if not self.learns_noise:
+            return loss
+        variance = (marginal[..., :_SPARSE_PROBE] if self.is_sparse else marginal).variance.mean(-1)
+        noise = self.model.likelihood.noise_at(self.all_y).covariance.mean(-1)
+        shortfall = (noise_floor(noise.dtype) * variance / noise).log()
+        return loss + self.y.size(-1) * shortfall.relu().square().sum() if (shortfall > 0).any() else loss
+
+    def try_loss(self) -> Tensor | None:
+        """The loss, or None at hyperparameters where it is not defined."""
+        try:
+            loss = self.loss()
+        except (NotPSDError, NanError):
+            return None
+        return loss if loss.isfinite() else None
+
+    @torch.no_grad()
+    def value(self) -> float:
+        loss = self.try_loss()
+        return math.inf if loss is None else loss.item()
+
+    def _log_prior(self) -> Any:
+        total = sum(term.loss().sum() for term in self.model.added_loss_terms())
+        for _, module, prior, closure, _ in self.model.named_priors():
+            value = closure(module)
+            if not prior.support.check(prior.transform(value)).all():
+                return -math.inf
+            total = total + prior.log_prob(value).sum()
+        return total
+
+
+def random_rows(n: int, size: int, generator: torch.Generator, device: torch.device) -> Tensor:
+    return torch.randperm(n, generator=generator, device="cpu")[:size].sort().values.to(device)

@@ -1,0 +1,136 @@
+"""Scans for delays, frequencies and poles: the likelihood is flat in each until it is nearly right."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from scipy.interpolate import AAA
+from torch import Tensor
+
+from ..embedding import as_complex, squared_modulus
+from ..kernels.paper import odd_part
+from ..kernels.radial import real_features
+from ..operators import cholesky
+
+_MOST_DELAYS = 1000
+_MOST_FREQUENCIES = 30_000
+_MOST_POLES = 40
+_CHUNK_ENTRIES = 2**20
+
+
+def best_delays(x: Tensor, residual: Tensor, lower: Tensor, lengthscale: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The delays that a score test favours most, and the sign of a b that goes with each.
+
+    Args:
+        x: (n, d).
+        residual: The targets less the mean, (n,).
+        lower: The factor of C under the kernel without a delay, (n, n).
+        lengthscale: (1, 1 or d).
+        count: How many to return; no two lie within a lengthscale of each other.
+    """
+    candidates = _delay_candidates(x, lengthscale)
+    a, inverse = cholesky.solve(as_complex(lower), residual[:, None]), torch.cholesky_inverse(lower).real
+    correlation = (a @ a.mH).imag
+    scores, curvatures = [], []
+    for delays in candidates.split(max(1, _CHUNK_ENTRIES // len(x) ** 2)):
+        odd = odd_part(x, x, delays, lengthscale)
+        product = inverse @ odd
+        scores.append((correlation * odd).sum((-2, -1)))
+        curvatures.append(-(product * product.mT).sum((-2, -1)))
+    score = torch.cat(scores)
+    statistic = score.square() / torch.cat(curvatures).clamp_min(torch.finfo(score.dtype).tiny)
+    chosen = []
+    while len(chosen) < count and statistic.max() >= 0:
+        chosen.append(int(statistic.argmax()))
+        for sign in (1, -1):
+            statistic[squared_modulus((candidates - sign * candidates[chosen[-1]]) / lengthscale).sum(-1) < 1] = -1
+    rows = torch.tensor(chosen, dtype=torch.long, device=x.device)
+    return candidates[rows], score[rows].sign()
+
+
+def _delay_candidates(x: Tensor, lengthscale: Tensor) -> Tensor:
+    """Differences of the inputs, one per half-lengthscale cell, from the cells that most pairs fall in."""
+    differences = (x[:, None] - x).flatten(0, 1)
+    features = real_features(differences / lengthscale)
+    is_kept = features[:, 0] >= 0  # -mu is the same kernel
+    differences, cells = differences[is_kept], (2 * features[is_kept]).round()
+    _, cell_of, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
+    members = torch.arange(len(differences), device=x.device)
+    first = torch.zeros_like(counts).scatter_reduce(0, cell_of, members, "amin", include_self=False)
+    return as_complex(differences[first[counts.argsort(descending=True, stable=True)[:_MOST_DELAYS]]])
+
+
+def frequency_candidates(x: Tensor) -> Tensor:
+    """Signed frequencies, (F, d), up to what the closer of the samples resolve."""
+    per_axis = round(_MOST_FREQUENCIES ** (1 / x.size(-1))) // 2
+    axes = []
+    for column in x.unbind(-1):
+        values = column.unique()
+        if len(values) < 2:
+            axes.append(column.new_zeros(1))
+            continue
+        gaps, span = values.diff(), values[-1] - values[0]
+        highest = 0.5 / torch.maximum(gaps.quantile(0.2), gaps.mean() / 5)
+        oversampling = 4 if x.size(-1) == 1 else 2
+        steps = min(per_axis, int(highest * span * oversampling + 1e-6))
+        axes.append(torch.arange(-steps, steps + 1, dtype=x.dtype, device=x.device) / (oversampling * span))
+    return torch.cartesian_prod(*axes).reshape(-1, x.size(-1)) if per_axis > 1 else x.new_zeros(1, x.size(-1))
+
+
+def waves(x: Tensor, frequencies: Tensor) -> Tensor:
+    """exp(2 pi j f . x), (n, F)."""
+    angle = 2 * math.pi * (x - x.mean(0)) @ frequencies.mT
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def resonances(x: Tensor, poles: Tensor) -> Tensor:
+    """1 / (x - p), (n, P)."""
+    return 1 / (x - poles)
+
+
+def pole_candidates(x: Tensor, y: Tensor) -> Tensor:
+    """The poles of rational fits of several orders, and a grid of broad poles on both sides of the axis."""
+    low, span = x.min(), x.max() - x.min()
+    orders = sorted({min(len(x) // 2, order) for order in (3, 5, 8, 12, 18, 27, _MOST_POLES)})
+    positions = torch.linspace(-0.25, 1.25, 13, dtype=x.dtype, device=x.device)
+    grid = [low + (span if span > 0 else 1) * (positions + 1j * width) for width in (0.1, -0.1, 0.5, -0.5)]
+    return torch.cat([*(rational_poles(x, y, order) for order in orders), *grid])
+
+
+def rational_poles(x: Tensor, y: Tensor, num_terms: int) -> Tensor:
+    """The poles of SciPy's AAA fit with this many terms, less those that sit on a sample or far from all."""
+    values, index = x[:, 0].unique(return_inverse=True)
+    if len(values) < 4 or num_terms < 2:
+        return y[:0]
+    averages = y.new_zeros(len(values)).index_add(0, index, y) / index.bincount()
+    low, span = values[0], values[-1] - values[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # it is cut short on purpose
+        unit_x, samples = ((values - low) / span).double().cpu().numpy(), averages.cdouble().cpu().numpy()
+        found = AAA(unit_x, samples - samples.mean(), max_terms=min(num_terms, len(values) // 2)).poles()
+    poles = torch.from_numpy(found).to(y)
+    poles = low + span * poles[poles.isfinite() & ((poles - 0.5).abs() < 3)]
+    return poles[(values[:, None] - poles).abs().amin(0) > 1e-3 * span / len(values)] if len(poles) else poles
+
+
+def best_addition(
+    lower: Tensor, residual: Tensor, basis: Callable[[Tensor], Tensor], candidates: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The candidate whose basis function u, added to C as w u u^H, raises the likelihood most; and its w.
+
+    With s = u^H C^-1 u and q = |u^H C^-1 y|^2 the gain rises with q / s, and w = (q - s) / s^2 (Tipping and
+    Faul, 2003). For white C and waves, q / s is the periodogram.
+    """
+    lower = as_complex(lower)
+    whitened = cholesky.whiten(lower, residual[:, None])
+    fits, sizes = [], []
+    for chunk in candidates.split(max(1, _CHUNK_ENTRIES // len(lower))):
+        columns = cholesky.whiten(lower, basis(chunk))
+        fits.append(squared_modulus(whitened.mH @ columns)[0])
+        sizes.append(squared_modulus(columns).sum(0))
+    q, s = torch.cat(fits), torch.cat(sizes)
+    best = (q / s).nan_to_num(0).argmax()
+    return candidates[best], (q[best] / s[best] - 1).clamp_min(0.1) / s[best]

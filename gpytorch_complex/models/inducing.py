@@ -1,0 +1,71 @@
+"""Inducing inputs: choosing them, storing them, and factorising their covariance."""
+
+from __future__ import annotations
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from ..distributions import ComplexMultivariateNormal
+from ..embedding import from_pairs, squared_modulus, to_pairs
+from ..operators import EmbeddingOperator, cholesky, evaluate, select
+
+CANDIDATES_PER_POINT = 10
+_NUGGETS = {torch.float64: 1e-12, torch.float32: 1e-5}
+
+
+class InducingPoints(gpytorch.Module):
+    """Real or complex inputs, (m, d), stored as real numbers."""
+
+    def __init__(self, points: Tensor, learn: bool) -> None:
+        super().__init__()
+        self.is_complex = points.is_complex()
+        stored = (to_pairs(points) if self.is_complex else points).detach().clone()
+        self.raw_points = nn.Parameter(stored, requires_grad=learn)
+
+    def forward(self) -> Tensor:
+        return from_pairs(self.raw_points) if self.is_complex else self.raw_points
+
+
+def inducing_factor(matrix: Tensor) -> Tensor:
+    """The factor of the inducing covariance plus a trace of noise.
+
+    Noisy inducing variables still give a lower bound, and they make repeated or crowded inputs harmless.
+    """
+    scale = cholesky.mean_diagonal(matrix)
+    return cholesky.cholesky(cholesky.add_to_diagonal(matrix, _NUGGETS[scale.dtype] * scale[..., None]), warn=False)
+
+
+def split_joint(joint: ComplexMultivariateNormal, m: int) -> EmbeddingOperator:
+    """The covariance between the first m points of a prior and the rest."""
+    return evaluate(select(joint.lazy_covariance_matrix, slice(m), slice(m, None)))
+
+
+def candidate_rows(n: int, m: int, device: torch.device) -> Tensor:
+    """A repeatable random subset of the data from which to choose m inducing inputs."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randperm(n, generator=generator, device="cpu")[: CANDIDATES_PER_POINT * m].to(device)
+
+
+@torch.no_grad()
+def most_informative(prior: ComplexMultivariateNormal, m: int) -> Tensor:
+    """Up to m of a prior's points, each the one that those before it leave most uncertain.
+
+    This is a pivoted Cholesky factorisation of K (Burt, Rasmussen and van der Wilk, arXiv:2008.00323).
+    It stops early once the chosen points explain all the others to rounding.
+    """
+    remaining = prior.variance.clone()
+    floor = _NUGGETS[remaining.dtype] * remaining.mean()
+    chosen: list[int] = []
+    rows: Tensor | None = None
+    while len(chosen) < min(m, len(remaining)):
+        pivot, count = int(remaining.argmax()), len(chosen)
+        if chosen and remaining[pivot] <= floor:
+            break
+        row = evaluate(select(prior.lazy_covariance_matrix, slice(pivot, pivot + 1), slice(None))).moments.covariance[0]
+        rows = row.new_empty(min(m, len(row)), len(row)) if rows is None else rows
+        rows[count] = (row - rows[:count, pivot].conj() @ rows[:count]) / remaining[pivot].sqrt()
+        remaining -= squared_modulus(rows[count])
+        remaining[pivot] = -torch.inf
+        chosen.append(pivot)
+    return torch.tensor(chosen, device=remaining.device)

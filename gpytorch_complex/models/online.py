@@ -1,0 +1,178 @@
+"""GP regression on a stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from ..distributions import ComplexMultivariateNormal
+from ..embedding import Moments, as_complex
+from ..kernels.base import moments, require_complex
+from ..likelihoods import ComplexLikelihood
+from ..means import ComplexZeroMean
+from ..operators import ComplexOperator, RealOperator
+from ..operators.forms import Form
+from ..parameters import Fingerprint
+from ..tensors import as_inputs, as_targets, cast, precision_of, require_finite
+from .base import apply_to_parts, concatenate, like_inputs, require_complex_likelihood, require_real_precision
+from .recursions import Budgeted, Growing
+
+
+class OnlineGP(gpytorch.Module):
+    """A proper GP that learns sample by sample. Calling it gives the posterior of the noise-free function.
+
+    It takes its precision and device from the first samples. Its hyperparameters must not change after them.
+
+    Args:
+        covar_module: A proper complex kernel.
+        likelihood: A likelihood with proper noise.
+        budget: Keep this many centres, at O(budget^2) per sample. Without one it is the exact GP.
+        forgetting: In (0, 1]. Below 1, the model tracks change with a memory of about 1 / (1 - forgetting) samples.
+        mean_module: A complex mean; zero by default.
+    """
+
+    def __init__(
+        self,
+        covar_module: gpytorch.kernels.Kernel,
+        likelihood: ComplexLikelihood,
+        budget: int | None = None,
+        *,
+        forgetting: float = 1.0,
+        mean_module: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        require_complex_likelihood(likelihood)
+        if budget is not None and (budget < 1 or budget != int(budget)):
+            raise ValueError(f"budget must be a positive whole number or None, got {budget}.")
+        if not 0 < forgetting <= 1:
+            raise ValueError(f"forgetting must lie in (0, 1], got {forgetting}. Use 1 to forget nothing.")
+        self.covar_module, self.likelihood = require_complex(covar_module), likelihood
+        self.mean_module = ComplexZeroMean() if mean_module is None else mean_module
+        self.budget, self.forgetting = None if budget is None else int(budget), float(forgetting)
+        self._state: Growing | Budgeted | None = None
+        self._fingerprint: Fingerprint | None = None
+        self.register_load_state_dict_post_hook(OnlineGP._adopt_hyperparameters)
+
+    @property
+    def centres(self) -> Tensor:
+        """The inputs that the model keeps, (m, d)."""
+        return torch.empty(0, 0) if self._state is None else self._state.conditional(self._form, 1.0)[0]
+
+    @torch.no_grad()
+    def update(self, x: Any, y: Any, noise: Any = None) -> Tensor:
+        """Learn from a block of samples in order. If it raises, none of the block has been learned.
+
+        Args:
+            x: Real or complex, (k,) or (k, d).
+            y: Complex, (k,).
+            noise: The samples' noise variances, in place of the likelihood's.
+
+        Returns:
+            The complex prediction made for each sample before its target was seen, (k,).
+        """
+        x, y = self._checked(x, y)
+        if len(y) == 0:
+            return y
+        mean = self.mean_module(x)
+        variances, pseudo = self.likelihood.noise_at(y, noise)
+        _require_single_and_proper(Moments(variances[..., None], pseudo), "likelihood")
+        if not (variances > 0).all():
+            raise ValueError("OnlineGP needs positive noise. Raise likelihood.noise, or the noise passed to update.")
+        form = self._form if self._state is not None else _form_of(self._covariance(x[:1], x[:1]))
+        residual = form.pack_vector(y - mean)
+        state = self._state or self._recursion.empty(x, residual, self.budget)
+        predictions = []
+        for block in zip(*(tensor.split(state.BLOCK_SIZE) for tensor in (x, residual, variances)), strict=True):
+            state, predicted = state.absorb(self._covariance, *block, self.forgetting)
+            predictions.append(predicted)
+        self._state, self._fingerprint = state, self._fingerprint or Fingerprint(self)
+        return mean + form.unpack_vector(torch.cat(predictions))
+
+    def forward(self, x: Any) -> ComplexMultivariateNormal:
+        if self._state is None:
+            return self._prior(as_inputs(x))
+        self._require_unchanged()
+        centres, conditional = self._state.conditional(self._form, self.forgetting)
+        x = like_inputs(x, centres)
+        return conditional.posterior(self._prior(concatenate(centres, x)), len(centres)) if len(centres) else self._prior(x)
+
+    def reset(self) -> None:
+        """Forget every sample, after which the hyperparameters may change."""
+        self._state = self._fingerprint = None
+
+    @property
+    def _recursion(self) -> Any:
+        return Growing if self.budget is None else Budgeted
+
+    @property
+    def _form(self) -> Form:
+        assert self._state is not None
+        return _form_of(self._state.lower if isinstance(self._state, Growing) else self._state.transform)
+
+    def _prior(self, x: Tensor) -> ComplexMultivariateNormal:
+        return ComplexMultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def _covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return _require_single_and_proper(moments(self.covar_module, x1, x2), "kernel")
+
+    def _checked(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        x = as_inputs(x) if self._state is None else like_inputs(x, self._state.centres)
+        y = as_targets(y, x)
+        require_finite(y, "y")
+        if x.dim() > 2 or y.dim() > 1:
+            raise ValueError("OnlineGP takes no batches. Pass x as (k,) or (k, d) and y as (k,), one model per stream.")
+        if self._state is None:
+            x = cast(x, precision_of(x, y))
+            self.to(device=x.device, dtype=x.dtype.to_real())
+        self._require_unchanged()
+        return x, as_complex(cast(y, x.dtype.to_real(), x.device))
+
+    def _require_unchanged(self) -> None:
+        if self._fingerprint is not None and not self._fingerprint.matches(self):
+            raise RuntimeError(
+                "The hyperparameters changed in mid-stream, but the state was built with the old ones. "
+                "Restore them, or call reset() and feed the samples again."
+            )
+
+    # The state travels with state_dict() and to()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {} if self._state is None else dict(vars(self._state))
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._state = self._recursion(**state) if state else None
+        if self._state is not None:
+            nn.Module._apply(self, lambda tensor: _following(tensor, state["centres"]))
+        self._adopt_hyperparameters()
+
+    def _adopt_hyperparameters(self, incompatible_keys: Any = None) -> None:
+        self._fingerprint = None if self._state is None else Fingerprint(self)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> OnlineGP:
+        require_real_precision(fn)
+        self._require_unchanged()
+        nn.Module._apply(self, fn, recurse)
+        if self._state is not None:
+            state = {name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()}
+            self._state, self._fingerprint = self._recursion(**state), Fingerprint(self)
+        return self
+
+
+def _following(tensor: Tensor, data: Tensor) -> Tensor:
+    return tensor.to(data.device, data.dtype.to_real() if tensor.is_floating_point() else None)
+
+
+def _form_of(matrix: Tensor) -> Form:
+    return ComplexOperator if matrix.is_complex() else RealOperator
+
+
+def _require_single_and_proper(matrices: Moments, source: str) -> Tensor:
+    if matrices.pseudo_covariance is not None or matrices.covariance.dim() > 2:
+        raise ValueError(
+            f"OnlineGP needs a proper {source} without batch_shape. For others use ComplexExactGP.get_fantasy_model."
+        )
+    return matrices.covariance

@@ -1,0 +1,191 @@
+"""The two recursions of a streaming GP: one that keeps every sample, and one with a budget.
+
+Both work in the stored matrices of a proper form, on residuals packed as (k, columns), and both return
+a new state and leave the old one as it was. Forgetting moves the posterior back towards the prior
+after each sample (Van Vaerenbergh, Lázaro-Gredilla and Santamaría, IEEE TNNLS 23(8), 2012).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..distributions.posterior import Conditional
+from ..distributions.strategy import whiten_scaled
+from ..embedding import squared_modulus
+from ..operators import cholesky
+from ..operators.forms import Form
+
+Covariance = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass
+class Growing:
+    """The exact GP, as a Cholesky factor that each block extends.
+
+    Forgetting by lambda is the exact GP whose kernel decays as lambda^(|t - t'| / 2) in time.
+    """
+
+    centres: Tensor
+    lower: Tensor
+    whitened: Tensor
+
+    BLOCK_SIZE = 1024
+
+    @classmethod
+    def empty(cls, x: Tensor, residual: Tensor, budget: None) -> Growing:
+        return cls(x[:0], residual.new_zeros(0, 0), residual[:0])
+
+    def absorb(
+        self, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, forgetting: float
+    ) -> tuple[Growing, Tensor]:
+        n, centres = len(self.centres), torch.cat([self.centres, x])
+        columns = covariance(centres, x)
+        if forgetting < 1:
+            times = torch.arange(len(centres), dtype=noise.dtype, device=x.device)
+            columns = columns * forgetting ** ((times[:, None] - times[n:]).abs() / 2)
+        lower = cholesky.extend(self.lower, columns[:n], cholesky.add_to_diagonal(columns[n:], noise))
+        from_before = lower[n:, :n] @ self.whitened
+        whitened = cholesky.whiten(lower[n:, n:], residual - from_before)
+        predictions = from_before + lower[n:, n:].tril(-1) @ whitened
+        return Growing(centres, lower, torch.cat([self.whitened, whitened])), predictions
+
+    def conditional(self, form: Form, forgetting: float) -> tuple[Tensor, Conditional]:
+        ages = torch.arange(len(self.centres), 0, -1, dtype=self.lower.dtype.to_real(), device=self.lower.device)
+        decay = forgetting ** (ages[:, None] / 2)
+        weights = decay * cholesky.back_substitute(self.lower, self.whitened)
+        return self.centres, Conditional(form, weights, partial(whiten_scaled, self.lower, decay))
+
+
+@dataclass
+class Budgeted:
+    """The recursion of Boloix-Tortosa and others (arXiv:1511.05710), in square-root form.
+
+    The published form keeps K^-1, whose rounding grows with the condition number of K. Here the function at
+    the centres is a linear map of w, a priori standard normal, and T with T^H T = K^-1 stands in for K^-1.
+    There is one slot more than the budget; an empty slot has a zero column in T.
+
+    Attributes:
+        centres: (slots, d).
+        transform: T, (slots, slots).
+        mean: Of w, (slots, columns).
+        spread: The covariance of w, (slots, slots).
+        vacant: A unit vector along which no centre depends on w; the next centre takes it.
+        free_slot: Where the next centre goes.
+        count: The number of centres.
+    """
+
+    centres: Tensor
+    transform: Tensor
+    mean: Tensor
+    spread: Tensor
+    vacant: Tensor
+    free_slot: int
+    count: int
+
+    BLOCK_SIZE = 128
+
+    @classmethod
+    def empty(cls, x: Tensor, residual: Tensor, budget: int) -> Budgeted:
+        identity = torch.eye(budget + 1, dtype=residual.dtype, device=x.device)
+        mean = residual.new_zeros(budget + 1, residual.size(-1))
+        return cls(x[:1].repeat(budget + 1, 1), torch.zeros_like(identity), mean, identity, identity[0].clone(), 0, 0)
+
+    def absorb(
+        self, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, forgetting: float
+    ) -> tuple[Budgeted, Tensor]:
+        state = replace(self, **{name: getattr(self, name).clone() for name in ("centres", "transform", "mean", "spread")})
+        slots = len(self.centres)
+        columns = covariance(torch.cat([self.centres, x]), x).mT.contiguous()
+        to_centres, to_block = columns[:, :slots], columns[:, slots:]
+        variances, predictions = to_block.diagonal().real.tolist(), []
+        for i, (k, target, variance, sample_noise) in enumerate(
+            zip(to_centres, residual, variances, noise.tolist(), strict=True)
+        ):
+            prediction, slot = state._step(k, variance, target, sample_noise)
+            predictions.append(prediction)
+            if slot is not None:
+                state.centres[slot], to_centres[:, slot] = x[i], to_block[:, i]
+            if forgetting < 1:
+                state.mean *= math.sqrt(forgetting)
+                state.spread.mul_(forgetting).diagonal().add_(1 - forgetting)
+        return state, torch.stack(predictions)
+
+    def _step(self, k: Tensor, variance: float, target: Tensor, noise: float) -> tuple[Tensor, int | None]:
+        """Learn from one sample; return its prediction, and its slot if it became a centre."""
+        features = self.transform @ k
+        conjugate = features.conj_physical()
+        gain = self.spread @ features
+        novelty = variance - torch.dot(conjugate, features).real.item()
+        resolution = torch.finfo(k.dtype).eps ** 0.5 * variance
+        if novelty < -0.1 * variance:
+            raise NotPSDError("The kernel is not positive semi-definite. Test it with gc.kernels.check_kernel(kernel, x).")
+        total = noise + max(novelty, 0) + max(torch.dot(conjugate, gain).real.item(), 0)
+        prediction = conjugate @ self.mean
+        error = (target - prediction) / total
+        self.mean.addr_(gain, error)
+        self.spread.addr_(gain, gain.conj_physical(), alpha=-1 / total)
+        if novelty <= resolution:  # the centres already span this input
+            return prediction, None
+
+        root, slot = math.sqrt(novelty), self.free_slot
+        projection = conjugate @ self.transform
+        victim = self._least_useful(projection, novelty, error) if self.count == len(k) - 1 else None
+        if victim == slot:
+            return prediction, None
+        self.transform.addr_(self.vacant, projection, alpha=-1 / root)
+        self.transform[:, slot] = self.vacant / root
+        self.mean.addr_(self.vacant, error, alpha=root)
+        self._add_symmetric(self.vacant, (gain + self.vacant * (root / 2)) * (-root / total))
+        if victim is None:
+            self.count = self.free_slot = self.count + 1
+            self.vacant = torch.zeros_like(self.vacant)
+            self.vacant[self.count] = 1
+        else:
+            self._drop(victim)
+        return prediction, slot
+
+    def _least_useful(self, projection: Tensor, novelty: float, error: Tensor) -> int:
+        """The slot, the newcomer's included, whose removal would change the mean at its own input least."""
+        conjugate_weights = (self.mean.mH @ self.transform).addr_(error.conj_physical(), projection, alpha=-1)
+        precisions = _column_norms(self.transform).add_(squared_modulus(projection), alpha=1 / novelty)
+        changes = _column_norms(conjugate_weights) / precisions.square()
+        changes[self.free_slot] = squared_modulus(error).sum() * novelty**2
+        return int(changes.argmin())
+
+    def _drop(self, slot: int) -> None:
+        """Return the one direction of w that only this centre needs to its prior."""
+        direction = self.transform[:, slot] / torch.linalg.vector_norm(self.transform[:, slot])
+        conjugate = direction.conj_physical()
+        self.transform.addr_(direction, conjugate @ self.transform, alpha=-1)
+        self.transform[:, slot] = 0
+        self.mean.addr_(direction, conjugate @ self.mean, alpha=-1)
+        along = self.spread @ direction
+        self._add_symmetric(direction, direction * ((torch.dot(conjugate, along).real + 1) / 2) - along)
+        self.vacant, self.free_slot = direction, slot
+
+    def _add_symmetric(self, u: Tensor, v: Tensor) -> None:
+        self.spread.addmm_(torch.stack([u, v], 1), torch.stack([v, u]).conj_physical())
+
+    def conditional(self, form: Form, forgetting: float) -> tuple[Tensor, Conditional]:
+        used = torch.arange(self.count + 1, device=self.centres.device)
+        used = used[used != self.free_slot]
+        transform = self.transform[:, used]
+        shrink = partial(_shrink, self.spread)
+        return self.centres[used], Conditional(form, transform.mH @ self.mean, transform.matmul, shrink)
+
+
+def _column_norms(matrix: Tensor) -> Tensor:
+    if matrix.is_complex():
+        return torch.view_as_real(matrix).square().sum(0).sum(-1)
+    return matrix.square().sum(0)
+
+
+def _shrink(spread: Tensor, whitened: Tensor) -> Tensor:
+    return whitened - spread @ whitened

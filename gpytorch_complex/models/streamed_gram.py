@@ -1,0 +1,75 @@
+"""A whitened Gram matrix summed over chunks, with a backward pass that holds one chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators import cholesky
+from ..progress import progress_bar
+
+Chunk = Callable[..., tuple[Tensor, Tensor]]
+
+
+def streamed_gram(
+    chunk: Chunk,
+    slices: Sequence[slice],
+    lower: Tensor,
+    per_point: Sequence[Tensor],
+    parameters: Sequence[Tensor],
+    progress: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """The sums of W W^H, with W = lower^-1 B, and of t, where B, t = chunk(rows, *per_point[rows]).
+
+    Args:
+        chunk: Builds its results afresh from `per_point` and `parameters`, in which it is differentiated.
+        slices: The rows of each chunk.
+        lower: A triangular factor. Whitening each chunk, not the sum, avoids squaring its condition number.
+        per_point: Tensors with one entry per row.
+        parameters: Leaf tensors that require gradients.
+        progress: Show a bar if the pass is slow.
+    """
+    return _StreamedGram.apply(chunk, slices, progress, len(per_point), lower, *per_point, *parameters)
+
+
+class _StreamedGram(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, chunk: Chunk, slices: Sequence[slice], progress: bool, count: int, lower: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        gram, total = lower.new_zeros(lower.shape), lower.real.new_zeros(())
+        half = len(lower) // 2
+        for rows in progress_bar(progress, "conditioning", slices):
+            block, term = chunk(rows, *(tensor[rows] for tensor in inputs[:count]))
+            whitened = cholesky.whiten(lower, block)
+            # The upper right quarter follows by symmetry.
+            gram[:, :half].addmm_(whitened, whitened[:half].mH)
+            gram[half:, half:].addmm_(whitened[half:], whitened[half:].mH)
+            total += term
+        gram[:half, half:] = gram[half:, :half].mH
+        ctx.chunk, ctx.slices, ctx.parameters = chunk, slices, inputs[count:]
+        ctx.save_for_backward(lower, gram, *inputs[:count])
+        return gram, total
+
+    @staticmethod
+    def backward(ctx: Any, gram_grad: Tensor, total_grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("The sparse bound has first derivatives only. Call backward without create_graph.")
+        lower, gram, *per_point = ctx.saved_tensors
+        pullback = cholesky.back_substitute(lower, gram_grad + gram_grad.mH)
+        point_grads = [tensor.new_zeros(tensor.shape) for tensor in per_point]
+        parameter_grads = [torch.zeros_like(parameter) for parameter in ctx.parameters]
+        for rows in ctx.slices:
+            pieces = [tensor[rows].detach().requires_grad_() for tensor in per_point]
+            with torch.enable_grad():
+                block, term = ctx.chunk(rows, *pieces)
+            block_grad = pullback @ cholesky.whiten(lower, block.detach())
+            found = torch.autograd.grad(
+                (block, term), (*pieces, *ctx.parameters), (block_grad, total_grad), materialize_grads=True
+            )
+            for total, grad in zip([*(grad[rows] for grad in point_grads), *parameter_grads], found, strict=True):
+                total += grad
+        return None, None, None, None, -(pullback @ gram).tril(), *point_grads, *parameter_grads

@@ -1,0 +1,106 @@
+"""Minibatch variational inference for `gpytorch.models.ApproximateGP`."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.variational import _VariationalDistribution
+from torch import Tensor, nn
+
+from ..distributions import ComplexMultivariateNormal
+from ..distributions.posterior import Conditional
+from ..embedding import from_pairs
+from ..operators import ComplexOperator, EmbeddingOperator, ImproperOperator, RealOperator, cholesky, evaluate, select
+from ..operators.forms import Form
+from ..tensors import as_inputs
+from .base import concatenate, like_inputs, require_complex_normal
+from .inducing import InducingPoints, inducing_factor
+
+
+class _WhitenedValues(_VariationalDistribution):
+    """q(w) for the whitened inducing values w, whose prior is the proper standard normal."""
+
+    def __init__(self, m: int, proper: bool, like: Tensor) -> None:
+        super().__init__(num_inducing_points=m)
+        self.proper = proper
+        self.variational_mean = nn.Parameter(like.new_zeros(m, 2))
+        # One real square holds a complex triangular root: real parts below, imaginary parts above.
+        self.variational_root = nn.Parameter(torch.eye(m if proper else 2 * m, dtype=like.dtype, device=like.device))
+
+    def forward(self) -> ComplexMultivariateNormal:
+        root = self.root(ComplexOperator)
+        return ComplexMultivariateNormal(from_pairs(self.variational_mean), root.of(root.matrix @ root.matrix.mH))
+
+    def root(self, form: Form) -> EmbeddingOperator:
+        """The covariance's root. Under a real kernel the best one is real, and the imaginary parts go unused."""
+        stored = self.variational_root
+        if not self.proper:
+            return ImproperOperator(stored.tril())
+        if form is RealOperator:
+            return RealOperator(stored.tril())
+        return ComplexOperator.of(torch.complex(stored.tril(), stored.triu(1).mT))
+
+    def kl_divergence(self) -> Tensor:
+        root, rows_per_point = self.variational_root, 1 if self.proper else 2
+        spread = (root if self.proper else root.tril()).square().sum() - root.diagonal().square().log().sum()
+        return spread / rows_per_point - self.num_inducing_points + self.variational_mean.square().sum()
+
+    def initialize_variational_distribution(self, prior_dist: Any) -> None:
+        """It starts as the prior."""
+
+
+class ComplexVariationalStrategy(gpytorch.Module):
+    """GPyTorch's whitened `VariationalStrategy`, for a model whose `forward` is a `ComplexMultivariateNormal`.
+
+    The stock strategy assumes one real output per input. This one owns its variational distribution,
+    and works in the smallest of the three forms.
+
+    Args:
+        model: The `ApproximateGP`.
+        inducing_points: Real or complex, (m,) or (m, d).
+        learn_inducing_locations: Whether they are trained.
+        proper: Keep the variational distribution proper. Set it to False if the kernel or the noise is improper.
+    """
+
+    def __init__(
+        self, model: nn.Module, inducing_points: Tensor, learn_inducing_locations: bool = True, proper: bool = True
+    ) -> None:
+        super().__init__()
+        object.__setattr__(self, "model", model)  # not a submodule: the model owns the strategy
+        points = as_inputs(inducing_points, "inducing_points")
+        if points.dim() > 2:
+            raise ValueError("ComplexVariationalStrategy takes no batches. Pass inducing_points as (m, d).")
+        self.inducing = InducingPoints(points, learn_inducing_locations)
+        self.values = _WhitenedValues(len(points), proper, points.real)
+
+    @property
+    def inducing_points(self) -> Tensor:
+        return self.inducing()
+
+    @property
+    def variational_distribution(self) -> ComplexMultivariateNormal:
+        return self.values()
+
+    def kl_divergence(self) -> Tensor:
+        return self.values.kl_divergence()
+
+    def forward(self, x: Tensor, prior: bool = False, **kwargs: Any) -> ComplexMultivariateNormal:
+        inducing = self.inducing_points
+        x, m = like_inputs(x, inducing), len(inducing)
+        if prior:
+            return self.model.forward(x, **kwargs)
+        joint = require_complex_normal(self.model.forward(concatenate(inducing, x), **kwargs))
+        covariance = evaluate(select(joint.lazy_covariance_matrix, slice(m), slice(m)))
+        form = type(covariance) if self.values.proper else ImproperOperator
+        lower, root = inducing_factor(covariance.stored_as(form)), self.values.root(form).stored_as(form)
+        mean = form.pack_vector(from_pairs(self.values.variational_mean))
+        weights = cholesky.back_substitute(lower, mean.to(lower.dtype))
+        shrink = partial(_shrink, root.to(lower.dtype))
+        return Conditional(form, weights, partial(cholesky.whiten, lower), shrink).posterior(joint, m)
+
+
+def _shrink(root: Tensor, whitened: Tensor) -> Tensor:
+    return whitened - root @ (root.mH @ whitened)
