@@ -114,7 +114,7 @@ class ExactStrategy:
         return self._held_out(innovations, roots @ roots.mH)
 
     def leave_one_out(self) -> ComplexMultivariateNormal:
-        covariances = torch.linalg.inv(diagonal_blocks(torch.cholesky_inverse(self.lower), self.form.rows_per_point))
+        covariances = torch.linalg.inv(diagonal_blocks(cholesky.inverse(self.lower), self.form.rows_per_point))
         return self._held_out(covariances @ self._by_point(self.conditional.weights), covariances)
 
     def _by_point(self, columns: Tensor) -> Tensor:

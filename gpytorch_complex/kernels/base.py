@@ -91,6 +91,8 @@ class ComplexKernel(Kernel):
                 "complex kernels. Use gc.kernels.ScaleKernel in place of the stock one, or scale the product: "
                 "ScaleKernel(k1 * k2)."
             )
+        if called_from(gpytorch.variational.VariationalStrategy.forward):
+            raise TypeError("The stock VariationalStrategy assumes real outputs. Use gc.ComplexVariationalStrategy.")
         if diag:
             return embed_diagonal(_diagonal(_selected_moments, self, x1, x2))
         return EmbeddingOperator.from_moments(_selected_moments(self, x1, x2))

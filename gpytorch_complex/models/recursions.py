@@ -122,8 +122,8 @@ class Budgeted:
         features = self.transform @ k
         conjugate = features.conj_physical()
         gain = self.spread @ features
-        novelty = variance - torch.dot(conjugate, features).real.item()
-        resolution = torch.finfo(k.dtype).eps ** 0.5 * variance
+        nugget = torch.finfo(k.dtype).eps ** (2 / 3) * variance  # bounds the condition number of K
+        novelty = variance + nugget - torch.dot(conjugate, features).real.item()
         if novelty < -0.1 * variance:
             raise NotPSDError("The kernel is not positive semi-definite. Test it with gc.kernels.check_kernel(kernel, x).")
         total = noise + max(novelty, 0) + max(torch.dot(conjugate, gain).real.item(), 0)
@@ -131,7 +131,7 @@ class Budgeted:
         error = (target - prediction) / total
         self.mean.addr_(gain, error)
         self.spread.addr_(gain, gain.conj_physical(), alpha=-1 / total)
-        if novelty <= resolution:  # the centres already span this input
+        if novelty <= 4 * nugget:  # the centres already span this input
             return prediction, None
 
         root, slot = math.sqrt(novelty), self.free_slot

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..embedding import squared_modulus
 from ..tensors import is_finite
 
 JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
+_BLOCK = 128
 
 
 def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) -> Tensor:
@@ -78,6 +80,38 @@ def solve(lower: Tensor, columns: Tensor) -> Tensor:
     return back_substitute(lower, whiten(lower, columns))
 
 
+def inverse(lower: Tensor) -> Tensor:
+    """(L L^H)^-1, row-major.
+
+    It is the algorithm of `torch.cholesky_inverse`, X^H X with X = L^-1, in blocks large enough
+    for matrix products to reach their full rate.
+    """
+    n = lower.size(-1)
+    if n <= 8 * _BLOCK or lower.dim() > 2 or (torch.is_grad_enabled() and lower.requires_grad):
+        return torch.cholesky_inverse(lower).mT.conj_physical()
+    result = lower.new_empty(n, n)
+    _invert_triangle(lower, result)
+    for start in range(0, n, _BLOCK):  # a block of rows needs only itself and those below
+        stop = start + _BLOCK
+        result[start:stop, :stop] = rows = result[start:, start:stop].mH @ result[start:, :stop]
+        result[:start, start:stop] = rows[:, :start].mH
+    return result
+
+
+def _invert_triangle(lower: Tensor, out: Tensor) -> None:
+    """Write L^-1 to the blocks on and below the diagonal of `out`."""
+    n = len(lower)
+    if n <= _BLOCK:
+        out.copy_(whiten(lower, torch.eye(n, dtype=lower.dtype, device=lower.device)))
+        return
+    half = _BLOCK * math.ceil(n / _BLOCK / 2)
+    top, bottom = lower[:half, :half], lower[half:, half:]
+    scaled = torch.linalg.solve_triangular(top, lower[half:, :half], upper=False, left=False)
+    out[half:, :half] = whiten(bottom, scaled.neg_())
+    _invert_triangle(top, out[:half, :half])
+    _invert_triangle(bottom, out[half:, half:])
+
+
 def log_determinant(lower: Tensor) -> Tensor:
     return 2 * lower.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
@@ -93,24 +127,26 @@ def extend(lower: Tensor, cross: Tensor, corner: Tensor) -> Tensor:
     return extended
 
 
-def add_to_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+def add_to_diagonal(matrix: Tensor, diagonal: Tensor, *, overwrite: bool = False) -> Tensor:
+    """matrix + diag(diagonal). With `overwrite` it may reuse the memory of a matrix that nothing else needs."""
     shape = torch.broadcast_shapes(matrix.shape[:-1], diagonal.shape)
     dtype = torch.promote_types(matrix.dtype, diagonal.dtype)
-    return _AddToDiagonal.apply(matrix.to(dtype).expand(*shape, shape[-1]), diagonal.to(dtype).expand(shape))
+    expanded = matrix.to(dtype).expand(*shape, shape[-1])
+    return _AddToDiagonal.apply(expanded, diagonal.to(dtype).expand(shape), overwrite and expanded.is_contiguous())
 
 
 class _AddToDiagonal(torch.autograd.Function):
     """Autograd's own rule for writing to a diagonal copies the whole gradient."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor) -> Tensor:
-        result = matrix.clone()
+    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor, overwrite: bool) -> Tensor:
+        result = matrix.detach() if overwrite else matrix.clone()
         result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return result
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        return grad, grad.diagonal(dim1=-2, dim2=-1)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        return grad, grad.diagonal(dim1=-2, dim2=-1), None
 
 
 def quadratic_and_logdet(matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,9 +173,7 @@ class _QuadraticAndLogdet(torch.autograd.Function):
         weighted = a * quadratic_grad.unsqueeze(-2)
         if not ctx.needs_input_grad[0]:
             return None, None, 2 * weighted
-        inverse, logdet_grad = torch.cholesky_inverse(lower), logdet_grad[..., None, None]
+        logdet_grad = logdet_grad[..., None, None]
         if torch.is_grad_enabled() or lower.dim() > 2:
-            return inverse * logdet_grad - weighted @ a.mH, None, 2 * weighted
-        # The conjugate transpose is the same matrix in the kernel's row-major layout.
-        grad = inverse.mT.conj_physical_().mul_(logdet_grad).addmm_(weighted, a.mH, alpha=-1)
-        return grad, None, 2 * weighted
+            return inverse(lower) * logdet_grad - weighted @ a.mH, None, 2 * weighted
+        return inverse(lower).mul_(logdet_grad).addmm_(weighted, a.mH, alpha=-1), None, 2 * weighted

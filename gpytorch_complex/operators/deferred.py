@@ -16,6 +16,7 @@ from .. import embedding
 from ..embedding import Moments, Points
 from ..parameters import copy_with
 from ..settings import ITERATIVE
+from .blockwise import is_large
 from .forms import EmbeddingOperator, Form, ImproperOperator, evaluate, widest
 from .memory import require_memory
 
@@ -178,7 +179,9 @@ class NoisyOperator(DeferredOperator):
 
     def _evaluate(self) -> EmbeddingOperator:
         self.require_memory()
-        return evaluate(self.signal).add_marginals(self.noise)
+        signal = self.signal
+        is_fresh = isinstance(signal, LazyEvaluatedKernelTensor) and is_large(signal.x1, signal.x2)
+        return evaluate(signal).add_marginals(self.noise, overwrite=is_fresh)
 
     def evaluate_kernel(self) -> LinearOperator:
         if not ITERATIVE.get() or self.noise.pseudo_covariance is not None:

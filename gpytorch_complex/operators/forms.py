@@ -29,6 +29,7 @@ from .. import embedding
 from ..embedding import PART_SHARE, Moments, Points
 from ..settings import ITERATIVE
 from . import cholesky
+from .blockwise import blockwise
 
 Form = type["EmbeddingOperator"]
 
@@ -117,11 +118,11 @@ class EmbeddingOperator(LinearOperator):
     def select(self, rows: Points, columns: Points) -> EmbeddingOperator:
         return self.of(self.matrix[..., rows, :][..., columns])
 
-    def add_marginals(self, marginals: Moments) -> EmbeddingOperator:
-        """Add independent noise at each point."""
+    def add_marginals(self, marginals: Moments, *, overwrite: bool = False) -> EmbeddingOperator:
+        """Add independent noise at each point. With `overwrite`, this operator must not be used again."""
         if marginals.pseudo_covariance is None:
             variance = marginals.covariance.repeat_interleave(self.rows_per_point, -1)
-            return self.of(cholesky.add_to_diagonal(self.matrix, variance))
+            return self.of(cholesky.add_to_diagonal(self.matrix, variance, overwrite=overwrite))
         blocks = embedding.embed_marginals(marginals) / PART_SHARE
         batch = torch.broadcast_shapes(self.batch_shape, blocks.shape[:-3])
         matrix = self.stored_as(ImproperOperator).expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
@@ -345,9 +346,7 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
     if isinstance(operator, EmbeddingOperator):
         return operator
     if isinstance(operator, LazyEvaluatedKernelTensor):
-        # Its own evaluate_kernel loses the kernel's active_dims for good if the kernel raises.
-        with gpytorch.settings.lazily_evaluate_kernels(False), torch.set_grad_enabled(operator._is_grad_enabled):
-            return evaluate(operator.kernel.forward(operator.x1, operator.x2, **operator.params))
+        return _evaluate_kernel(operator)
     if isinstance(operator, SumLinearOperator):
         first, *rest = sorted(operator.linear_ops, key=lambda term: isinstance(term, DiagLinearOperator))
         return evaluate(reduce(_add_exactly, rest, evaluate(first)))
@@ -356,6 +355,22 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
     if hasattr(operator, "evaluated"):
         return operator.evaluated
     return ImproperOperator(to_dense(operator) / PART_SHARE)
+
+
+def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:
+    # Its own evaluate_kernel loses the kernel's active_dims for good if the kernel raises.
+    forms = []
+
+    def stored_matrix(kernel: Any, x1: Tensor, x2: Tensor) -> Tensor:
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            block = evaluate(kernel.forward(x1, x2, **params))
+        forms.append(type(block))
+        return block.matrix
+
+    params = operator.params
+    with torch.set_grad_enabled(operator._is_grad_enabled):
+        matrix = blockwise(stored_matrix, operator.kernel, operator.x1, operator.x2)
+        return forms[0].of(matrix)
 
 
 def _add_exactly(total: EmbeddingOperator, term: LinearOperator) -> LinearOperator:

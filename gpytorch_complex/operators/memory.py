@@ -11,8 +11,8 @@ import torch
 from ..settings import MEMORY_LIMIT
 from .forms import Form
 
-MATRICES_PER_STEP = 7
-"""The kernel, its scaled and noisy copies, the factor, the inverse and two gradients."""
+MATRICES_PER_STEP = 4
+"""The covariance, the factor, the inverse, and one to spare."""
 _NEGLIGIBLE_BYTES = 2**28
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
