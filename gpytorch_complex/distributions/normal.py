@@ -131,6 +131,10 @@ class ComplexMultivariateNormal(MultivariateNormal):
             raise ValueError(f"The targets have shape {tuple(value.shape)} for {n} points. Pass one complex value each.")
         if gpytorch.settings.observation_nan_policy.value() != "ignore" and (gaps := value.isnan()).any():
             observed = ~gaps.reshape(-1, n).any(0)
+            if gpytorch.settings.observation_nan_policy.value() == "fill" and (gaps == observed).any():
+                values = value.expand(torch.broadcast_shapes(value.shape, self.mean.shape))  # each has its own gaps
+                batch = self.expand(values.shape[:-1])
+                return torch.stack([batch[i].log_prob(entry) for i, entry in enumerate(values)])
             return self[..., observed].log_prob(value[..., observed])
         return self._log_density(value - self.mean)
 

@@ -83,7 +83,7 @@ def fit(
         climber = Climber(max_iterations, bar.update)
         objective.require_memory()
         if initialize:
-            _search(objective, climber, restarts, torch.Generator().manual_seed(seed))
+            search(objective, climber, restarts, torch.Generator().manual_seed(seed), max(tolerance, _SCREENING_TOLERANCE))
         if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
             model.choose_inducing_points(keep_count=True)
         minimum = climber.climb(objective, tolerance)
@@ -111,12 +111,12 @@ class Climber:
         self.iterations += minimum.iterations
         return minimum
 
-    def best_of(self, objective: Objective, starts: list[State]) -> None:
+    def best_of(self, objective: Objective, starts: list[State], tolerance: float) -> None:
         """Climb from each start, and leave the model at the highest summit."""
         summits = []
         for start in starts:
             restore(objective.model, start)
-            summits.append((self.climb(objective, _SCREENING_TOLERANCE).value, state_of(objective.model)))
+            summits.append((self.climb(objective, tolerance).value, state_of(objective.model)))
         restore(objective.model, min(summits, key=lambda summit: summit[0])[1])
 
 
@@ -145,18 +145,19 @@ def restore(model: gpytorch.Module, state: State) -> None:
         parameter.data = value.clone()
 
 
-def _search(full: Objective, climber: Climber, restarts: int, generator: torch.Generator) -> None:
+def search(full: Objective, climber: Climber, restarts: int, generator: torch.Generator, tolerance: float) -> None:
+    """Leave the model at the best summit reached from starting values taken from the data."""
     model, n = full.model, full.y.size(-1)
     original, objective = state_of(model), full
     if n > 1.5 * SCREENING_SIZE or full.is_sparse:
         objective = Objective(model, random_rows(n, SCREENING_SIZE, generator, full.x.device))
     starts = [(objective.value(), original)]
     starts += [(objective.value(), state_of(model)) for _ in start_model(objective, generator)]
-    climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]])
+    climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance)
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
             if isinstance(kernel, ConvolutionKernel) and kernel.raw_delay.requires_grad and objective.value() < math.inf:
-                climber.best_of(objective, _delay_starts(objective, kernel, x, restarts, generator))
+                climber.best_of(objective, _delay_starts(objective, kernel, x, restarts, generator), tolerance)
     if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
         found, value = state_of(model), full.value()
         restore(model, original)

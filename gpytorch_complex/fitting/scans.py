@@ -91,16 +91,21 @@ def resonances(x: Tensor, poles: Tensor) -> Tensor:
     return 1 / (x - poles)
 
 
-def pole_candidates(x: Tensor, y: Tensor) -> Tensor:
-    """The poles of rational fits of several orders, and a grid of broad poles on both sides of the axis."""
+def rational_fits(x: Tensor, y: Tensor) -> list[Tensor]:
+    """The poles of rational fits of several orders."""
+    orders = sorted({min(len(x) // 2, order) for order in (2, 3, 4, 5, 6, 7, 9, 11, 13, 16, 20, 25, _MOST_POLES)})
+    return [_rational_poles(x, y, order) for order in orders]
+
+
+def pole_candidates(x: Tensor, fits: list[Tensor]) -> Tensor:
+    """The poles of `rational_fits`, and a grid of broad poles on both sides of the axis."""
     low, span = x.min(), x.max() - x.min()
-    orders = sorted({min(len(x) // 2, order) for order in (3, 5, 8, 12, 18, 27, _MOST_POLES)})
     positions = torch.linspace(-0.25, 1.25, 13, dtype=x.dtype, device=x.device)
     grid = [low + (span if span > 0 else 1) * (positions + 1j * width) for width in (0.1, -0.1, 0.5, -0.5)]
-    return torch.cat([*(rational_poles(x, y, order) for order in orders), *grid])
+    return torch.cat([*fits, *grid])
 
 
-def rational_poles(x: Tensor, y: Tensor, num_terms: int) -> Tensor:
+def _rational_poles(x: Tensor, y: Tensor, num_terms: int) -> Tensor:
     """The poles of SciPy's AAA fit with this many terms, less those that sit on a sample or far from all."""
     values, index = x[:, 0].unique(return_inverse=True)
     if len(values) < 4 or num_terms < 2:

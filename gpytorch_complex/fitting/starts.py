@@ -260,7 +260,7 @@ def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
     """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
     x = kernels.base.real_inputs(kernel, guess.x)
     background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale()[None])
-    covariance, candidates, found = _white(guess, 1e-3) + background, scans.pole_candidates(x, guess.y), []
+    covariance, candidates, found = _white(guess, 1e-3) + background, scans.pole_candidates(x, scans.rational_fits(x, guess.y)), []
     for _ in range(kernel.num_poles):
         lower = cholesky.cholesky(covariance, warn=False)
         pole, weight = scans.best_addition(lower, guess.y, partial(scans.resonances, x), candidates)

@@ -1,0 +1,62 @@
+"""The estimator's arguments, from whatever people hold them in to float64 tensors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .embedding import Moments, as_complex
+from .tensors import as_array, as_inputs, cast
+
+
+def as_x(x: Any) -> Tensor:
+    """(n, d), real or complex."""
+    inputs = cast(as_inputs(as_array(x, "x")), torch.float64)
+    if inputs.dim() > 2:
+        raise ValueError(f"x has shape {tuple(inputs.shape)}. Pass (n,) or (n, d), with one row per point.")
+    if inputs.numel() == 0:
+        raise ValueError(
+            f"x is empty: it has {len(inputs)} sample(s) and {inputs.size(1)} feature(s) "
+            f"(shape={tuple(inputs.shape)}) while a minimum of 1 is required. Pass some data."
+        )
+    return inputs
+
+
+def as_target_columns(y: Any, n: int) -> tuple[Tensor, bool]:
+    """Complex (n, columns) with NaN for gaps, and whether there is just one column."""
+    if y is None:
+        raise ValueError("ComplexGPRegressor requires y to be passed, but the target y is None.")
+    targets = as_complex(cast(torch.from_numpy(as_array(y, "y")), torch.float64))
+    if targets.dim() not in (1, 2) or targets.shape[1:] == (0,):
+        raise ValueError(
+            f"y has shape {tuple(targets.shape)}. Pass (n,) or (n, columns); for an S-matrix, y.reshape(len(y), -1)."
+        )
+    if len(targets) != n:
+        raise ValueError(f"x and y differ in length: x has {n} rows and y has {len(targets)}. Pass one target per row.")
+    if targets.isinf().any():
+        raise ValueError("y holds an infinite value (inf). Remove that row, or set it to NaN to mark a gap.")
+    targets = targets.reshape(n, -1)
+    return targets, targets.size(1) == 1
+
+
+def as_noise(noise: Any, pseudo_noise: Any, shape: tuple[int, ...], device: torch.device) -> list[Moments | None]:
+    """For each column of targets of this shape, the variance and pseudo-variance at each point, if given."""
+    if noise is None:
+        if pseudo_noise is not None:
+            raise ValueError("pseudo_noise was given without noise. Pass the variance E|e|^2 as noise too.")
+        return [None] * shape[1]
+
+    def per_target(value: Any, name: str) -> Tensor:
+        array = as_array(value, name)
+        try:
+            array = np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
+        except ValueError as error:
+            raise ValueError(f"{name} has shape {array.shape}. Pass a number, or {shape[0]} values per column.") from error
+        return cast(torch.from_numpy(array.copy()), torch.float64, device)
+
+    pseudo = None if pseudo_noise is None else per_target(pseudo_noise, "pseudo_noise")
+    variance = per_target(noise, "noise")
+    return [Moments(variance[:, i], None if pseudo is None else pseudo[:, i]) for i in range(shape[1])]

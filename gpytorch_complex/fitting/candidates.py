@@ -1,0 +1,131 @@
+"""Fitted candidate kernels, and the penalised evidence by which they are compared."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .. import kernels
+from ..embedding import Moments, as_complex
+from ..kernels.base import SumKernel
+from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
+from ..means import ComplexConstantMean
+from ..models import ComplexExactGP
+from ..operators import cholesky, evaluate
+from . import scans
+from .fit import Climber, fitting_mode, search
+from .objective import Objective
+from .units import Units
+
+TOLERANCE = 0.03
+"""Nats. Candidates differ by several, so they need not be fitted closely."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model fitted in standard units. Evidence and penalty are in nats."""
+
+    model: ComplexExactGP
+    problem: Problem
+    evidence: float
+    penalty: float
+
+    @property
+    def score(self) -> float:
+        return self.evidence - self.penalty
+
+    @property
+    def is_improper(self) -> bool:
+        return Objective(self.model).marginal()[:1].pseudo_variance.abs().item() > 0
+
+    @property
+    def terms(self) -> list[Kernel]:
+        """A copy of each summand of the kernel."""
+        kernel = copy.deepcopy(self.model.covar_module)
+        return list(kernel.kernels) if isinstance(kernel, SumKernel) else [kernel]
+
+    @torch.no_grad()
+    def factor_and_residual(self) -> tuple[Tensor, Tensor]:
+        """Of the proper part of C."""
+        marginal = Objective(self.model).marginal()
+        covariance = evaluate(marginal.lazy_covariance_matrix).moments.covariance
+        return as_complex(cholesky.cholesky(covariance, warn=False)), self.problem.y - marginal.mean
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Data in standard units, on which candidates are fitted."""
+
+    x: Tensor
+    y: Tensor
+    noise: Moments | None
+    units: Units
+    climber: Climber
+    generator: torch.Generator
+
+    @cached_property
+    def rational_fits(self) -> list[Tensor]:
+        return scans.rational_fits(self.x, self.y)
+
+    def model(self, *terms: Kernel, like: Candidate | None = None) -> ComplexExactGP:
+        """A model with the sum of these terms, and the mean and noise of `like`."""
+        likelihood: ComplexLikelihood
+        if self.noise is not None:
+            likelihood = FixedNoiseComplexGaussianLikelihood(*self.noise)
+        else:
+            likelihood = ComplexGaussianLikelihood() if like is None else copy.deepcopy(like.model.likelihood)
+        mean = ComplexConstantMean() if like is None else copy.deepcopy(like.model.mean_module)
+        return ComplexExactGP(self.x, self.y, likelihood, SumKernel(*terms) if terms[1:] else terms[0], mean)
+
+    def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
+        model = self.model(kernel)
+        with fitting_mode(model):
+            search(Objective(model), self.climber, restarts, self.generator, TOLERANCE)
+        return self.scored(model)
+
+    def climbed(self, *models: ComplexExactGP, max_iterations: int | None = None) -> Candidate:
+        """Optimise whichever of the models starts best."""
+        model = min(models, key=lambda model: Objective(model).value()) if models[1:] else models[0]
+        with fitting_mode(model):
+            self.climber.climb(Objective(model), TOLERANCE, max_iterations)
+        return self.scored(model)
+
+    @torch.no_grad()
+    def scored(self, model: ComplexExactGP) -> Candidate:
+        objective = Objective(model)
+        evidence = -objective.value()
+        return Candidate(model, self, evidence, _penalty(objective) if math.isfinite(evidence) else 0.0)
+
+
+def _penalty(objective: Objective) -> float:
+    """What a model owes for its free hyperparameters.
+
+    Most cost log(2n) / 2 each, as in the Bayesian information criterion. The mean, poles and frequencies can
+    each cancel a data point to any depth, which on clean data is worth far more. They pay Laplace's Occam factor.
+    """
+    model, x = objective.model, objective.x
+    size = sum(parameter.numel() for parameter in model.parameters()) - 2
+    complex_slopes, real_slopes = [torch.ones_like(objective.y)[:, None]], []
+    for kernel in model.covar_module.modules():
+        if isinstance(kernel, kernels.ResonanceKernel):
+            size -= 2 * kernel.num_poles
+            complex_slopes.append(kernel.weights.sqrt() * scans.resonances(x, kernel.poles).square())
+        elif isinstance(kernel, kernels.SpectralMixtureKernel):
+            wave = kernel.weights.sqrt() * scans.waves(x, kernel.frequencies)
+            is_line = (kernel.lengthscales / (1 + kernel.lengthscales)).amin(-1) ** 2
+            real_slopes.append((1j * x[:, None] * (wave * is_line)[..., None]).flatten(1))
+    slopes = torch.cat([*complex_slopes, *(1j * slope for slope in complex_slopes), *real_slopes], 1)
+    covariance = evaluate(objective.marginal().lazy_covariance_matrix)
+    whitened = cholesky.whiten(covariance.lower, covariance.pack_vector(slopes.mT)).flatten(1)
+    information = torch.linalg.eigvalsh((whitened @ whitened.mH).real).clamp_min(0)
+    return (size * math.log(2 * len(x)) + information.log1p().sum().item()) / 2
+
+
+def best(*candidates: Candidate) -> Candidate:
+    return max(candidates, key=lambda candidate: candidate.score)

@@ -1,0 +1,58 @@
+"""The only classes and functions that a file can name. These names are part of the format."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cache
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import constraints
+from gpytorch.utils import transforms
+from torch import nn
+
+from .. import adaptive, kernels, likelihoods, means, models
+from ..estimator import ComplexGPRegressor
+from ..fitting.report import Report, Trial
+from ..kernels.base import ConjugateKernel, ProductKernel, SumKernel
+from ..models.inducing import InducingPoints
+from ..models.variational import _WhitenedValues
+
+FUNCTIONS: dict[str, Callable] = {
+    "exp": torch.exp,
+    "log": torch.log,
+    "sigmoid": torch.sigmoid,
+    "inv_sigmoid": transforms.inv_sigmoid,
+    "softplus": constraints.softplus,
+    "functional_softplus": nn.functional.softplus,
+    "inv_softplus": transforms.inv_softplus,
+}
+
+
+class UnknownClassError(ValueError):
+    """A file names a class of the user's that `load` was not given."""
+
+
+@cache
+def _known() -> dict[str, type]:
+    ours = [getattr(space, name) for space in (adaptive, kernels, likelihoods, means, models) for name in space.__all__]
+    ours += [ConjugateKernel, ProductKernel, SumKernel, InducingPoints, _WhitenedValues, ComplexGPRegressor, Report, Trial]
+    known = {f"gc.{cls.__name__}": cls for cls in ours if isinstance(cls, type)}
+    stock = gpytorch.kernels, gpytorch.means, gpytorch.constraints, gpytorch.priors, gpytorch.models, gpytorch.mlls
+    for prefix, spaces in (("gpytorch", (*stock, gpytorch.likelihoods)), ("torch", (nn,))):
+        classes = (cls for space in spaces for cls in vars(space).values() if isinstance(cls, type))
+        known |= {f"{prefix}.{cls.__name__}": cls for cls in classes if issubclass(cls, nn.Module)}
+    return known
+
+
+def name_of(cls: type) -> str:
+    return next((name for name, known in _known().items() if known is cls), f"user.{cls.__name__}")
+
+
+def class_named(name: str, user_classes: Iterable[type]) -> Any:
+    found = _known().get(name) or next((cls for cls in user_classes if f"user.{cls.__name__}" == name), None)
+    if found is None:
+        short = name.partition(".")[2]
+        raise UnknownClassError(f"The file uses the class {short}. Define it, and call gc.load(path, classes=[{short}]).")
+    return found

@@ -1,0 +1,206 @@
+"""Models to nested tensors and plain values, and back.
+
+A module is its class's name, its attributes, parameters, buffers, children and priors. It is rebuilt without
+calling its constructor, so a user's own class needs no saving code.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from ..estimator import ComplexGPRegressor
+from ..fitting.report import Report, Trial
+from ..parameters import Accessor
+from .classes import FUNCTIONS, class_named, name_of
+
+_BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
+_CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_module", "_state")
+_SEQUENCES = {"list": list, "tuple": tuple, "size": torch.Size}
+_PRIOR_ARGUMENTS = {"UniformPrior": {"a": "low", "b": "high"}}
+
+
+class Encoder:
+    """Each value that is not plain becomes a dict with a `kind`. A shared object is written once."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[int, int] = {}
+
+    def encode(self, value: Any, path: str) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or type(value) in (bool, int, float, complex, str, torch.dtype, torch.device):
+            return value
+        if id(value) in self.numbers:
+            return {"kind": "reference", "number": self.numbers[id(value)]}
+        if name := next((name for name, function in FUNCTIONS.items() if function is value), None):
+            return {"kind": "function", "name": name}
+        if isinstance(value, nn.Parameter | nn.Module):
+            number = self.numbers[id(value)] = len(self.numbers)
+            return {"number": number, **self._shared(value, path)}
+        if isinstance(value, Tensor):
+            return value.detach().resolve_conj().resolve_neg().clone()  # a view would drag its whole storage along
+        if isinstance(value, np.ndarray):
+            return {"kind": "array", "dtype": value.dtype.str, "shape": list(value.shape), "items": value.ravel().tolist()}
+        if isinstance(value, np.random.RandomState):
+            return {"kind": "random_state", "state": self.encode(value.get_state(), path)}
+        if kind := next((kind for kind, cls in _SEQUENCES.items() if type(value) is cls), None):
+            return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
+        if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
+            return {"kind": "dict", "items": self._each(value, path)}
+        if isinstance(value, ComplexGPRegressor | Report | Trial):
+            fields = value._asdict() if isinstance(value, Trial) else vars(value)
+            return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
+        raise TypeError(
+            f"Cannot save {path}, a {type(value).__name__}: a file holds tensors and plain values, never code. "
+            "Make it a torch.nn.Module subclass, a method, or a plain value."
+        )
+
+    def _each(self, values: dict, path: str) -> dict:
+        return {name: self.encode(value, f"{path}.{name}") for name, value in values.items()}
+
+    def _shared(self, value: nn.Parameter | nn.Module, path: str) -> dict:
+        if isinstance(value, nn.Parameter):
+            return {"kind": "parameter", "value": value.detach().clone(), "requires_grad": value.requires_grad}
+        name = name_of(type(value))
+        if isinstance(value, Prior):
+            return {"kind": "prior", "class": name, "arguments": self._each(_prior_arguments(value, path), path)}
+        if value._forward_hooks or value._forward_pre_hooks:
+            raise TypeError(f"Cannot save {path}: it has forward hooks, which are code. Remove them first.")
+        attributes = {k: None if k in _CACHES else v for k, v in vars(value).items() if k not in _BOOKKEEPING}
+        has_state = type(value).get_extra_state is not nn.Module.get_extra_state
+        return {
+            "kind": "module",
+            "class": name,
+            "parameters": self._each(value._parameters, path),
+            "buffers": self._each(value._buffers, path),
+            "children": self._each(value._modules, path),
+            "attributes": self._each(attributes, path),
+            "priors": {k: _attribute_read_by(v[1], value, f"{path}.{k}") for k, v in getattr(value, "_priors", {}).items()},
+            "extra_state": self.encode(value.get_extra_state(), path) if has_state else None,
+        }
+
+
+class Decoder:
+    """The inverse of `Encoder`."""
+
+    def __init__(self, user_classes: Iterable[type]) -> None:
+        self.user_classes = list(user_classes)
+        self.shared: dict[int, Any] = {}
+
+    def decode(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        match node["kind"]:
+            case "reference":
+                return self.shared[node["number"]]
+            case "function":
+                return FUNCTIONS[node["name"]]
+            case "array":
+                return np.array(node["items"], dtype=node["dtype"]).reshape(node["shape"])
+            case "random_state":
+                rng = np.random.RandomState()
+                rng.set_state(self.decode(node["state"]))
+                return rng
+            case "dict":
+                return self._each(node["items"])
+            case "record":
+                return self._record(node)
+            case "parameter":
+                return self.shared.setdefault(node["number"], nn.Parameter(node["value"], node["requires_grad"]))
+            case "prior":
+                return self.shared.setdefault(node["number"], self._class(node, Prior)(**self._each(node["arguments"])))
+            case "module":
+                return self._module(node)
+        return _SEQUENCES[node["kind"]]([self.decode(item) for item in node["items"]])
+
+    def _each(self, nodes: dict) -> dict:
+        return {name: self.decode(node) for name, node in nodes.items()}
+
+    def _class(self, node: dict, base: Any) -> Any:
+        cls = class_named(node["class"], self.user_classes)
+        if not issubclass(cls, base):
+            raise TypeError(f"{cls.__name__} is no {node['kind']}")
+        return cls
+
+    def _record(self, node: dict) -> Any:
+        cls, fields = self._class(node, (ComplexGPRegressor, Report, Trial)), self._each(node["fields"])
+        if not issubclass(cls, ComplexGPRegressor):
+            return cls(**fields)
+        estimator = cls.__new__(cls)
+        ComplexGPRegressor.__init__(estimator)
+        vars(estimator).update(fields)
+        return estimator
+
+    def _module(self, node: dict) -> nn.Module:
+        cls = self._class(node, nn.Module)
+        module = self.shared[node["number"]] = cls.__new__(cls)
+        (gpytorch.Module if issubclass(cls, gpytorch.Module) else nn.Module).__init__(module)
+        module._parameters.update(self._each(node["parameters"]))
+        module._buffers.update(self._each(node["buffers"]))
+        module._modules.update(self._each(node["children"]))
+        vars(module).update({k: v for k, v in self._each(node["attributes"]).items() if k not in _BOOKKEEPING})
+        if isinstance(module, gpytorch.Module):
+            module._constraints.update({k: v for k, v in module._modules.items() if isinstance(v, Interval)})
+        for name, attribute in node["priors"].items():
+            accessor = _accessor(module, attribute)
+            module.register_prior(name, module._modules[name], accessor.get, accessor.set)
+        if node["extra_state"] is not None:
+            module.set_extra_state(self.decode(node["extra_state"]))
+        return module
+
+
+class _Attribute:
+    """Like `Accessor`, for a value that has no `raw_` parameter behind it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def get(self, module: gpytorch.Module) -> Tensor:
+        return getattr(module, self.name)
+
+    def set(self, module: gpytorch.Module, value: Tensor) -> None:
+        module.initialize(**{self.name: value})
+
+
+def _accessor(module: nn.Module, name: str) -> Accessor | _Attribute:
+    return Accessor(name) if f"raw_{name}" in module._parameters else _Attribute(name)
+
+
+class _Probe:
+    def __getattr__(self, name: str) -> Accessor:
+        return Accessor(name)
+
+
+def _attribute_read_by(closure: Any, module: nn.Module, path: str) -> str:
+    """The name of the hyperparameter that a prior is placed on."""
+    owner = getattr(closure, "__self__", None)
+    if isinstance(owner, Accessor | _Attribute):
+        return owner.name
+    try:
+        found = closure(_Probe())
+    except (AttributeError, TypeError):
+        found = None
+    if not isinstance(found, Accessor) or _accessor(module, found.name).get(module).shape != closure(module).shape:
+        raise TypeError(f"Cannot save {path}: it is placed on a computed value. Place it on a hyperparameter or property.")
+    return found.name
+
+
+def _prior_arguments(prior: Prior, path: str) -> dict[str, Any]:
+    sources = {name: name for name in inspect.signature(type(prior)).parameters if name != "validate_args"}
+    sources |= _PRIOR_ARGUMENTS.get(type(prior).__name__, {})
+    if "transform" in sources:
+        sources["transform"] = "_transform"
+    if "scale_tril" in sources:  # one of three ways to say the same
+        sources = {name: source for name, source in sources.items() if not name.endswith("_matrix")}
+    if missing := [source for source in sources.values() if not hasattr(prior, source)]:
+        raise TypeError(f"Cannot save {path}: {type(prior).__name__} does not keep its argument {missing[0]!r}.")
+    return {name: getattr(prior, source) for name, source in sources.items()}

@@ -1,0 +1,81 @@
+"""The file: its format version, atomic writing, and loading that runs no code from it."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import uuid
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..estimator import ComplexGPRegressor
+from .classes import UnknownClassError
+from .codec import Decoder, Encoder
+
+FORMAT = "gpytorch_complex"
+VERSION = 1
+
+
+def save(model: Any, path: str | os.PathLike) -> None:
+    """Write a model, filter, kernel or estimator, with its data, to one file of tensors and plain values.
+
+    An existing file is replaced only once the new one is whole.
+    """
+    if not isinstance(model, torch.nn.Module | ComplexGPRegressor):
+        raise TypeError(f"model is a {type(model).__name__}. Call gc.save(model, path) with a model or an estimator.")
+    content = {"format": FORMAT, "version": VERSION, "object": Encoder().encode(model, "model")}
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist. Create it first.")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable[type] = ()) -> Any:
+    """Read what `save` wrote.
+
+    Args:
+        path: The file.
+        map_location: The device for its tensors, as in `torch.load`.
+        classes: Your own model, kernel or mean classes that the file uses. They are matched by name.
+    """
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:  # torch does not verify its own checksums
+                if (damaged := archive.testzip()) is not None:
+                    raise zipfile.BadZipFile(f"wrong checksum in {damaged}")
+            file.seek(0)
+            content = torch.load(file, map_location=map_location, weights_only=True)
+        except zipfile.BadZipFile as error:
+            raise ValueError(f"{path} is truncated or damaged, or was not written by gc.save ({error}).") from error
+        except pickle.UnpicklingError as error:
+            raise ValueError(f"{path} was not written by gc.save: it holds more than tensors and plain values.") from error
+        except RuntimeError as error:
+            raise ValueError(f"{path} was not written by gc.save, or needs map_location='cpu': {error}") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT or not isinstance(content.get("version"), int):
+        raise ValueError(f"{path} was not written by gc.save. If it is a state_dict, use torch.load.")
+    if content["version"] > VERSION:
+        raise ValueError(
+            f"{path} has format version {content['version']}, newer than the {VERSION} that this release reads. "
+            "Upgrade gpytorch_complex."
+        )
+    try:
+        model = Decoder(classes).decode(content["object"])
+    except UnknownClassError:
+        raise
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: its contents do not describe a model ({error!r}).") from error
+    if isinstance(model, ComplexGPRegressor) and isinstance(map_location, str | torch.device):
+        model.device = str(map_location)
+    return model
