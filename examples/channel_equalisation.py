@@ -118,7 +118,9 @@ def summary(errors: Tensor) -> str:
     if diverged:
         median = 10 * per_trial.median().log10()
         return f"{10 * mean.log10():+.1f}, diverges in {diverged} of {len(errors)} (median {median:.1f})"
-    standard_error = 10 / math.log(10) * per_trial.std() / mean / math.sqrt(len(errors)) if len(errors) > 1 else math.nan
+    standard_error = (
+        10 / math.log(10) * per_trial.std() / mean / math.sqrt(len(errors)) if len(errors) > 1 else math.nan
+    )
     return f"{10 * mean.log10():.2f} ± {standard_error:.2f}"
 
 

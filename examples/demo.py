@@ -36,7 +36,9 @@ def chosen_entry(network: skrf.Network, name: str | None) -> tuple[str, np.ndarr
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path, help="a Touchstone file; by default scikit-rf's ring-slot antenna")
+    parser.add_argument(
+        "file", nargs="?", type=Path, help="a Touchstone file; by default scikit-rf's ring-slot antenna"
+    )
     parser.add_argument("--parameter", help="such as S21; by default S11 of a one-port and S21 of any other")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the figure")
     args = parser.parse_args(arguments)

@@ -30,10 +30,14 @@ def prior_draw(side: int, seed: int) -> tuple[Tensor, Tensor]:
     """The true function on a square grid, drawn as filtered white noise, as the paper constructs it."""
     axis = torch.linspace(-6, 5, side, dtype=torch.float64)
     sources = torch.arange(-14, 13, 0.25, dtype=torch.float64)
-    white = torch.randn(len(sources), len(sources), dtype=torch.complex128, generator=torch.Generator().manual_seed(seed))
+    white = torch.randn(
+        len(sources), len(sources), dtype=torch.complex128, generator=torch.Generator().manual_seed(seed)
+    )
 
     def filtered(delay: complex) -> Tensor:
-        rows, columns = (torch.exp(-((axis[:, None] - sources - shift) ** 2) / TRUE_GAMMA) for shift in (delay.imag, delay.real))
+        rows, columns = (
+            torch.exp(-((axis[:, None] - sources - shift) ** 2) / TRUE_GAMMA) for shift in (delay.imag, delay.real)
+        )
         return (rows + 0j) @ white @ (columns + 0j).T * 0.25 / (np.pi * TRUE_GAMMA / 2) ** 0.5
 
     return torch.complex(*torch.meshgrid(axis, axis, indexing="xy")), filtered(0j) + 1j * filtered(TRUE_DELAY)
@@ -80,7 +84,9 @@ def draw_slice(draw: Draw, part: str, path: Path) -> None:
     posterior, on_line = draw.model(line), x.imag == line[0].imag
     figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
     ax.fill_between(line.real, *map(take, posterior.confidence_region()), color="0.85", label="± 2 standard deviations")
-    ax.plot(line.real, take(posterior.add_jitter(1e-10).sample((4,))).T, color="C0", linewidth=0.6)[0].set_label("draws")
+    ax.plot(line.real, take(posterior.add_jitter(1e-10).sample((4,))).T, color="C0", linewidth=0.6)[0].set_label(
+        "draws"
+    )
     ax.plot(line.real, take(draw.truth[row]), "k--", linewidth=2, label="true function")
     ax.plot(line.real, take(posterior.mean), "r", linewidth=2, label="posterior mean")
     ax.plot(x[on_line].real, take(y[on_line]), "bo", fillstyle="none", label="samples on this line")
@@ -106,7 +112,9 @@ def main(arguments: list[str] | None = None) -> None:
     print("| | truth | paper, one draw | median | range |\n" + "| --- " * 5 + "|")
     for name, (truth, paper, values) in rows.items():
         print(f"| {name} | {truth} | {paper} | {np.median(values):.3f} | {min(values):.3f} to {max(values):.3f} |")
-    print(f"\nmu is within 0.5 of the truth in {sum(abs(d.delay - TRUE_DELAY) < 0.5 for d in draws)} of {len(draws)} draws")
+    print(
+        f"\nmu is within 0.5 of the truth in {sum(abs(d.delay - TRUE_DELAY) < 0.5 for d in draws)} of {len(draws)} draws"
+    )
     args.output.mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
     for part in SLICES:

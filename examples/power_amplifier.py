@@ -99,7 +99,9 @@ def main(arguments: list[str] | None = None) -> None:
     except (OSError, ValueError) as error:
         parser.error(str(error))
     if len(x) != len(y) or len(x) < 10 * args.taps:
-        parser.error(f"the input has {len(x)} samples and the output {len(y)}; need equally many, at least {10 * args.taps}")
+        parser.error(
+            f"the input has {len(x)} samples and the output {len(y)}; need equally many, at least {10 * args.taps}"
+        )
 
     train, test = slice(args.taps, 3 * len(x) // 4), slice(3 * len(x) // 4, len(x) - args.ahead)
     model = gc.ComplexGPRegressor(gc.kernels.PhaseEquivariantKernel(args.taps), args.inducing, random_state=0)

@@ -151,7 +151,9 @@ class NCKLMS(_Filter):
         norms = torch.cat([state["norms"], self._similarity(variances(self.kernel, x))], -1)
         matrix = self._matrix(x, centres)
         # |phi(x) - phi(c)|^2 < delta^2, with the terms in x alone on the right
-        too_close = torch.add(norms.unsqueeze(-2), matrix.real, alpha=-2) < (self.min_distance**2 - norms[..., m:, None])
+        too_close = torch.add(norms.unsqueeze(-2), matrix.real, alpha=-2) < (
+            self.min_distance**2 - norms[..., m:, None]
+        )
         too_close &= self.min_distance > 0
         eligible = ~(too_close[..., :m] & state["used"].unsqueeze(-2)).any(-1) & (norms[..., m:] > 0)
         predictions = _weighted_sum(matrix[..., :m], state["coefficients"])

@@ -54,7 +54,9 @@ def as_noise(noise: Any, pseudo_noise: Any, shape: tuple[int, ...], device: torc
         try:
             array = np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
         except ValueError as error:
-            raise ValueError(f"{name} has shape {array.shape}. Pass a number, or {shape[0]} values per column.") from error
+            raise ValueError(
+                f"{name} has shape {array.shape}. Pass a number, or {shape[0]} values per column."
+            ) from error
         return cast(torch.from_numpy(array.copy()), torch.float64, device)
 
     pseudo = None if pseudo_noise is None else per_target(pseudo_noise, "pseudo_noise")

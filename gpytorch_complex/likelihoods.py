@@ -53,7 +53,9 @@ class ComplexLikelihood(_GaussianLikelihoodBase):
             moments = self._with_given_noise(_checked_noise(noise, pseudo_noise).map(lambda m: m.to(mean.device)))
         n, size = mean.size(-1), moments.covariance.size(-1)
         if size not in (1, n):
-            raise ValueError(f"The noise is given for {size} points, but there are {n}. Pass noise= with one value each.")
+            raise ValueError(
+                f"The noise is given for {size} points, but there are {n}. Pass noise= with one value each."
+            )
         return moments.map(lambda moment: cast(moment, mean.dtype.to_real()).expand(*moment.shape[:-1], n))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
@@ -65,14 +67,18 @@ class ComplexLikelihood(_GaussianLikelihoodBase):
     def forward(self, function_samples: Tensor, *params: Any, **noise: Any) -> ComplexMultivariateNormal:
         if not function_samples.is_complex():
             raise TypeError("function_samples must be complex. For (Re, Im) pairs pass torch.view_as_complex(f).")
-        return ComplexMultivariateNormal(function_samples, IndependentOperator(self.noise_at(function_samples, **noise)))
+        return ComplexMultivariateNormal(
+            function_samples, IndependentOperator(self.noise_at(function_samples, **noise))
+        )
 
     def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *params: Any, **noise: Any) -> Tensor:
         latent, error, observed = _errors(target, input)
         expected = error.plus(marginals(latent.lazy_covariance_matrix))
         return pointwise_log_density(expected, self.noise_at(latent.mean, **noise)) * observed
 
-    def log_marginal(self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> Tensor:
+    def log_marginal(
+        self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **noise: Any
+    ) -> Tensor:
         latent, error, observed = _errors(observations, function_dist)
         spread = marginals(latent.lazy_covariance_matrix).plus(self.noise_at(latent.mean, **noise))
         return pointwise_log_density(error, spread) * observed
@@ -219,7 +225,9 @@ def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
     pseudo = as_tensor(pseudo_noise, "pseudo_noise").to(variance.device)
     require_finite(pseudo, "pseudo_noise")
     if pseudo.dim() and 1 not in (pseudo.size(-1), variance.size(-1)) and pseudo.size(-1) != variance.size(-1):
-        raise ValueError(f"pseudo_noise has {pseudo.size(-1)} values and noise {variance.size(-1)}. Pass one per point.")
+        raise ValueError(
+            f"pseudo_noise has {pseudo.size(-1)} values and noise {variance.size(-1)}. Pass one per point."
+        )
     variance, pseudo = torch.broadcast_tensors(variance, pseudo)
     if (pseudo.abs() > variance * (1 + 4 * torch.finfo(variance.dtype).eps)).any():
         raise ValueError("|pseudo_noise| exceeds noise, which no distribution allows. Pass E[e^2] and E|e|^2.")

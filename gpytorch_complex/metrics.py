@@ -58,7 +58,9 @@ def circularity(y: Any) -> float:
 
 
 def _error_and_spread(y: Any, mean: Any, std: Any, pseudo_variance: Any) -> tuple[Moments, Moments]:
-    y, mean, std, pseudo = _observed(y, mean=mean, std=std, pseudo_variance=0 if pseudo_variance is None else pseudo_variance)
+    y, mean, std, pseudo = _observed(
+        y, mean=mean, std=std, pseudo_variance=0 if pseudo_variance is None else pseudo_variance
+    )
     if std.imag.any() or not ((std.real > 0) & (std.real.square() > pseudo.abs())).all():
         raise ValueError("std must be real and positive, with std^2 > |pseudo_variance|. Include the noise in it.")
     return error_moments(y - mean), Moments(std.real.square(), pseudo)

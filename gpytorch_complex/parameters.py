@@ -62,9 +62,13 @@ class Accessor:
         value = value.detach().to(raw)
         require_finite(value, self.name)
         if constraint is not None and not constraint.check(value):
-            raise ValueError(f"{self.name} = {value.tolist()} violates {constraint}. Change the value or the constraint.")
+            raise ValueError(
+                f"{self.name} = {value.tolist()} violates {constraint}. Change the value or the constraint."
+            )
         try:
-            value = value.reshape(raw.shape) if value.squeeze().shape == raw.squeeze().shape else value.expand(raw.shape)
+            value = (
+                value.reshape(raw.shape) if value.squeeze().shape == raw.squeeze().shape else value.expand(raw.shape)
+            )
         except RuntimeError as error:
             raise ValueError(f"{self.name} needs shape {tuple(raw.shape)}, got {tuple(value.shape)}.") from error
         raw.data.copy_(value if constraint is None else constraint.inverse_transform(value))

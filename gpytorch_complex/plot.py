@@ -119,7 +119,9 @@ def _fit(model: Any, x: Any, column: int) -> _Fit:
         posterior = model.eval()(torch.from_numpy(grid))
     finally:
         model.train(was_training)
-    mean, variance, pseudo = (as_array(v, "fit") for v in (posterior.mean, posterior.variance, posterior.pseudo_variance))
+    mean, variance, pseudo = (
+        as_array(v, "fit") for v in (posterior.mean, posterior.variance, posterior.pseudo_variance)
+    )
     shown = (grid[0] <= x_data) & (x_data <= grid[-1])
     return _Fit(grid, mean, variance, pseudo, x_data[shown], y_data[shown])
 

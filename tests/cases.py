@@ -29,7 +29,11 @@ def kernel_of(form):
 
 def numpy_moments(form, x):
     x = np.asarray(x)
-    k = reference.gaussian(x, x, LENGTHSCALE) if form == "real" else reference.convolution(x, x, LENGTHSCALE, DELAY, A, B)
+    k = (
+        reference.gaussian(x, x, LENGTHSCALE)
+        if form == "real"
+        else reference.convolution(x, x, LENGTHSCALE, DELAY, A, B)
+    )
     if form != "improper":
         return k + 0j, 0j * k
     return k + abs(MIXING) ** 2 * k.conj(), MIXING * (k + k.conj())
@@ -83,7 +87,9 @@ def close(actual, expected, tolerance=1e-8):
         v.detach().resolve_conj().numpy() if isinstance(v, torch.Tensor) else np.asarray(v) for v in (actual, expected)
     )
     assert actual.shape == expected.shape
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * (np.abs(expected).max() or 1), equal_nan=False)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * (np.abs(expected).max() or 1), equal_nan=False
+    )
 
 
 def same_marginals(actual, expected, tolerance=1e-8):

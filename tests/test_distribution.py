@@ -26,7 +26,9 @@ def real_twin(form, mean=MEAN):
 def test_it_is_the_real_normal_of_the_parts(form):
     normal, twin, values = normal_of(form), real_twin(form), torch.randn(3, 2, 4, dtype=torch.complex128)
     assert isinstance(normal, MultivariateNormal) and normal.event_shape == (4,)
-    expected = stats.multivariate_normal(twin.loc, twin.covariance_matrix).logpdf(torch.view_as_real(values).flatten(-2))
+    expected = stats.multivariate_normal(twin.loc, twin.covariance_matrix).logpdf(
+        torch.view_as_real(values).flatten(-2)
+    )
     close(normal.log_prob(values), expected)
     close(normal.entropy(), twin.entropy())
     close(normal.mode, MEAN)
@@ -61,7 +63,9 @@ def test_samples_have_the_stated_moments(form, independent):
 
 
 @each_form
-@pytest.mark.parametrize("index", [slice(1, 3), slice(None, None, 2), -1, [3, 0], torch.tensor([True, False, True, True])])
+@pytest.mark.parametrize(
+    "index", [slice(1, 3), slice(None, None, 2), -1, [3, 0], torch.tensor([True, False, True, True])]
+)
 def test_indexing_by_points(form, index):
     rows, (k, p) = torch.arange(4)[index].reshape(-1).numpy(), numpy_moments(form, X)
     batch = normal_of(form, torch.stack([MEAN * 0, MEAN]))

@@ -119,7 +119,9 @@ def test_gradient_is_the_papers_wirtinger_formula():
         return np.trace((np.outer(a, a.conj()) - inverse) @ derivative).real
 
     close(kernel.raw_cross_gain.grad, trace(2 * 0.6 * reference.gaussian(x, x, 0.9) + 1.1j * (ahead - behind)))
-    close(kernel.raw_delay.grad[0, 1], trace(0.66j * ((d - delay[0].imag) * ahead + (d + delay[0].imag) * behind) / 0.81))
+    close(
+        kernel.raw_delay.grad[0, 1], trace(0.66j * ((d - delay[0].imag) * ahead + (d + delay[0].imag) * behind) / 0.81)
+    )
     close(model.likelihood.raw_noise.grad[0], trace(NOISE * np.eye(30)))
 
 

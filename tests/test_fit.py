@@ -20,7 +20,9 @@ Y = np.sin(X) + 1j * np.cos(0.7 * X) + NOISE
 
 
 def smooth_model(x=X, y=Y, mean=None, **kwargs):
-    return gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), ScaleKernel(kernels.RealValuedKernel(RBFKernel(**kwargs))), mean)
+    return gc.ComplexExactGP(
+        x, y, gc.ComplexGaussianLikelihood(), ScaleKernel(kernels.RealValuedKernel(RBFKernel(**kwargs))), mean
+    )
 
 
 def lengthscale_of(model):
@@ -40,7 +42,9 @@ def test_bfgs_finds_rosenbrocks_minimum_around_a_hole():
 
 @pytest.mark.parametrize("stock", [False, True])
 def test_it_reaches_scikit_learns_optimum(stock):
-    peer = GaussianProcessRegressor(ConstantKernel() * RBF() + WhiteKernel(0.01), alpha=0).fit(X[:, None], np.c_[Y.real, Y.imag])
+    peer = GaussianProcessRegressor(ConstantKernel() * RBF() + WhiteKernel(0.01), alpha=0).fit(
+        X[:, None], np.c_[Y.real, Y.imag]
+    )
     model = smooth_model()
     if stock:
         model = StockGP(torch.from_numpy(X), torch.from_numpy(Y), model.likelihood, model.covar_module)

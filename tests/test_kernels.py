@@ -115,9 +115,13 @@ def test_linear_and_phase_equivariant_kernels():
 
 def test_spectral_mixture_kernel():
     w, f, lengthscales = [0.5, 2.0], np.array([[0.3, -1.0], [-0.2, 0.4]]), np.array([[1.0, 2.0], [0.5, 3.0]])
-    kernel = kernels.SpectralMixtureKernel(2, 2).double().initialize(weights=w, frequencies=f, lengthscales=lengthscales)
+    kernel = (
+        kernels.SpectralMixtureKernel(2, 2).double().initialize(weights=w, frequencies=f, lengthscales=lengthscales)
+    )
     a, b = z1.real, z2.real
-    terms = (w[q] * reference.gaussian(a, b, lengthscales[q]) * np.exp(2j * np.pi * (a[:, None] - b) @ f[q]) for q in (0, 1))
+    terms = (
+        w[q] * reference.gaussian(a, b, lengthscales[q]) * np.exp(2j * np.pi * (a[:, None] - b) @ f[q]) for q in (0, 1)
+    )
     close(kernel.covariance(Z1.real, Z2.real), sum(terms))
     with pytest.raises(TypeError, match="real inputs"):
         kernel.covariance(Z1)
@@ -144,7 +148,9 @@ def test_rational_kernels():
 
 def test_a_real_impulse_response_mirrors_the_prediction():
     x = torch.linspace(0.1, 2, 10, dtype=torch.float64)
-    model = gc.ComplexExactGP(x, 1 / (0.5 + 1j * x), likelihood_of(1e-6), kernels.SzegoKernel(real_impulse_response=True))
+    model = gc.ComplexExactGP(
+        x, 1 / (0.5 + 1j * x), likelihood_of(1e-6), kernels.SzegoKernel(real_impulse_response=True)
+    )
     close(model.eval()(-x - 0.05).mean, model(x + 0.05).mean.conj())
 
 
@@ -239,7 +245,11 @@ def test_hyperparameters_take_priors_and_constraints():
     [(_, module, _, closure, _)] = kernel.named_priors()
     close(closure(module), [[0.1, -0.3]], 1e-15)
     assert 2 < kernel.lengthscale < 3 and not any(p.is_complex() for p in kernel.parameters())
-    for change, message in [({"lengthscale": 5.0}, "violates"), ({"cross_gain": 1j}, "is real"), ({"delay": [1, 2]}, "shape")]:
+    for change, message in [
+        ({"lengthscale": 5.0}, "violates"),
+        ({"cross_gain": 1j}, "is real"),
+        ({"delay": [1, 2]}, "shape"),
+    ]:
         with pytest.raises(ValueError, match=message):
             kernel.initialize(**change)
     with pytest.raises(TypeError, match="no argument 'dealy_prior'"):

@@ -38,7 +38,12 @@ def with_learned_noise(n):
 NOISES = {
     "improper": (lambda n: improper(), 0.1, 0.02 - 0.09j, {}),
     "fixed": (lambda n: Fixed(VARIANCE[:n]), VARIANCE, 0, {"noise": VARIANCE[14:]}),
-    "fixed and learned": (with_learned_noise, VARIANCE + 0.07, PSEUDO, {"noise": VARIANCE[14:], "pseudo_noise": PSEUDO[14:]}),
+    "fixed and learned": (
+        with_learned_noise,
+        VARIANCE + 0.07,
+        PSEUDO,
+        {"noise": VARIANCE[14:], "pseudo_noise": PSEUDO[14:]},
+    ),
     "improper later": (
         lambda n: Fixed(VARIANCE[:n], None if n == 14 else PSEUDO * (np.arange(20) >= 14)),
         VARIANCE,
@@ -68,7 +73,9 @@ def test_a_negative_correlation_of_the_parts_is_kept():
     close(noise.covariance_matrix, [[0.06, -0.045], [-0.045, 0.04]])
 
 
-@pytest.mark.parametrize(("build", "added"), [(likelihood_of, 0), (improper, 0), (lambda: with_learned_noise(20), 0.07)])
+@pytest.mark.parametrize(
+    ("build", "added"), [(likelihood_of, 0), (improper, 0), (lambda: with_learned_noise(20), 0.07)]
+)
 def test_noise_at_prediction_is_honoured(build, added):
     model = model_of("real", X, Y, build()).eval()
     latent = model(X_NEW)
@@ -76,7 +83,10 @@ def test_noise_at_prediction_is_honoured(build, added):
     close(noisy.variance - latent.variance, VARIANCE[:5] + added)
     close(noisy.pseudo_variance - latent.pseudo_variance, PSEUDO[:5])
     stock = StockGP(X, Y, build(), kernel_of("real")).eval()
-    close(stock.likelihood(stock(X_NEW), noise=VARIANCE[:5], pseudo_noise=PSEUDO[:5]).covariance_matrix, noisy.covariance_matrix)
+    close(
+        stock.likelihood(stock(X_NEW), noise=VARIANCE[:5], pseudo_noise=PSEUDO[:5]).covariance_matrix,
+        noisy.covariance_matrix,
+    )
 
 
 def test_fixed_noise_is_in_the_state_dict_and_never_reused_in_silence():
@@ -92,7 +102,8 @@ def test_fixed_noise_is_in_the_state_dict_and_never_reused_in_silence():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"), [(([-1.0],), ">= 0"), (([1j],), "real"), (([1.0], [2j]), "exceeds"), (([np.nan],), "finite")]
+    ("arguments", "message"),
+    [(([-1.0],), ">= 0"), (([1j],), "real"), (([1.0], [2j]), "exceeds"), (([np.nan],), "finite")],
 )
 def test_impossible_noise_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
@@ -102,7 +113,10 @@ def test_impossible_noise_is_refused(arguments, message):
 @pytest.mark.parametrize("build", [likelihood_of, improper])
 def test_pointwise_log_probabilities(build):
     likelihood, latent = build(), gc.ComplexMultivariateNormal(Y[:3] / 2, kernel_of("improper")(X[:3]))
-    close(likelihood.log_marginal(Y[:3], latent), torch.stack([likelihood(latent)[i].log_prob(Y[i, None]) for i in range(3)]))
+    close(
+        likelihood.log_marginal(Y[:3], latent),
+        torch.stack([likelihood(latent)[i].log_prob(Y[i, None]) for i in range(3)]),
+    )
     expected = likelihood.expected_log_prob(Y[:3], latent)
     close(expected.sum(), likelihood(latent.sample((100_000,))).log_prob(Y[:3]).mean(), 0.01)
     close(likelihood.expected_log_prob(torch.view_as_real(Y[:3]), latent.to_multitask()), expected)

@@ -87,7 +87,10 @@ def test_forgetting_recovers_after_the_channel_switches():
     x = torch.randn(1200, dtype=torch.complex128)
     y = x * (1 + 0.2 * x.abs()) * torch.where(torch.arange(1200) < 800, 1, -1j) + 0.05 * torch.randn_like(x)
     tracking, fixed = (
-        (gc.OnlineGP(rbf(2.0), likelihood_of(0.01), 40, forgetting=factor).update(x, y) - y)[-200:].abs().square().mean()
+        (gc.OnlineGP(rbf(2.0), likelihood_of(0.01), 40, forgetting=factor).update(x, y) - y)[-200:]
+        .abs()
+        .square()
+        .mean()
         for factor in (0.999, 1.0)
     )
     assert tracking < 0.05 and fixed > 0.5

@@ -1,6 +1,5 @@
 """Properties of every kernel and of their compositions, over batch shapes and precisions."""
 
-
 import torch
 from cases import close, same_marginals
 from gpytorch import kernels as stock
@@ -10,7 +9,9 @@ from hypothesis import strategies as st
 import gpytorch_complex as gc
 from gpytorch_complex import kernels
 
-quick = settings(max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+quick = settings(
+    max_examples=60, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 
 ANY_INPUT = [
     lambda d, b: kernels.RealValuedKernel(stock.RBFKernel(ard_num_dims=d, batch_shape=b)),
@@ -41,7 +42,9 @@ def problems(draw, proper=False):
         st.sampled_from([torch.Size(), batch]),
     )
     if not proper:
-        leaves |= leaves.map(kernels.WidelyLinearKernel) | (st.nothing() if is_complex else leaves.map(kernels.MirroredKernel))
+        leaves |= leaves.map(kernels.WidelyLinearKernel) | (
+            st.nothing() if is_complex else leaves.map(kernels.MirroredKernel)
+        )
 
     def combined(parts):
         return (

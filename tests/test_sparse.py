@@ -36,7 +36,9 @@ def sparse_of(form, likelihood=None, x=X, y=Y, **kwargs):
 
 @each_form
 @pytest.mark.parametrize("noise", LIKELIHOODS)
-@pytest.mark.parametrize("inducing", [{"inducing_points": X}, {"inducing_points": X.repeat(2, 1)}, {"num_inducing": 80}])
+@pytest.mark.parametrize(
+    "inducing", [{"inducing_points": X}, {"inducing_points": X.repeat(2, 1)}, {"num_inducing": 80}]
+)
 def test_inducing_inputs_at_the_data_give_the_exact_gp(form, noise, inducing):
     sparse, exact = sparse_of(form, LIKELIHOODS[noise](), **inducing), model_of(form, X, Y, LIKELIHOODS[noise]())
     close(log_likelihood(sparse), log_likelihood(exact))
@@ -68,10 +70,14 @@ def test_the_bound_rises_towards_the_likelihood(form):
 
 @each_form
 def test_chunk_size_changes_nothing(form):
-    whole, chunked = (sparse_of(form, num_inducing=9, chunk_size=size, learn_inducing_locations=True) for size in (50, 7))
+    whole, chunked = (
+        sparse_of(form, num_inducing=9, chunk_size=size, learn_inducing_locations=True) for size in (50, 7)
+    )
     bounds = [log_likelihood(model) for model in (whole, chunked)]
     close(*bounds, 1e-12)
-    grads = (torch.autograd.grad(bound, list(m.parameters())) for bound, m in zip(bounds, (whole, chunked), strict=True))
+    grads = (
+        torch.autograd.grad(bound, list(m.parameters())) for bound, m in zip(bounds, (whole, chunked), strict=True)
+    )
     for pair in zip(*grads, strict=True):
         close(*pair)
     same_marginals(whole.eval()(X_NEW), chunked.eval()(X_NEW))

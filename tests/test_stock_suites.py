@@ -51,7 +51,10 @@ KERNELS = {
     "Scale": (None, lambda d, **kw: kernels.ScaleKernel(kernels.LinearKernel(d), **kw)),
     "WidelyLinear": (None, lambda d, **kw: kernels.WidelyLinearKernel(kernels.LinearKernel(d), **kw)),
     "Sum": (None, lambda d, **kw: kernels.LinearKernel(d, **kw) + wrapping(kernels.RealValuedKernel)(d, **kw)),
-    "Product": (None, lambda d, **kw: kernels.LinearKernel(d, **kw) * wrapping(kernels.IndependentKernel)(d, **kw).conj()),
+    "Product": (
+        None,
+        lambda d, **kw: kernels.LinearKernel(d, **kw) * wrapping(kernels.IndependentKernel)(d, **kw).conj(),
+    ),
 }
 for _name, (_num_dims, _build) in KERNELS.items():
     _members = {"num_dims": _num_dims, "build": staticmethod(_build)}

@@ -53,7 +53,9 @@ def test_a_stock_strategy_is_refused_by_name():
     class Stock(Model):
         def __init__(self):
             values = gpytorch.variational.CholeskyVariationalDistribution(4)
-            gpytorch.models.ApproximateGP.__init__(self, gpytorch.variational.VariationalStrategy(self, X[:4].real, values))
+            gpytorch.models.ApproximateGP.__init__(
+                self, gpytorch.variational.VariationalStrategy(self, X[:4].real, values)
+            )
             self.covar_module = kernel_of("real")
 
     with pytest.raises(TypeError, match="ComplexVariationalStrategy"):

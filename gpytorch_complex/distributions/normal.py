@@ -128,7 +128,9 @@ class ComplexMultivariateNormal(MultivariateNormal):
         if value.shape[-2:] == (n, 1) and n > 1:
             value = value.squeeze(-1)
         if value.shape[-1:] != (n,):
-            raise ValueError(f"The targets have shape {tuple(value.shape)} for {n} points. Pass one complex value each.")
+            raise ValueError(
+                f"The targets have shape {tuple(value.shape)} for {n} points. Pass one complex value each."
+            )
         if gpytorch.settings.observation_nan_policy.value() != "ignore" and (gaps := value.isnan()).any():
             observed = ~gaps.reshape(-1, n).any(0)
             if gpytorch.settings.observation_nan_policy.value() == "fill" and (gaps == observed).any():
@@ -194,7 +196,9 @@ class ComplexMultivariateNormal(MultivariateNormal):
         num_dims = len(self.batch_shape) + 1
         if not -num_dims <= dim < num_dims:
             raise IndexError(f"dim {dim} is out of range for batch shape {tuple(self.batch_shape)}.")
-        return ComplexMultivariateNormal(self.mean.unsqueeze(dim % num_dims), self._evaluated().unsqueeze(dim % num_dims))
+        return ComplexMultivariateNormal(
+            self.mean.unsqueeze(dim % num_dims), self._evaluated().unsqueeze(dim % num_dims)
+        )
 
     def __getitem__(self, index: Any) -> ComplexMultivariateNormal:
         """Index as the mean is indexed. An integer picks one point and keeps it as an event of size one."""

@@ -85,7 +85,9 @@ def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor]) -> 
     shrink = 1.0 if len(gradient) <= _MEMORY else products[-1, -1] / (y[-1] @ y[-1])
     first = torch.linalg.solve_triangular(products, (s @ gradient)[:, None], upper=True)[:, 0]
     reduced = shrink * (gradient - first @ y)
-    second = torch.linalg.solve_triangular(products.mT, (products.diagonal() * first - y @ reduced)[:, None], upper=False)
+    second = torch.linalg.solve_triangular(
+        products.mT, (products.diagonal() * first - y @ reduced)[:, None], upper=False
+    )
     return -(reduced + second[:, 0] @ s)
 
 

@@ -83,7 +83,9 @@ def fit(
         climber = Climber(max_iterations, bar.update)
         objective.require_memory()
         if initialize:
-            search(objective, climber, restarts, torch.Generator().manual_seed(seed), max(tolerance, _SCREENING_TOLERANCE))
+            search(
+                objective, climber, restarts, torch.Generator().manual_seed(seed), max(tolerance, _SCREENING_TOLERANCE)
+            )
         if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
             model.choose_inducing_points(keep_count=True)
         minimum = climber.climb(objective, tolerance)
@@ -91,7 +93,9 @@ def fit(
             objective.loss()  # raises the cause, if the likelihood was defined nowhere
             value = objective.log_likelihood().item()
     if not math.isfinite(minimum.value):
-        raise ValueError("The priors rule out every starting point. Set the hyperparameters inside their priors' support.")
+        raise ValueError(
+            "The priors rule out every starting point. Set the hyperparameters inside their priors' support."
+        )
     return FitResult(minimum.converged, value, climber.iterations, minimum.message)
 
 
@@ -156,7 +160,11 @@ def search(full: Objective, climber: Climber, restarts: int, generator: torch.Ge
     climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance)
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
-            if isinstance(kernel, ConvolutionKernel) and kernel.raw_delay.requires_grad and objective.value() < math.inf:
+            if (
+                isinstance(kernel, ConvolutionKernel)
+                and kernel.raw_delay.requires_grad
+                and objective.value() < math.inf
+            ):
                 climber.best_of(objective, _delay_starts(objective, kernel, x, restarts, generator), tolerance)
     if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
         found, value = state_of(model), full.value()

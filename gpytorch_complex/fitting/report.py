@@ -75,7 +75,9 @@ class Report:
         }
         for label, values in learned.items():
             if len(values):
-                lines.append(f"{label}: " + np.array2string(values, formatter={"all": lambda v: f"{v:.6g}"}, separator=", "))
+                lines.append(
+                    f"{label}: " + np.array2string(values, formatter={"all": lambda v: f"{v:.6g}"}, separator=", ")
+                )
         if self.noise_std is not None:
             lines.append(f"noise standard deviation: {self.noise_std:.3g}")
         return "\n".join(lines)

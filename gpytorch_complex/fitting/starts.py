@@ -108,7 +108,9 @@ def assign(module: nn.Module, name: str, value: Any) -> None:
     value = (to_pairs(value) if value.is_complex() else value).to(raw)
     prior = getattr(module, f"{name}_prior", None)
     for limits in (getattr(prior, "support", None), getattr(module, f"raw_{name}_constraint", None)):
-        low, high = (getattr(limits, f"{side}_bound", default) for side, default in (("lower", -math.inf), ("upper", math.inf)))
+        low, high = (
+            getattr(limits, f"{side}_bound", default) for side, default in (("lower", -math.inf), ("upper", math.inf))
+        )
         low, high = torch.as_tensor(low, device=raw.device).to(raw), torch.as_tensor(high, device=raw.device).to(raw)
         margin = torch.minimum((high - low) / 20, torch.where(value <= low, low, high).abs() / 2)
         margin = torch.where(margin > 0, margin, ((high - low) / 20).clamp_max(1))
@@ -246,7 +248,9 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
         frequency, _ = scans.best_addition(lower, guess.y, partial(scans.waves, x), candidates)
         wave = scans.waves(x, frequency[None])
         shape = radial(x, x, lengthscale[None], kernel.nu) * (wave @ wave.mH)
-        explained = shape @ cholesky.solve(cholesky.cholesky(covariance + guess.power * shape, warn=False), guess.y[:, None])
+        explained = shape @ cholesky.solve(
+            cholesky.cholesky(covariance + guess.power * shape, warn=False), guess.y[:, None]
+        )
         weight = (squared_modulus(guess.power * explained).mean()).clamp(1e-3 * guess.power, guess.power)
         covariance = covariance + weight * shape
         found.append((frequency, weight))
@@ -260,7 +264,11 @@ def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
     """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
     x = kernels.base.real_inputs(kernel, guess.x)
     background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale()[None])
-    covariance, candidates, found = _white(guess, 1e-3) + background, scans.pole_candidates(x, scans.rational_fits(x, guess.y)), []
+    covariance, candidates, found = (
+        _white(guess, 1e-3) + background,
+        scans.pole_candidates(x, scans.rational_fits(x, guess.y)),
+        [],
+    )
     for _ in range(kernel.num_poles):
         lower = cholesky.cholesky(covariance, warn=False)
         pole, weight = scans.best_addition(lower, guess.y, partial(scans.resonances, x), candidates)

@@ -146,7 +146,9 @@ class ScaleKernel(WrapperKernel):
 
     outputscale = Hyperparameter(positive=True)
 
-    def __init__(self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+    def __init__(
+        self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
+    ) -> None:
         super().__init__(base_kernel, batch_shape=batch_shape, active_dims=active_dims)
         declare(self, options, outputscale=torch.tensor(1.0))
 

@@ -23,7 +23,9 @@ class WidelyLinearKernel(WrapperKernel):
 
     mixing = Hyperparameter(is_complex=True)
 
-    def __init__(self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+    def __init__(
+        self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
+    ) -> None:
         super().__init__(base_kernel, batch_shape=batch_shape, active_dims=active_dims)
         declare(self, options, mixing=torch.tensor(0.25 + 0j))
 
@@ -46,7 +48,9 @@ class MirroredKernel(WrapperKernel):
 
     centre = Hyperparameter()
 
-    def __init__(self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
+    def __init__(
+        self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
+    ) -> None:
         super().__init__(base_kernel, batch_shape=batch_shape, active_dims=active_dims)
         declare(self, options, centre=torch.tensor(0.0))
 

@@ -98,7 +98,11 @@ class OnlineGP(gpytorch.Module):
         self._require_unchanged()
         centres, conditional = self._state.conditional(self._form, self.forgetting)
         x = like_inputs(x, centres)
-        return conditional.posterior(self._prior(concatenate(centres, x)), len(centres)) if len(centres) else self._prior(x)
+        return (
+            conditional.posterior(self._prior(concatenate(centres, x)), len(centres))
+            if len(centres)
+            else self._prior(x)
+        )
 
     def reset(self) -> None:
         """Forget every sample, after which the hyperparameters may change."""
@@ -157,7 +161,9 @@ class OnlineGP(gpytorch.Module):
         self._require_unchanged()
         nn.Module._apply(self, fn, recurse)
         if self._state is not None:
-            state = {name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()}
+            state = {
+                name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()
+            }
             self._state, self._fingerprint = self._recursion(**state), Fingerprint(self)
         return self
 

@@ -100,7 +100,9 @@ class Budgeted:
     def absorb(
         self, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, forgetting: float
     ) -> tuple[Budgeted, Tensor]:
-        state = replace(self, **{name: getattr(self, name).clone() for name in ("centres", "transform", "mean", "spread")})
+        state = replace(
+            self, **{name: getattr(self, name).clone() for name in ("centres", "transform", "mean", "spread")}
+        )
         slots = len(self.centres)
         columns = covariance(torch.cat([self.centres, x]), x).mT.contiguous()
         to_centres, to_block = columns[:, :slots], columns[:, slots:]
@@ -125,7 +127,9 @@ class Budgeted:
         nugget = torch.finfo(k.dtype).eps ** (2 / 3) * variance  # bounds the condition number of K
         novelty = variance + nugget - torch.dot(conjugate, features).real.item()
         if novelty < -0.1 * variance:
-            raise NotPSDError("The kernel is not positive semi-definite. Test it with gc.kernels.check_kernel(kernel, x).")
+            raise NotPSDError(
+                "The kernel is not positive semi-definite. Test it with gc.kernels.check_kernel(kernel, x)."
+            )
         total = noise + max(novelty, 0) + max(torch.dot(conjugate, gain).real.item(), 0)
         prediction = conjugate @ self.mean
         error = (target - prediction) / total

@@ -125,7 +125,9 @@ class ComplexSparseGP(ComplexGP):
     def _condition(self, progress: bool = False) -> Conditional:  # type: ignore[override]
         y = self.train_targets
         with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
-            _, form, lower, inner, shift = self._collapse(self.train_inputs[0], y, self.likelihood.noise_at(y), progress)
+            _, form, lower, inner, shift = self._collapse(
+                self.train_inputs[0], y, self.likelihood.noise_at(y), progress
+            )
             weights = cholesky.back_substitute(lower, cholesky.back_substitute(inner, shift))
         return Conditional(form, weights, partial(cholesky.whiten, lower), partial(_shrink, inner))
 
@@ -141,7 +143,9 @@ class ComplexSparseGP(ComplexGP):
         if prior.batch_shape or noise.covariance.dim() > 1:
             raise ValueError("ComplexSparseGP takes no batches. Drop batch_shape from the kernel and the likelihood.")
         if not (noise.covariance > (0 if noise.pseudo_covariance is None else noise.pseudo_covariance.abs())).all():
-            raise ValueError("A sparse model needs noise in both parts at every point. Set learn_additional_noise=True.")
+            raise ValueError(
+                "A sparse model needs noise in both parts at every point. Set learn_additional_noise=True."
+            )
         form = type(prior) if noise.pseudo_covariance is None else ImproperOperator
         lower = inducing_factor(prior.stored_as(form))
         size, num_columns = len(lower), form.pack_vector(y[:1]).size(-1)

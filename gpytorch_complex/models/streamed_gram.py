@@ -57,7 +57,9 @@ class _StreamedGram(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gram_grad: Tensor, total_grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            raise NotImplementedError("The sparse bound has first derivatives only. Call backward without create_graph.")
+            raise NotImplementedError(
+                "The sparse bound has first derivatives only. Call backward without create_graph."
+            )
         lower, gram, *per_point = ctx.saved_tensors
         pullback = cholesky.back_substitute(lower, gram_grad + gram_grad.mH)
         point_grads = [tensor.new_zeros(tensor.shape) for tensor in per_point]

@@ -37,7 +37,16 @@ class UnknownClassError(ValueError):
 @cache
 def _known() -> dict[str, type]:
     ours = [getattr(space, name) for space in (adaptive, kernels, likelihoods, means, models) for name in space.__all__]
-    ours += [ConjugateKernel, ProductKernel, SumKernel, InducingPoints, _WhitenedValues, ComplexGPRegressor, Report, Trial]
+    ours += [
+        ConjugateKernel,
+        ProductKernel,
+        SumKernel,
+        InducingPoints,
+        _WhitenedValues,
+        ComplexGPRegressor,
+        Report,
+        Trial,
+    ]
     known = {f"gc.{cls.__name__}": cls for cls in ours if isinstance(cls, type)}
     stock = gpytorch.kernels, gpytorch.means, gpytorch.constraints, gpytorch.priors, gpytorch.models, gpytorch.mlls
     for prefix, spaces in (("gpytorch", (*stock, gpytorch.likelihoods)), ("torch", (nn,))):
@@ -54,5 +63,7 @@ def class_named(name: str, user_classes: Iterable[type]) -> Any:
     found = _known().get(name) or next((cls for cls in user_classes if f"user.{cls.__name__}" == name), None)
     if found is None:
         short = name.partition(".")[2]
-        raise UnknownClassError(f"The file uses the class {short}. Define it, and call gc.load(path, classes=[{short}]).")
+        raise UnknownClassError(
+            f"The file uses the class {short}. Define it, and call gc.load(path, classes=[{short}])."
+        )
     return found

@@ -49,7 +49,12 @@ class Encoder:
         if isinstance(value, Tensor):
             return value.detach().resolve_conj().resolve_neg().clone()  # a view would drag its whole storage along
         if isinstance(value, np.ndarray):
-            return {"kind": "array", "dtype": value.dtype.str, "shape": list(value.shape), "items": value.ravel().tolist()}
+            return {
+                "kind": "array",
+                "dtype": value.dtype.str,
+                "shape": list(value.shape),
+                "items": value.ravel().tolist(),
+            }
         if isinstance(value, np.random.RandomState):
             return {"kind": "random_state", "state": self.encode(value.get_state(), path)}
         if kind := next((kind for kind, cls in _SEQUENCES.items() if type(value) is cls), None):
@@ -84,7 +89,9 @@ class Encoder:
             "buffers": self._each(value._buffers, path),
             "children": self._each(value._modules, path),
             "attributes": self._each(attributes, path),
-            "priors": {k: _attribute_read_by(v[1], value, f"{path}.{k}") for k, v in getattr(value, "_priors", {}).items()},
+            "priors": {
+                k: _attribute_read_by(v[1], value, f"{path}.{k}") for k, v in getattr(value, "_priors", {}).items()
+            },
             "extra_state": self.encode(value.get_extra_state(), path) if has_state else None,
         }
 
@@ -190,7 +197,9 @@ def _attribute_read_by(closure: Any, module: nn.Module, path: str) -> str:
     except (AttributeError, TypeError):
         found = None
     if not isinstance(found, Accessor) or _accessor(module, found.name).get(module).shape != closure(module).shape:
-        raise TypeError(f"Cannot save {path}: it is placed on a computed value. Place it on a hyperparameter or property.")
+        raise TypeError(
+            f"Cannot save {path}: it is placed on a computed value. Place it on a hyperparameter or property."
+        )
     return found.name
 
 

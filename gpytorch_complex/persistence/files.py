@@ -60,7 +60,9 @@ def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable
         except zipfile.BadZipFile as error:
             raise ValueError(f"{path} is truncated or damaged, or was not written by gc.save ({error}).") from error
         except pickle.UnpicklingError as error:
-            raise ValueError(f"{path} was not written by gc.save: it holds more than tensors and plain values.") from error
+            raise ValueError(
+                f"{path} was not written by gc.save: it holds more than tensors and plain values."
+            ) from error
         except RuntimeError as error:
             raise ValueError(f"{path} was not written by gc.save, or needs map_location='cpu': {error}") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT or not isinstance(content.get("version"), int):
