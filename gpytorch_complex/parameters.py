@@ -36,7 +36,8 @@ class Hyperparameter:
         if module is None:
             return self  # type: ignore[return-value]
         value = Accessor(self.name).get(module)
-        return from_pairs(value) if self.is_complex else value
+        # Never the Parameter itself, which torch would register anew if it were assigned to another module.
+        return from_pairs(value) if self.is_complex else value.view_as(value)
 
     def __set__(self, module: Any, value: Tensor | complex) -> None:
         tensor = as_tensor(value, self.name)

@@ -96,3 +96,8 @@ def same_marginals(actual, expected, tolerance=1e-8):
     close(actual.mean, expected.mean, tolerance)
     close(actual.variance, expected.variance, tolerance)
     close(actual.variance + actual.pseudo_variance, expected.variance + expected.pseudo_variance, tolerance)
+
+
+def smooth_estimator():
+    kernel = gc.kernels.ScaleKernel(gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel()))
+    return gc.ComplexGPRegressor(kernel, random_state=0, progress=False)

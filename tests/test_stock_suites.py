@@ -64,6 +64,7 @@ for _name, (_num_dims, _build) in KERNELS.items():
 class OperatorCase(linear_operator_test_case.LinearOperatorTestCase):
     seed = 0
     should_test_sample = True
+    should_call_lanczos_diagonalization = False
     should_call_cg = should_call_lanczos = False
 
     def create_linear_op(self):

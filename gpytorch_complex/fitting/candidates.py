@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from ..kernels.base import SumKernel
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean
 from ..models import ComplexExactGP
-from ..operators import cholesky, evaluate
+from ..operators import ImproperOperator, cholesky, evaluate
 from . import scans
 from .fit import Climber, fitting_mode, search
 from .objective import Objective
@@ -25,6 +26,10 @@ from .units import Units
 
 TOLERANCE = 0.03
 """Nats. Candidates differ by several, so they need not be fitted closely."""
+HOPELESS = 15.0
+"""Nats behind the leader at which a candidate is no longer refined."""
+IMPROPER_PENALTY = 5.0
+"""Nats: Kass and Raftery's very strong evidence. Several improper variants are tried, and one may fit by luck."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +51,32 @@ class Candidate:
 
     @property
     def terms(self) -> list[Kernel]:
-        """A copy of each summand of the kernel."""
-        kernel = copy.deepcopy(self.model.covar_module)
+        """A copy of each summand of the kernel, without the delay that they may share."""
+        kernel = self.kernel.base_kernel if self.is_delayed else self.kernel
         return list(kernel.kernels) if isinstance(kernel, SumKernel) else [kernel]
+
+    @property
+    def kernel(self) -> Kernel:
+        """A copy."""
+        return copy.deepcopy(self.model.covar_module)
+
+    @property
+    def is_delayed(self) -> bool:
+        return isinstance(self.model.covar_module, kernels.DelayedKernel)
+
+    def with_terms(self, *terms: Kernel) -> ComplexExactGP:
+        """A model with the sum of these terms, and this one's delay, mean and noise."""
+        kernel = SumKernel(*terms) if terms[1:] else terms[0]
+        return self.problem.model(delayed(kernel, self.kernel.delay) if self.is_delayed else kernel, like=self)
 
     @torch.no_grad()
     def factor_and_residual(self) -> tuple[Tensor, Tensor]:
-        """Of the proper part of C."""
+        """Of the proper part of C, with the delay taken out of both."""
         marginal = Objective(self.model).marginal()
         covariance = evaluate(marginal.lazy_covariance_matrix).moments.covariance
-        return as_complex(cholesky.cholesky(covariance, warn=False)), self.problem.y - marginal.mean
+        carrier = _carrier(self.model.covar_module, self.problem.x)
+        lower = carrier.conj() * cholesky.cholesky(covariance, warn=False) * carrier.mT
+        return lower, (self.problem.y - marginal.mean) * carrier[:, 0].conj()
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +94,15 @@ class Problem:
     def rational_fits(self) -> list[Tensor]:
         return scans.rational_fits(self.x, self.y)
 
-    def model(self, *terms: Kernel, like: Candidate | None = None) -> ComplexExactGP:
-        """A model with the sum of these terms, and the mean and noise of `like`."""
+    def model(self, kernel: Kernel, like: Candidate | None = None) -> ComplexExactGP:
+        """A model with this kernel, and the mean and noise of `like`."""
         likelihood: ComplexLikelihood
         if self.noise is not None:
             likelihood = FixedNoiseComplexGaussianLikelihood(*self.noise)
         else:
             likelihood = ComplexGaussianLikelihood() if like is None else copy.deepcopy(like.model.likelihood)
         mean = ComplexConstantMean() if like is None else copy.deepcopy(like.model.mean_module)
-        return ComplexExactGP(self.x, self.y, likelihood, SumKernel(*terms) if terms[1:] else terms[0], mean)
+        return ComplexExactGP(self.x, self.y, likelihood, kernel, mean)
 
     def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
         model = self.model(kernel)
@@ -111,11 +132,14 @@ def _penalty(objective: Objective) -> float:
     """
     model, x = objective.model, objective.x
     size = sum(parameter.numel() for parameter in model.parameters()) - 2
+    carrier = _carrier(model.covar_module, x)
     complex_slopes, real_slopes = [torch.ones_like(objective.y)[:, None]], []
     for kernel in model.covar_module.modules():
         if isinstance(kernel, kernels.ResonanceKernel):
             size -= 2 * kernel.num_poles
-            complex_slopes.append(kernel.weights.sqrt() * scans.resonances(x, kernel.poles).square())
+            complex_slopes.append(kernel.weights.sqrt() * scans.resonances(x, kernel.poles).square() * carrier)
+        elif isinstance(kernel, kernels.DelayedKernel):
+            real_slopes.append(1j * x * objective.y[:, None])
         elif isinstance(kernel, kernels.SpectralMixtureKernel):
             wave = kernel.weights.sqrt() * scans.waves(x, kernel.frequencies)
             is_line = (kernel.lengthscales / (1 + kernel.lengthscales)).amin(-1) ** 2
@@ -124,8 +148,31 @@ def _penalty(objective: Objective) -> float:
     covariance = evaluate(objective.marginal().lazy_covariance_matrix)
     whitened = cholesky.whiten(covariance.lower, covariance.pack_vector(slopes.mT)).flatten(1)
     information = torch.linalg.eigvalsh((whitened @ whitened.mH).real).clamp_min(0)
-    return (size * math.log(2 * len(x)) + information.log1p().sum().item()) / 2
+    by_luck = IMPROPER_PENALTY if isinstance(covariance, ImproperOperator) else 0
+    return (size * math.log(2 * len(x)) + information.log1p().sum().item()) / 2 + by_luck
+
+
+def _carrier(kernel: Kernel, x: Tensor) -> Tensor:
+    cable = next((module for module in kernel.modules() if isinstance(module, kernels.DelayedKernel)), None)
+    return as_complex(torch.ones_like(x[:, :1])) if cable is None else cable.carrier(x)
+
+
+def delayed(kernel: Kernel, delay: Tensor) -> Kernel:
+    return kernels.DelayedKernel(kernel).to(delay).initialize(delay=delay)
 
 
 def best(*candidates: Candidate) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
+
+
+Growth = Callable[[Candidate], Candidate | None]
+
+
+def grow(candidate: Candidate, growth: Growth) -> Iterator[Candidate]:
+    """The candidate and its extensions, up to the first that does not pay."""
+    yield candidate
+    while (larger := growth(candidate)) is not None:
+        yield larger
+        if larger.score <= candidate.score:
+            return
+        candidate = larger

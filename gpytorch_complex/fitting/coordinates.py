@@ -109,6 +109,8 @@ def _kernel_steps(kernel: nn.Module, spread: Tensor, n: int) -> Iterator[tuple[T
         yield kernel.raw_frequencies, 1 / (4 * math.pi * torch.minimum(kernel.lengthscales, spread))
     elif isinstance(kernel, kernels.ResonanceKernel):
         yield kernel.raw_poles, (kernel.poles.imag.abs() + spread / n).unsqueeze(-1) / 10
+    elif isinstance(kernel, kernels.DelayedKernel):
+        yield kernel.raw_delay, 1 / (4 * math.pi * spread[0])
     elif isinstance(kernel, kernels.MirroredKernel):
         yield kernel.raw_centre, spread[0] / n / 10
     elif isinstance(kernel, kernels.WidelyLinearKernel):

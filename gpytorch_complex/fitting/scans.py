@@ -91,6 +91,25 @@ def resonances(x: Tensor, poles: Tensor) -> Tensor:
     return 1 / (x - poles)
 
 
+def best_cable_delay(x: Tensor, y: Tensor, poles: Tensor) -> Tensor:
+    """The tau at which c + exp(-2 pi j tau x) (d + sum_q r_q / (x - p_q)) fits y best by least squares."""
+    basis = torch.linalg.qr(torch.cat([resonances(x, poles), torch.ones_like(y)[:, None]], 1)).Q
+
+    def misfits(delays: Tensor) -> Tensor:
+        undo = waves(x, delays)
+        target, constant = (columns - basis @ (basis.mH @ columns) for columns in (undo * y[:, None], undo))
+        level = (constant.conj() * target).sum(0) / (squared_modulus(constant).sum(0) + 1e-12 * len(y))
+        return squared_modulus(target - level * constant).sum(0)
+
+    delays = frequency_candidates(x)
+    step = delays[-1] - delays[-2] if len(delays) > 1 else delays[0]
+    for _ in range(6):  # on clean data the minimum is far narrower than the grid
+        best = delays[torch.cat([misfits(chunk) for chunk in delays.split(_CHUNK_ENTRIES // len(x) + 1)]).argmin()]
+        step = step / 8
+        delays = best + step * torch.arange(-8, 9, dtype=x.dtype, device=x.device)[:, None]
+    return best
+
+
 def rational_fits(x: Tensor, y: Tensor) -> list[Tensor]:
     """The poles of rational fits of several orders."""
     orders = sorted({min(len(x) // 2, order) for order in (2, 3, 4, 5, 6, 7, 9, 11, 13, 16, 20, 25, _MOST_POLES)})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,8 +15,8 @@ from torch import Tensor, nn
 
 from ..embedding import Moments, squared_modulus
 from ..likelihoods import ComplexLikelihood
-from . import families
-from .candidates import Candidate, Problem, best
+from . import families, poles
+from .candidates import HOPELESS, Candidate, Problem, best, grow
 from .fit import Climber
 from .objective import random_rows
 from .report import Trial, describe
@@ -69,13 +68,16 @@ def choose_kernel(
         if n > FINALS_SIZE:
             winner = _refitted(winner, problems_of(POLISH_SIZE // 2 if winner.is_improper else POLISH_SIZE), 8)
             tried.append(winner)
-    trials = [_trial(candidate, candidate is winner) for candidate in dict.fromkeys(tried)]
-    model, units = copy.deepcopy(winner.model), winner.problem.units
+        model, units = poles.with_uncertain_poles(winner), winner.problem.units
+    trials = {}
+    for candidate in sorted(tried, key=lambda candidate: (candidate is winner, candidate.score)):
+        trial = _trial(candidate, candidate is winner)
+        trials[trial.kernel, trial.num_points] = trial  # the best fit of each kernel
     units.restore_mean(model.mean_module)
     if noise is None:
         units.restore_likelihood(model.likelihood)
     likelihood = model.likelihood if noise is None else None
-    return Choice(units.restore_kernel(model.covar_module), model.mean_module, likelihood, trials)
+    return Choice(units.restore_kernel(model.covar_module), model.mean_module, likelihood, list(trials.values()))
 
 
 def _screen(problems: list[Problem]) -> Iterator[Candidate]:
@@ -94,10 +96,11 @@ def _screen(problems: list[Problem]) -> Iterator[Candidate]:
     responses = []
     if x.size(-1) == 1 and not x.is_complex():
         for problem in problems:
-            responses += families.rational(problem, best(smooth, *found, *responses))
+            responses += poles.rational(problem, best(smooth, *found, *responses))
     leader = best(smooth, *found, *responses)
-    yield from (*found, *responses, *families.improper(leader))
-    if on_linear_axis := [c for c in responses if c.problem is linear and c.score > leader.score - families.HOPELESS]:
+    leader = leader.problem.climbed(leader.with_terms(*leader.terms))  # or an improper variant could win by merely climbing further
+    yield from (*found, *responses, leader, *families.improper(leader))
+    if on_linear_axis := [c for c in responses if c.problem is linear and c.score > leader.score - HOPELESS]:
         yield families.mirrored(best(*on_linear_axis))
 
 
@@ -107,15 +110,15 @@ def _finals(screened: list[Candidate], problems: list[Problem]) -> Iterator[Cand
     for candidate in sorted(screened, key=lambda candidate: -candidate.score):
         leaders.setdefault(families.growth_of(candidate), candidate)
     top = best(*screened).score
-    finalists = [_refitted(c, problems, 25) for c in leaders.values() if c.score > top - 3 * families.HOPELESS]
+    finalists = [_refitted(c, problems, 25) for c in leaders.values() if c.score > top - 3 * HOPELESS]
     yield from finalists
     if (growth := families.growth_of(best(*finalists))) is not None:
-        yield from islice(families.grow(best(*finalists), growth), 1, 4)
+        yield from islice(grow(best(*finalists), growth), 1, 4)
 
 
 def _refitted(candidate: Candidate, problems: list[Problem], max_iterations: int) -> Candidate:
     problem = next(problem for problem in problems if problem.units is candidate.problem.units)
-    return problem.climbed(problem.model(*candidate.terms, like=candidate), max_iterations=max_iterations)
+    return problem.climbed(problem.model(candidate.kernel, like=candidate), max_iterations=max_iterations)
 
 
 def _spans_decades(x: Tensor) -> bool:

@@ -115,7 +115,7 @@ def assign(module: nn.Module, name: str, value: Any) -> None:
         margin = torch.minimum((high - low) / 20, torch.where(value <= low, low, high).abs() / 2)
         margin = torch.where(margin > 0, margin, ((high - low) / 20).clamp_max(1))
         value = torch.where(value <= low, low + margin, torch.where(value >= high, high - margin, value))
-    Accessor(name).set(module, value.expand(raw.shape))
+    Accessor(name).set(module, value.squeeze() if value.numel() == 1 else value.expand(raw.shape))
 
 
 def _start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
@@ -238,6 +238,13 @@ def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
 
 
 @_start_kernel.register
+def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
+    x = kernels.base.real_inputs(kernel, guess.x)
+    assign(kernel, "delay", scans.best_cable_delay(x, guess.y, guess.y[:0]))
+    _start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
+
+
+@_start_kernel.register
 def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
     """Take the highest peak of the signed periodogram, whiten the data by it, and repeat."""
     x = kernels.base.real_inputs(kernel, guess.x)
@@ -263,7 +270,7 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
 def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
     """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
     x = kernels.base.real_inputs(kernel, guess.x)
-    background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale()[None])
+    background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
     covariance, candidates, found = (
         _white(guess, 1e-3) + background,
         scans.pole_candidates(x, scans.rational_fits(x, guess.y)),

@@ -72,6 +72,9 @@ class Units:
             case kernels.ResonanceKernel():
                 _stretch(kernel, "weights", power * scale**2)
                 kernel.poles = offset + scale * kernel.poles
+                kernel.pole_std = None if kernel.pole_std is None else scale * kernel.pole_std
+            case kernels.DelayedKernel():
+                _stretch(kernel, "delay", 1 / scale[0])
             case kernels.MirroredKernel():
                 kernel.centre = offset + scale * kernel.centre
             case kernels.ConvolutionKernel():

@@ -5,7 +5,7 @@ from .check import check_kernel
 from .improper import MirroredKernel, WidelyLinearKernel
 from .linear import LinearKernel, PhaseEquivariantKernel
 from .paper import BlockKernel, ComplexGaussianKernel, ConvolutionKernel, IndependentKernel
-from .rational import ResonanceKernel, SzegoKernel
+from .rational import DelayedKernel, ResonanceKernel, SzegoKernel
 from .real_valued import RealValuedKernel
 from .spectral import SpectralMixtureKernel
 from .warped import LogInputKernel
@@ -15,6 +15,7 @@ __all__ = [
     "ComplexGaussianKernel",
     "ComplexKernel",
     "ConvolutionKernel",
+    "DelayedKernel",
     "IndependentKernel",
     "LinearKernel",
     "LogInputKernel",

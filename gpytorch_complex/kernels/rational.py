@@ -1,12 +1,15 @@
 """Kernels for frequency responses: x is one real column, a frequency."""
 
+import math
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..embedding import Moments
 from ..parameters import Hyperparameter, declare
-from .base import ComplexKernel, on_both, real_inputs
+from .base import ComplexKernel, WrapperKernel, moments, on_both, real_inputs
 
 _SIGNS = {"engineering": 1, "physics": -1}
 
@@ -64,8 +67,11 @@ class ResonanceKernel(ComplexKernel):
         poles: p, complex, (..., Q), in units of x. Re p is the resonance and |Im p| its half-width; a stable
             pole has Im p > 0 in the engineering convention.
         weights: w, the variances of the residues, (..., Q), in units of |y x|^2.
+        pole_std: None, or s, (Q,): how far each pole may be from p. To first order, that multiplies its term by
+            1 + s^2 / ((x - p) conj(x' - p)). It is set, not learned, and widens the bands near unresolved poles.
     """
 
+    pole_std: Tensor | None
     poles = Hyperparameter(is_complex=True)
     weights = Hyperparameter(positive=True)
 
@@ -75,7 +81,43 @@ class ResonanceKernel(ComplexKernel):
         super().__init__(ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
         self.num_poles = num_poles
         declare(self, options, poles=torch.arange(num_poles) + 1j, weights=torch.ones(num_poles))
+        self.register_buffer("pole_std", None)
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         a, b = on_both(lambda x: 1 / (real_inputs(self, x) - self.poles.unsqueeze(-2)), x1, x2)
-        return (a * self.weights.unsqueeze(-2)) @ b.mH
+        weighted = a * self.weights.unsqueeze(-2)
+        if self.pole_std is None:
+            return weighted @ b.mH
+        return weighted @ b.mH + (weighted * a * self.pole_std**2) @ b.square().mH
+
+
+class DelayedKernel(WrapperKernel):
+    """The kernel of exp(-2 pi j tau x) g(x): a response g seen through a cable.
+
+    Args:
+        base_kernel: The kernel of g.
+
+    Attributes:
+        delay: tau, in units of 1 / x: seconds if x is in hertz.
+    """
+
+    delay = Hyperparameter()
+
+    def __init__(
+        self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
+    ) -> None:
+        super().__init__(base_kernel, ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
+        declare(self, options, delay=torch.tensor(0.0))
+
+    def carrier(self, x: Tensor) -> Tensor:
+        """exp(-2 pi j tau x), shaped as x."""
+        angle = -2 * math.pi * self.delay[..., None, None] * real_inputs(self, x)
+        return torch.complex(angle.cos(), angle.sin())
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        covariance, pseudo = moments(self.base_kernel, x1, x2)
+        centre = x2.detach().mean(-2, keepdim=True)
+        a, b = on_both(lambda x: self.carrier(x - centre), x1, x2)
+        if pseudo is not None:
+            pseudo = pseudo * (self.carrier(x1) * self.carrier(x2).mT)
+        return Moments(covariance * (a * b.mH), pseudo)

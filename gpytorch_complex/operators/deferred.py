@@ -22,7 +22,7 @@ from .memory import require_memory
 
 _ALGEBRA = (
     "__add__ _cholesky _choose_root_method _expand_batch _get_indices _matmul _mul_constant _mul_matrix "
-    "add_diagonal inv_quad inv_quad_logdet solve to_dense zero_mean_mvn_samples"
+    "add_diagonal diagonalization inv_quad inv_quad_logdet mul solve to_dense zero_mean_mvn_samples"
 ).split()
 _STRUCTURE = (
     "_permute_batch _transpose_nonbatch _unsqueeze_batch clone cpu cuda detach repeat "

@@ -183,6 +183,11 @@ class EmbeddingOperator(LinearOperator):
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
         return self.unpack(self.matrix @ self.pack(rhs)) * PART_SHARE
 
+    def mul(self, other: Any) -> LinearOperator:
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):  # the stock method drops a batch of one
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
     def _mul_constant(self, other: Tensor) -> EmbeddingOperator:
         if other.is_complex():
             raise TypeError("A covariance scales by real numbers only. To scale a variable by c, use |c|^2.")
@@ -222,6 +227,10 @@ class EmbeddingOperator(LinearOperator):
 
     def _choose_root_method(self) -> str:
         return super()._choose_root_method() if ITERATIVE.get() else "cholesky"
+
+    def diagonalization(self, method: str | None = None) -> tuple[Tensor, Any]:
+        # A proper embedding has each eigenvalue twice, and Lanczos finds only one of each pair.
+        return super().diagonalization(method or (None if ITERATIVE.get() else "symeig"))
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
         if ITERATIVE.get() or num_tridiag:

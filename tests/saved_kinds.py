@@ -1,0 +1,89 @@
+"""One small object of each kind that can be saved. Run this file to write a new format version's fixtures."""
+
+from pathlib import Path
+
+import gpytorch
+import numpy as np
+import torch
+from cases import data, kernel_of, likelihood_of, smooth_estimator
+
+import gpytorch_complex as gc
+from gpytorch_complex import kernels
+
+X, Y = data(12)
+LINE = np.linspace(1, 4, 12)
+RESPONSE = 0.2 / (LINE - 2.4 - 0.1j) + 0.01 * Y.numpy()
+
+
+def exact():
+    noise = torch.linspace(0.1, 0.2, 12)
+    likelihood = gc.FixedNoiseComplexGaussianLikelihood(noise, -0.5j * noise, learn_additional_noise=True)
+    return gc.ComplexExactGP(X, Y, likelihood, kernel_of("improper"), gc.means.ComplexLinearMean(2))
+
+
+def complex_input_kernels():
+    matern = gpytorch.kernels.MaternKernel(
+        1.5,
+        ard_num_dims=2,
+        lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 3.0),
+        lengthscale_constraint=gpytorch.constraints.Interval(0.1, 5),
+    )
+    kernel = (
+        kernels.ScaleKernel(kernels.RealValuedKernel(matern)) * kernels.LinearKernel(2)
+        + kernels.IndependentKernel(gpytorch.kernels.RBFKernel()).conj()
+        + kernels.ComplexGaussianKernel(active_dims=[1]).initialize(lengthscale=4.0)
+        + kernels.BlockKernel(gpytorch.kernels.RBFKernel(), gpytorch.kernels.RQKernel())
+        + kernels.PhaseEquivariantKernel(2)
+    )
+    return gc.ComplexExactGP(X, Y, gc.ImproperGaussianLikelihood(), gpytorch.kernels.ScaleKernel(kernel))
+
+
+def frequency_kernels():
+    kernel = (
+        kernels.SzegoKernel(convention="physics", real_impulse_response=True)
+        + kernels.MirroredKernel(kernels.ResonanceKernel(2))
+        + kernels.LogInputKernel(kernels.SpectralMixtureKernel(2, nu=1.5))
+    )
+    return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel, gc.means.ComplexConstantMean())
+
+
+def streaming(model):
+    model.update(X, Y)
+    return model
+
+
+KINDS = {
+    "exact": exact,
+    "complex_input_kernels": complex_input_kernels,
+    "frequency_kernels": frequency_kernels,
+    "sparse": lambda: gc.ComplexSparseGP(X, Y, likelihood_of(), kernel_of("complex"), num_inducing=5),
+    "online": lambda: streaming(gc.OnlineGP(kernel_of("real"), likelihood_of())),
+    "online_budget": lambda: streaming(gc.OnlineGP(kernel_of("complex"), likelihood_of(), 5, forgetting=0.95)),
+    "linear_filter": lambda: streaming(gc.adaptive.NCLMS()),
+    "kernel_filter": lambda: streaming(gc.adaptive.ACKLMS(kernel_of("complex"), min_error=0.3)),
+    "estimator": lambda: gc.ComplexGPRegressor(random_state=0).fit(LINE, RESPONSE),
+    "estimator_columns": lambda: smooth_estimator().set_params(num_inducing=6).fit(LINE, np.c_[RESPONSE, Y]),
+}
+
+
+@torch.no_grad()
+def behaviour(thing):
+    """Predictions as one tensor. A stream first takes more samples, which changes it."""
+    x, y = data(4, seed=1)
+    if isinstance(thing, gc.ComplexGPRegressor):
+        return torch.from_numpy(np.r_[thing.predict(LINE + 0.1, return_std=True)])
+    if isinstance(thing, gc.OnlineGP):
+        return torch.cat([thing.update(x, y), thing(X).variance])
+    if hasattr(thing, "update"):
+        return thing.update(x, y)
+    posterior = thing.eval()(x if thing.train_inputs[0].is_complex() else LINE + 0.1)
+    return torch.cat([posterior.mean, posterior.variance, posterior.pseudo_variance])
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "saved" / f"version_{gc.persistence.files.VERSION}"
+    folder.mkdir(parents=True)  # released fixtures are never rewritten
+    things = {name: build() for name, build in KINDS.items()}
+    for name, thing in things.items():
+        gc.save(thing, folder / f"{name}.pt")
+    torch.save({name: behaviour(thing) for name, thing in things.items()}, folder / "predictions.pth")

@@ -1,0 +1,48 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from cases import close, likelihood_of, rbf, smooth_estimator
+
+import gpytorch_complex as gc
+
+X, GRID = np.linspace(0, 10, 15), np.linspace(0, 10, 50)
+Y = 2 * np.exp(1j * X)
+
+
+@pytest.fixture
+def model():
+    yield gc.ComplexExactGP(X, Y, likelihood_of(0.01), gc.kernels.WidelyLinearKernel(rbf(2.0))).eval()
+    plt.close("all")
+
+
+def test_real_imaginary_draws_each_parts_own_band(model):
+    given, posterior = plt.subplots(2)[1], model(GRID)
+    assert gc.plot.real_imaginary(model, GRID, given) is given
+    part_std = posterior.covariance_matrix.diagonal().sqrt().detach().numpy().reshape(-1, 2).T
+    for ax, part, std in zip(given, (np.real, np.imag), part_std, strict=True):
+        mean, rim = part(posterior.mean.detach().numpy()), ax.collections[0].get_paths()[0].vertices
+        close(ax.lines[0].get_ydata(), mean)
+        close(ax.lines[1].get_ydata(), part(Y))
+        close([rim[rim[:, 0] == x, 1].max() for x in GRID], mean + 1.959964 * std, 1e-6)
+
+
+def test_magnitude_is_in_decibels_and_phase_is_unwrapped(model):
+    magnitude, phase = gc.plot.magnitude_phase(model, GRID)
+    close(magnitude.lines[0].get_ydata(), np.full(50, 6.02), 0.1)
+    close(phase.lines[0].get_ydata(), np.degrees(GRID), 0.01)
+    close(phase.lines[1].get_ydata(), np.degrees(X))
+
+
+def test_complex_plane_of_one_of_an_estimators_columns(model):
+    estimator = smooth_estimator().fit(X, np.c_[Y, Y.conj()])
+    close(gc.plot.complex_plane(estimator, GRID, column=1).lines[0].get_xydata() @ [1, 1j], 2 * np.exp(-1j * GRID), 1e-3)
+
+
+def test_kernel_parts(model):
+    real, imaginary = gc.plot.kernel_parts(gc.kernels.SzegoKernel(), GRID).lines
+    close(real.get_ydata() + 1j * imaginary.get_ydata(), 1 / (1 + 1j * (GRID - 5)), 1e-6)
+
+
+def test_inputs_that_are_no_axis_are_refused(model):
+    with pytest.raises(ValueError, match="one real column"):
+        gc.plot.real_imaginary(model, GRID + 1j)
