@@ -12,7 +12,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
@@ -83,7 +83,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             known = None if known is None else known.map(lambda moment, rows=rows: moment[rows])  # type: ignore[misc]
             options = copy.deepcopy(kernel), self.num_inducing, generator.clone_state(), self.progress
             fits.append(fit_regression(x[rows], column[rows], known, *options))
-        validate_data(self, X if np.ndim(X) == 2 and hasattr(X, "columns") else x, skip_check_array=True)
+        validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True)
         models, reports = (list(part) for part in zip(*fits, strict=True))
         self.model_ = models[0] if is_vector else gpytorch.models.IndependentModelList(*models).eval()
         self.report_, self.n_skipped_ = (reports[0], skipped[0]) if is_vector else (reports, skipped)
@@ -142,11 +142,6 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         error, total = ((weights * squared_modulus(targets - guess)).sum(0) for guess in (predicted, centre))
         return torch.where(total > 0, 1 - error / total, (error == 0).double()).mean().item()
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.one_d_array = True
-        return tags
-
     def _checked_kernel(self) -> gpytorch.kernels.Kernel | None:
         size = self.num_inducing
         if size is not None and (not isinstance(size, int | np.integer) or size < 1):
@@ -179,9 +174,9 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if x.size(1) != self.n_features_in_:
             raise ValueError(
                 f"X has {x.size(1)} features, but ComplexGPRegressor is expecting {self.n_features_in_} features as "
-                f"input. Pass x with shape (m, {self.n_features_in_}): one column each. Reshape your data if it is flat."
+                f"input. Pass x with shape (m, {self.n_features_in_}): one column each. Reshape your data if flat."
             )
-        validate_data(self, X if np.ndim(X) == 2 and hasattr(X, "columns") else x, reset=False, skip_check_array=True)
+        validate_data(self, X if hasattr(X, "columns") else x, reset=False, skip_check_array=True)
         noises = as_noise(noise, pseudo_noise, (len(x), len(models)), models[0].train_targets.device)
         return [_with_noise(model, model.eval()(x), known) for model, known in zip(models, noises, strict=True)]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .embedding import as_complex
 from .parameters import Hyperparameter, declare
-from .tensors import require_columns
+from .tensors import broadcast_shapes, require_columns
 
 __all__ = ["ComplexConstantMean", "ComplexLinearMean", "ComplexZeroMean"]
 
@@ -20,7 +20,7 @@ class _ComplexMean(gpytorch.means.Mean):
         self.batch_shape = torch.Size(batch_shape)
 
     def _zeros(self, x: Tensor) -> Tensor:
-        return as_complex(x.new_zeros(*torch.broadcast_shapes(self.batch_shape, x.shape[:-2]), x.size(-2)))
+        return as_complex(x.new_zeros(*broadcast_shapes(self.batch_shape, x.shape[:-2]), x.size(-2)))
 
 
 class ComplexZeroMean(_ComplexMean):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import cmath
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -55,11 +57,11 @@ def _unbox(array: np.ndarray, name: str) -> np.ndarray:
 
 def precision_of(*tensors: Tensor) -> torch.dtype:
     """The real dtype that holds all these tensors without loss."""
-    floating = [t for t in tensors if t.is_floating_point() or t.is_complex()]
+    if any(t.dtype in (torch.float64, torch.complex128) for t in tensors):
+        return torch.float64
     integers = [t for t in tensors if not (t.is_floating_point() or t.is_complex())]
-    is_double = not floating or any(t.dtype.to_real() == torch.float64 for t in floating)
     is_wide = any(t.numel() and t.long().abs().max() > 2**24 for t in integers)
-    return torch.float64 if is_double or is_wide else torch.float32
+    return torch.float64 if is_wide or len(integers) == len(tensors) else torch.float32
 
 
 def cast(tensor: Tensor, precision: torch.dtype, device: torch.device | None = None) -> Tensor:
@@ -109,6 +111,12 @@ def require_columns(x: Tensor, num_columns: int, owner: str) -> None:
         )
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """Torch's function costs as much as a small kernel, so it is kept for shapes that differ."""
+    distinct = {tuple(shape) for shape in shapes if shape}
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(*distinct)
+
+
 def is_finite(tensor: Tensor) -> bool:
     # The sum is one pass without a temporary, and is finite only if every entry is.
-    return bool(tensor.detach().sum().isfinite()) or bool(tensor.isfinite().all())
+    return cmath.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())

@@ -35,7 +35,9 @@ def test_magnitude_is_in_decibels_and_phase_is_unwrapped(model):
 
 def test_complex_plane_of_one_of_an_estimators_columns(model):
     estimator = smooth_estimator().fit(X, np.c_[Y, Y.conj()])
-    close(gc.plot.complex_plane(estimator, GRID, column=1).lines[0].get_xydata() @ [1, 1j], 2 * np.exp(-1j * GRID), 1e-3)
+    close(
+        gc.plot.complex_plane(estimator, GRID, column=1).lines[0].get_xydata() @ [1, 1j], 2 * np.exp(-1j * GRID), 1e-3
+    )
 
 
 def test_kernel_parts(model):

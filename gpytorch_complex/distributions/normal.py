@@ -25,7 +25,7 @@ from ..operators import (
     select,
     widest,
 )
-from ..tensors import cast
+from ..tensors import broadcast_shapes, cast
 
 
 class ComplexMultivariateNormal(MultivariateNormal):
@@ -51,7 +51,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
             )
         if isinstance(covariance_matrix, Tensor):
             covariance_matrix = evaluate(covariance_matrix)
-        batch_shape = torch.broadcast_shapes(mean.shape[:-1], covariance_matrix.shape[:-2])
+        batch_shape = broadcast_shapes(mean.shape[:-1], covariance_matrix.shape[:-2])
         super().__init__(interleave(mean).expand(*batch_shape, 2 * n), covariance_matrix)
         self._event_shape = torch.Size([n])
 
@@ -134,7 +134,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
         if gpytorch.settings.observation_nan_policy.value() != "ignore" and (gaps := value.isnan()).any():
             observed = ~gaps.reshape(-1, n).any(0)
             if gpytorch.settings.observation_nan_policy.value() == "fill" and (gaps == observed).any():
-                values = value.expand(torch.broadcast_shapes(value.shape, self.mean.shape))  # each has its own gaps
+                values = value.expand(broadcast_shapes(value.shape, self.mean.shape))  # each has its own gaps
                 batch = self.expand(values.shape[:-1])
                 return torch.stack([batch[i].log_prob(entry) for i, entry in enumerate(values)])
             return self[..., observed].log_prob(value[..., observed])

@@ -21,7 +21,7 @@ from ..models import ComplexExactGP
 from ..operators import ImproperOperator, cholesky, evaluate
 from . import scans
 from .fit import Climber, fitting_mode, search
-from .objective import Objective
+from .objective import Objective, PlainObjective
 from .units import Units
 
 TOLERANCE = 0.03
@@ -47,7 +47,7 @@ class Candidate:
 
     @property
     def is_improper(self) -> bool:
-        return Objective(self.model).marginal()[:1].pseudo_variance.abs().item() > 0
+        return PlainObjective(self.model).marginal()[:1].pseudo_variance.abs().item() > 0
 
     @property
     def terms(self) -> list[Kernel]:
@@ -72,7 +72,7 @@ class Candidate:
     @torch.no_grad()
     def factor_and_residual(self) -> tuple[Tensor, Tensor]:
         """Of the proper part of C, with the delay taken out of both."""
-        marginal = Objective(self.model).marginal()
+        marginal = PlainObjective(self.model).marginal()
         covariance = evaluate(marginal.lazy_covariance_matrix).moments.covariance
         carrier = _carrier(self.model.covar_module, self.problem.x)
         lower = carrier.conj() * cholesky.cholesky(covariance, warn=False) * carrier.mT
@@ -107,19 +107,19 @@ class Problem:
     def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
         model = self.model(kernel)
         with fitting_mode(model):
-            search(Objective(model), self.climber, restarts, self.generator, TOLERANCE)
+            search(PlainObjective(model), self.climber, restarts, self.generator, TOLERANCE)
         return self.scored(model)
 
     def climbed(self, *models: ComplexExactGP, max_iterations: int | None = None) -> Candidate:
         """Optimise whichever of the models starts best."""
-        model = min(models, key=lambda model: Objective(model).value()) if models[1:] else models[0]
+        model = min(models, key=lambda model: PlainObjective(model).value()) if models[1:] else models[0]
         with fitting_mode(model):
-            self.climber.climb(Objective(model), TOLERANCE, max_iterations)
+            self.climber.climb(PlainObjective(model), TOLERANCE, max_iterations)
         return self.scored(model)
 
     @torch.no_grad()
     def scored(self, model: ComplexExactGP) -> Candidate:
-        objective = Objective(model)
+        objective = PlainObjective(model)
         evidence = -objective.value()
         return Candidate(model, self, evidence, _penalty(objective) if math.isfinite(evidence) else 0.0)
 
@@ -128,12 +128,14 @@ def _penalty(objective: Objective) -> float:
     """What a model owes for its free hyperparameters.
 
     Most cost log(2n) / 2 each, as in the Bayesian information criterion. The mean, poles and frequencies can
-    each cancel a data point to any depth, which on clean data is worth far more. They pay Laplace's Occam factor.
+    each cancel a data point to any depth, which on clean data is worth far more. They pay Laplace's Occam factor,
+    the poles instead and the others on top.
     """
     model, x = objective.model, objective.x
-    size = sum(parameter.numel() for parameter in model.parameters()) - 2
+    size = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
     carrier = _carrier(model.covar_module, x)
-    complex_slopes, real_slopes = [torch.ones_like(objective.y)[:, None]], []
+    has_constant = model.mean_module.raw_constant.requires_grad
+    complex_slopes, real_slopes = [has_constant * torch.ones_like(objective.y)[:, None]], []
     for kernel in model.covar_module.modules():
         if isinstance(kernel, kernels.ResonanceKernel):
             size -= 2 * kernel.num_poles

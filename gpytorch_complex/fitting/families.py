@@ -11,13 +11,19 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from .. import kernels
+from ..embedding import squared_modulus
+from ..kernels.base import variances
 from ..likelihoods import ImproperGaussianLikelihood
+from ..operators import cholesky
 from . import scans
 from .candidates import Candidate, Growth, Problem, best, grow
+from .objective import noise_floor
 from .poles import add_pole
 
 MOST_LINES = 6
 MOST_SPECTRAL_DIMS = 3
+FEW_POINTS = 25
+"""From here on, learning the mean adds under a twenty-fifth to the predictive variance."""
 
 
 def real_valued(problem: Problem) -> Iterator[Candidate]:
@@ -54,9 +60,27 @@ def spectral(problem: Problem, smooth: Candidate) -> Iterator[Candidate]:
         problem.from_scratch(kernels.SpectralMixtureKernel(1, problem.x.size(-1), nu=nu), restarts=2)
         for nu in (math.inf, 1.5)
     ]
+    seeds += [about_origin(seed) for seed in seeds if _leaves_mean_open(seed)]
     yield from seeds
     on_smooth = add_line(smooth)
     yield from grow(best(*seeds, *([] if on_smooth is None else [on_smooth])), add_line)
+
+
+def about_origin(candidate: Candidate) -> Candidate:
+    """The candidate with its mean held at the user's y = 0, about which delays and rotations turn."""
+    problem = candidate.problem
+    model = problem.model(candidate.kernel, like=candidate)
+    model.mean_module.constant = problem.units.standard_y(problem.y.new_zeros(()))
+    model.mean_module.requires_grad_(False)
+    return problem.climbed(model)
+
+
+def _leaves_mean_open(candidate: Candidate) -> bool:
+    """Whether few points fix the mean no better than to a third of their spread. Only then may y's origin matter."""
+    if len(candidate.problem.y) >= FEW_POINTS or not math.isfinite(candidate.evidence):
+        return False
+    lower, residual = candidate.factor_and_residual()
+    return bool(squared_modulus(cholesky.whiten(lower, torch.ones_like(residual)[:, None])).sum() < 9)
 
 
 def add_line(candidate: Candidate) -> Candidate | None:
@@ -84,11 +108,17 @@ def improper(proper: Candidate) -> Iterator[Candidate]:
         return problem.model(kernel.initialize(mixing=mixing), like=proper)
 
     yield _if_promising(proper, *(widely_linear(mixing) for mixing in (0, 0.3, -0.3, 0.3j, -0.3j)))
-    if problem.noise is None:
+    if problem.noise is None and not _is_noise_free(proper):
         model = problem.model(proper.kernel, like=proper)
         model.likelihood = ImproperGaussianLikelihood()
         model.likelihood.noise = proper.model.likelihood.noise
         yield _if_promising(proper, model)
+
+
+def _is_noise_free(candidate: Candidate) -> bool:
+    """Improper noise would then gain only by slipping under the floor in one direction."""
+    variance = variances(candidate.model.covar_module, candidate.problem.x).mean()
+    return bool(candidate.model.likelihood.noise < 100 * noise_floor(variance.dtype) * variance)
 
 
 def mirrored(proper: Candidate) -> Candidate:

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import from_pairs
+from ..kernels.base import moments
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
-from ..operators import NoisyOperator
+from ..operators import EmbeddingOperator, NoisyOperator, cholesky
 
 _SPARSE_PROBE = 256
+_FEW_POINTS = 300
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -65,10 +67,12 @@ class Objective:
         loss = -marginal.log_prob(self.y).sum() - self._log_prior()
         if not self.learns_noise:
             return loss
-        variance = (marginal[..., :_SPARSE_PROBE] if self.is_sparse else marginal).variance.mean(-1)
-        noise = self.model.likelihood.noise_at(self.all_y).covariance.mean(-1)
-        shortfall = (noise_floor(noise.dtype) * variance / noise).log()
-        return loss + self.y.size(-1) * shortfall.relu().square().sum() if (shortfall > 0).any() else loss
+        variance = (marginal[..., :_SPARSE_PROBE] if self.is_sparse else marginal).variance
+        return self._with_noise_floor(loss, variance, self.model.likelihood.noise_at(self.all_y).covariance)
+
+    def _with_noise_floor(self, loss: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        shortfall = noise_floor(noise.dtype) * variance.mean(-1) / noise.mean(-1)
+        return loss + self.y.size(-1) * shortfall.log().relu().square().sum() if (shortfall > 1).any() else loss
 
     def try_loss(self) -> Tensor | None:
         """The loss, or None at hyperparameters where it is not defined."""
@@ -91,6 +95,30 @@ class Objective:
                 return -math.inf
             total = total + prior.log_prob(value).sum()
         return total
+
+
+class PlainObjective(Objective):
+    """The same for a `ComplexExactGP` without subclass, batches, priors or gaps.
+
+    On few points GPyTorch's lazy layers cost more than the algebra, so it goes round them.
+    """
+
+    def kernel_inputs(self) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
+        return [(self.model.covar_module, self.x)]
+
+    def loss(self) -> Tensor:
+        n = len(self.y)
+        if n > _FEW_POINTS:
+            return super().loss()
+        noise = self.model.likelihood.noise_at(self.y)
+        signal = EmbeddingOperator.from_moments(moments(self.model.covar_module, self.x, self.x))
+        covariance = signal.add_marginals(noise)
+        residual = covariance.pack_vector(self.y - self.model.mean_module.constant)
+        quadratic, logdet = cholesky.quadratic_and_logdet(covariance.matrix, covariance.lower, residual)
+        loss = quadratic.sum() + logdet / covariance.rows_per_point + n * math.log(math.pi)
+        if not self.learns_noise:
+            return loss
+        return self._with_noise_floor(loss, covariance.matrix.diagonal().real, noise.covariance)
 
 
 def random_rows(n: int, size: int, generator: torch.Generator, device: torch.device) -> Tensor:

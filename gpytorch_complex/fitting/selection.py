@@ -98,7 +98,8 @@ def _screen(problems: list[Problem]) -> Iterator[Candidate]:
         for problem in problems:
             responses += poles.rational(problem, best(smooth, *found, *responses))
     leader = best(smooth, *found, *responses)
-    leader = leader.problem.climbed(leader.with_terms(*leader.terms))  # or an improper variant could win by merely climbing further
+    # Climb again, or an improper variant could win by merely climbing further.
+    leader = leader.problem.climbed(leader.with_terms(*leader.terms))
     yield from (*found, *responses, leader, *families.improper(leader))
     if on_linear_axis := [c for c in responses if c.problem is linear and c.score > leader.score - HOPELESS]:
         yield families.mirrored(best(*on_linear_axis))
@@ -134,5 +135,6 @@ def _spans_decades(x: Tensor) -> bool:
 def _trial(candidate: Candidate, won: bool) -> Trial:
     problem = candidate.problem
     name = describe(candidate.model) + (" on log x" if problem.units.is_log else "")
+    name += "" if candidate.model.mean_module.raw_constant.requires_grad else ", zero mean"
     evidence = candidate.evidence - 2 * len(problem.y) * math.log(problem.units.y_scale)
     return Trial(name, len(problem.y), evidence, candidate.penalty, won)

@@ -19,7 +19,7 @@ from ..embedding import Moments, as_complex, embed_diagonal
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
 from ..parameters import Hyperparameter, copy_with, declare
-from ..tensors import as_inputs, cast, is_finite, precision_of, require_columns
+from ..tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
 
 
 class ComplexKernel(Kernel):
@@ -227,12 +227,13 @@ def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
             raise NanError(
                 f"{name} overflows or gives NaN on these inputs. Scale x down, raise the lengthscale, or use float64."
             )
-    batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
-    return result.map(lambda matrix: matrix.expand(*batch, *shape))
+    # The children's batch shapes are in the result already, and `batch_shape` would walk them again.
+    batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], result.covariance.shape[:-2], kernel._batch_shape)
+    return result.map(lambda matrix: matrix if matrix.shape[:-2] == batch else matrix.expand(*batch, *shape))
 
 
 def _diagonal(evaluate: Callable[..., Moments], kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
-    batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
+    batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
     pointwise = evaluate(kernel, *on_both(lambda x: points_as_batch(x, batch), x1, x2))
     return pointwise.map(lambda matrix: matrix[..., 0, 0].movedim(0, -1))
 
@@ -254,6 +255,8 @@ def _active_columns(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Ten
 
 
 def _in_common_dtype(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    if x1.dtype == x2.dtype and x1.dtype in (torch.float64, torch.complex128):
+        return x1, x2
     precision = precision_of(x1, x2, *kernel.parameters())
     dtype = precision.to_complex() if x1.is_complex() or x2.is_complex() else precision
     return on_both(lambda x: cast(x, precision).to(dtype), x1, x2)

@@ -12,7 +12,7 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from ..embedding import squared_modulus
-from ..tensors import is_finite
+from ..tensors import broadcast_shapes, is_finite
 
 JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
 _BLOCK = 128
@@ -129,7 +129,7 @@ def extend(lower: Tensor, cross: Tensor, corner: Tensor) -> Tensor:
 
 def add_to_diagonal(matrix: Tensor, diagonal: Tensor, *, overwrite: bool = False) -> Tensor:
     """matrix + diag(diagonal). With `overwrite` it may reuse the memory of a matrix that nothing else needs."""
-    shape = torch.broadcast_shapes(matrix.shape[:-1], diagonal.shape)
+    shape = broadcast_shapes(matrix.shape[:-1], diagonal.shape)
     dtype = torch.promote_types(matrix.dtype, diagonal.dtype)
     expanded = matrix.to(dtype).expand(*shape, shape[-1])
     return _AddToDiagonal.apply(expanded, diagonal.to(dtype).expand(shape), overwrite and expanded.is_contiguous())
@@ -151,7 +151,7 @@ class _AddToDiagonal(torch.autograd.Function):
 
 def quadratic_and_logdet(matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """y^H C^-1 y for each column y, and log det C, given C and its factor."""
-    batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
+    batch = broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
     return _QuadraticAndLogdet.apply(*(t.expand(*batch, -1, -1) for t in (matrix, lower, columns)))
 
 
