@@ -59,12 +59,12 @@ class BatchOfTwoGP(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(2, len(x)), self.kernel(x))
 
 
-def step_of(model: gpytorch.models.ExactGP) -> Callable[[], None]:
+def step_of(model: gpytorch.models.ExactGP, max_cholesky_size: int = 10**9) -> Callable[[], None]:
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.double())
 
     def step() -> None:
         model.zero_grad()
-        with gpytorch.settings.max_cholesky_size(10**9):
+        with gpytorch.settings.max_cholesky_size(max_cholesky_size):
             (-mll(model(*model.train_inputs), model.train_targets).sum()).backward()
 
     return step
@@ -106,11 +106,11 @@ def predict(n: int, num_test: int, grad: bool) -> float:
         return timed(lambda: model(x).variance)[1]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[500, 2000, 8000])
     parser.add_argument("--test-points", type=int, default=10**6)
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     describe_machine()
     print_table(
         ["K", "n", "step (s)", "dense embedding / ours", "batch of two / ours", "scikit-learn / ours", "ours / floor"],

@@ -64,11 +64,11 @@ def random_splits_row(name: str, results: list[dict]) -> list[object]:
     return [name, each, *medians, wins, joined(np.median(coverage, 0), ".0%"), f"{seconds:.1f}"]
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help=".npz files with x_train, y_train, x_test and y_test")
     parser.add_argument("--splits", type=int, default=5, help="random splits beside each file's own")
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     folder = args.folder / "signals" if (args.folder / "signals").is_dir() else args.folder
     if not (paths := sorted(folder.glob("*.npz"))):
         parser.error(f"{folder} holds no .npz files")

@@ -112,9 +112,8 @@ def main(arguments: list[str] | None = None) -> None:
     print("| | truth | paper, one draw | median | range |\n" + "| --- " * 5 + "|")
     for name, (truth, paper, values) in rows.items():
         print(f"| {name} | {truth} | {paper} | {np.median(values):.3f} | {min(values):.3f} to {max(values):.3f} |")
-    print(
-        f"\nmu is within 0.5 of the truth in {sum(abs(d.delay - TRUE_DELAY) < 0.5 for d in draws)} of {len(draws)} draws"
-    )
+    found = sum(abs(draw.delay - TRUE_DELAY) < 0.5 for draw in draws)
+    print(f"\nmu is within 0.5 of the truth in {found} of {len(draws)} draws")
     args.output.mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
     for part in SLICES:

@@ -84,9 +84,9 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             options = copy.deepcopy(kernel), self.num_inducing, generator.clone_state(), self.progress
             fits.append(fit_regression(x[rows], column[rows], known, *options))
         validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True)
-        models, reports = (list(part) for part in zip(*fits, strict=True))
+        models, reports = [model for model, _ in fits], [report for _, report in fits]
         self.model_ = models[0] if is_vector else gpytorch.models.IndependentModelList(*models).eval()
-        self.report_, self.n_skipped_ = (reports[0], skipped[0]) if is_vector else (reports, skipped)
+        self.report_, self.n_skipped_ = self._per_column(reports), self._per_column(skipped)
         return self
 
     @property

@@ -41,7 +41,7 @@ def complex_input_kernels():
 def frequency_kernels():
     kernel = (
         kernels.SzegoKernel(convention="physics", real_impulse_response=True)
-        + kernels.MirroredKernel(kernels.ResonanceKernel(2))
+        + kernels.DelayedKernel(kernels.MirroredKernel(kernels.ResonanceKernel(2))).initialize(delay=0.3)
         + kernels.LogInputKernel(kernels.SpectralMixtureKernel(2, nu=1.5))
     )
     return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel, gc.means.ComplexConstantMean())

@@ -16,9 +16,10 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimators_overwrite_params, parametrize_with_checks
 
 import gpytorch_complex as gc
+from gpytorch_complex.fitting import regression
 
 RNG = np.random.default_rng(0)
 X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)
@@ -27,6 +28,8 @@ Y = np.sin(X) + 1j * np.cos(0.7 * X) + 0.05 * reference.complex_normal(RNG, 40)
 CANNOT_APPLY = {
     "check_complex_data": "it demands that complex data be refused",
     "check_fit1d": "x may be one-dimensional",
+    "check_regressor_multioutput": "it demands real predictions",
+    "check_estimators_overwrite_params": "joblib hashes a torch kernel by its address; 'auto' takes the check below",
 }
 
 
@@ -34,6 +37,10 @@ CANNOT_APPLY = {
 @parametrize_with_checks([smooth_estimator()], expected_failed_checks=lambda _: CANNOT_APPLY, xfail_strict=True)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def test_fit_leaves_the_parameters_alone():
+    check_estimators_overwrite_params("ComplexGPRegressor", gc.ComplexGPRegressor())
 
 
 def test_predictions_follow_the_equations_for_the_fitted_hyperparameters():
@@ -103,7 +110,9 @@ def test_gaps_are_skipped_and_counted(gaps):
         close(actual, wanted)
 
 
-def test_the_sparse_model_is_used_when_asked_for_or_needed():
+def test_the_sparse_model_is_used_when_asked_for_or_needed(monkeypatch):
+    monkeypatch.setattr(regression, "POLISH_SIZE", 300)
+    monkeypatch.setattr(regression, "FALLBACK_INDUCING", 50)
     expected = smooth_estimator().fit(X, Y).predict(NEW)
     asked = smooth_estimator().set_params(num_inducing=20).fit(X, Y)
     assert isinstance(asked.model_, gc.ComplexSparseGP) and len(asked.model_.inducing_points) == 20
@@ -115,12 +124,14 @@ def test_the_sparse_model_is_used_when_asked_for_or_needed():
     close(needed.predict(NEW), np.exp(1j * NEW), 0.03)
 
 
-@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda estimator: pickle.loads(pickle.dumps(estimator))])
-def test_copies_predict_the_same(duplicate):
-    estimator = gc.ComplexGPRegressor().fit(X[::3], Y[::3])
-    before, expected = duplicate(estimator), estimator.predict(NEW)
-    close(before.predict(NEW), expected, 0)
-    close(duplicate(estimator).predict(NEW), expected, 0)
+def test_copies_predict_the_same():
+    def copies():
+        return [copy.deepcopy(estimator), pickle.loads(pickle.dumps(estimator))]
+
+    estimator = gc.ComplexGPRegressor().fit(X[::5], Y[::5])
+    before, expected = copies(), estimator.predict(NEW)
+    for duplicate in before + copies():
+        close(duplicate.predict(NEW), expected, 0)
 
 
 @pytest.mark.parametrize(

@@ -144,6 +144,19 @@ def test_rational_kernels():
     resonance = kernels.ResonanceKernel(2).double().initialize(poles=poles, weights=w)
     close(resonance.covariance(T1, T2), (w / ((t1[:, None] - poles) * (t2 - poles).conj())).sum(-1))
     close(kernels.LogInputKernel(build()).covariance(T1.exp(), T2.exp()), szego(t1, t2))
+    resonance.pole_std = tensor(0.1, 0.3)
+    product = (t1[:, None] - poles) * (t2 - poles).conj()
+    close(resonance.covariance(T1, T2), (w / product + w * [0.01, 0.09] / product**2).sum(-1))
+    delayed = kernels.DelayedKernel(build(real_impulse_response=True)).double().initialize(delay=0.4)
+    close(delayed.covariance(T1, T2), szego(t1, t2) * np.exp(-0.8j * np.pi * (t1 - t2.T)))
+    close(delayed.pseudo_covariance(T1, T2), szego(t1, -t2) * np.exp(-0.8j * np.pi * (t1 + t2.T)))
+
+
+def test_a_hyperparameter_is_copied_by_assignment():
+    source, target = (kernels.DelayedKernel(kernels.SzegoKernel()) for _ in range(2))
+    target.delay = source.initialize(delay=0.5).delay
+    source.delay = 2.0
+    assert target.delay == 0.5
 
 
 def test_a_real_impulse_response_mirrors_the_prediction():

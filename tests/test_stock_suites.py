@@ -48,6 +48,7 @@ KERNELS = {
     "Szego": (1, lambda d, **kw: kernels.SzegoKernel(real_impulse_response=True, **kw)),
     "Resonance": (1, lambda d, **kw: kernels.ResonanceKernel(2, **kw)),
     "Mirrored": (1, lambda d, **kw: kernels.MirroredKernel(kernels.ResonanceKernel(2), **kw)),
+    "Delayed": (1, lambda d, **kw: kernels.DelayedKernel(kernels.SzegoKernel(), **kw).initialize(delay=0.3)),
     "Scale": (None, lambda d, **kw: kernels.ScaleKernel(kernels.LinearKernel(d), **kw)),
     "WidelyLinear": (None, lambda d, **kw: kernels.WidelyLinearKernel(kernels.LinearKernel(d), **kw)),
     "Sum": (None, lambda d, **kw: kernels.LinearKernel(d, **kw) + wrapping(kernels.RealValuedKernel)(d, **kw)),

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, RBFKernel
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
@@ -16,12 +17,14 @@ from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
 from ..progress import progress_bar
+from ..settings import memory_limit
 from .fit import fit
 from .objective import Objective, random_rows
 from .report import Report, Trial, describe
 from .selection import POLISH_SIZE, Choice, choose_kernel
 
 FALLBACK_INDUCING = 1000
+SPARSE_SUBSET_SIZE = 1000
 
 
 def fit_regression(
@@ -45,11 +48,15 @@ def fit_regression(
         progress: Show progress bars.
     """
     known = None if noise is None else FixedNoiseComplexGaussianLikelihood(*noise)
-    if kernel is None:
-        with progress_bar(progress, "choosing a kernel") as bar:
-            choice = choose_kernel(x, y, noise, generator, bar.update)
-    else:
-        choice = _fit_kernel(x, y, noise, kernel, generator, progress)
+    if kernel is None and len(y) == 1:
+        kernel = kernels.ScaleKernel(kernels.RealValuedKernel(RBFKernel()))
+    with memory_limit(math.inf):  # the subset is small; the limit decides about the whole
+        if kernel is None:
+            with progress_bar(progress, "choosing a kernel") as bar:
+                choice = choose_kernel(x, y, noise, generator, bar.update)
+        else:
+            size = POLISH_SIZE if num_inducing is None else SPARSE_SUBSET_SIZE
+            choice = _fit_kernel(x, y, noise, kernel, size, generator, progress)
     modules = known or choice.likelihood, choice.kernel, choice.mean
     model: ComplexGP = ComplexExactGP(x, y, *modules)
     if num_inducing is None:
@@ -65,13 +72,13 @@ def fit_regression(
 
 
 def _fit_kernel(
-    x: Tensor, y: Tensor, noise: Moments | None, kernel: Kernel, generator: torch.Generator, progress: bool
+    x: Tensor, y: Tensor, noise: Moments | None, kernel: Kernel, size: int, generator: torch.Generator, progress: bool
 ) -> Choice:
-    rows = random_rows(len(y), POLISH_SIZE, generator, x.device)
+    rows = random_rows(len(y), size, generator, x.device)
     likelihood: ComplexLikelihood = ComplexGaussianLikelihood()
     if noise is not None:
         likelihood = FixedNoiseComplexGaussianLikelihood(*noise.map(lambda moment: moment[rows]))
-    model = ComplexExactGP(x[rows], y[rows], likelihood, kernel, _mean_for(kernel))
+    model = ComplexExactGP(x[rows], y[rows], likelihood, kernel, _mean_for(kernel, len(y)))
     is_small = len(y) <= 500
     result = fit(
         model,
@@ -86,9 +93,9 @@ def _fit_kernel(
     return Choice(kernel, model.mean_module, likelihood, [trial])
 
 
-def _mean_for(kernel: Kernel) -> nn.Module:
-    """A learned constant, unless that would break the symmetry for which the kernel was chosen."""
+def _mean_for(kernel: Kernel, n: int) -> nn.Module:
+    """A learned constant, unless it would break the kernel's symmetry, or explain a lone point with certainty."""
     is_symmetric = isinstance(kernel, kernels.PhaseEquivariantKernel) or any(
         getattr(module, "real_impulse_response", False) for module in kernel.modules()
     )
-    return ComplexZeroMean() if is_symmetric else ComplexConstantMean()
+    return ComplexZeroMean() if is_symmetric or n == 1 else ComplexConstantMean()

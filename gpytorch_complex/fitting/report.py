@@ -6,9 +6,10 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import gpytorch
 import numpy as np
 from gpytorch import kernels as stock
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import kernels
 from ..kernels.base import ProductKernel, SumKernel
@@ -31,10 +32,12 @@ class Report:
 
     Attributes:
         trials: Every kernel that was fitted.
-        frequencies: Of the spectral lines, strongest first, in signed cycles per unit of x (of ln x on a log axis).
-        delays: Those of convolution kernels, in units of x; then, for x a frequency, minus `frequencies`.
-        poles: Complex, by real part, in units of x (of ln x on a log axis).
+        frequencies: Of the spectral lines, strongest first, in signed cycles per unit of x, or of ln x if `is_log`.
+        delays: For x a frequency, in units of 1 / x: a cable's delay, then minus `frequencies`. Last, the
+            shift of each convolution kernel, in units of x.
+        poles: Complex, by real part, in units of x. Those so remote that they only shape the background are left out.
         noise_std: The root of the learned E|e|^2, in units of y. None if the noise was given.
+        is_log: Whether the kernel works on ln x.
     """
 
     trials: list[Trial]
@@ -42,20 +45,24 @@ class Report:
     delays: np.ndarray
     poles: np.ndarray
     noise_std: float | None
+    is_log: bool
 
     @classmethod
-    def of(cls, model: nn.Module, trials: list[Trial]) -> Report:
+    def of(cls, model: gpytorch.models.ExactGP, trials: list[Trial]) -> Report:
         def gathered(kind: type, name: str) -> np.ndarray:
             values = [_numpy(getattr(m, name)) for m in model.covar_module.modules() if isinstance(m, kind)]
-            joined = np.concatenate(values) if values else np.zeros(0)
+            joined = np.concatenate([np.atleast_1d(value) for value in values]) if values else np.zeros(0)
             return joined[:, 0] if joined.shape[1:] == (1,) else joined
 
+        is_log = any(isinstance(module, kernels.LogInputKernel) for module in model.covar_module.modules())
         strongest_first = np.argsort(-gathered(kernels.SpectralMixtureKernel, "weights"))
         frequencies = gathered(kernels.SpectralMixtureKernel, "frequencies")[strongest_first]
-        shifts = gathered(kernels.ConvolutionKernel, "delay")
-        delays = np.concatenate([shifts, -frequencies]) if len(shifts) and frequencies.ndim == 1 else -frequencies
+        paths = np.zeros(0) if is_log or frequencies.ndim > 1 else -frequencies
+        shifts = gathered(kernels.ConvolutionKernel, "delay").ravel()
+        delays = np.concatenate([gathered(kernels.DelayedKernel, "delay"), paths, shifts])
+        poles = _nearby(gathered(kernels.ResonanceKernel, "poles"), _numpy(model.train_inputs[0]).real, is_log)
         noise_std = model.likelihood.noise.sqrt().item() if hasattr(model.likelihood, "raw_noise") else None
-        return cls(trials, frequencies, delays, np.sort(gathered(kernels.ResonanceKernel, "poles")), noise_std)
+        return cls(trials, frequencies, delays, np.sort(poles), noise_std, is_log)
 
     @property
     def winner(self) -> str:
@@ -65,30 +72,28 @@ class Report:
         width = max(len(trial.kernel) for trial in self.trials)
         lines = [f"  {'kernel':{width}}  points  log evidence  penalty     score"]
         for name, n, evidence, penalty, won in sorted(self.trials, key=lambda t: (-t[1], t.penalty - t.log_evidence)):
-            lines.append(
-                f"{'*' if won else ' '} {name:{width}}  {n:6}  {evidence:12.1f}  {penalty:7.1f}  {evidence - penalty:8.1f}"
-            )
+            numbers = f"{n:6}  {evidence:12.1f}  {penalty:7.1f}  {evidence - penalty:8.1f}"
+            lines.append(f"{'*' if won else ' '} {name:{width}}  {numbers}")
         learned = {
-            "frequencies (cycles per unit of x)": self.frequencies,
-            "delays (1 / unit of x, if x is a frequency)" if len(self.frequencies) else "delays": self.delays,
+            f"frequencies (cycles per unit of {'ln x' if self.is_log else 'x'})": self.frequencies,
+            "delays (if x is a frequency)" if len(self.frequencies) else "delays": self.delays,
             "poles (units of x)": self.poles,
         }
         for label, values in learned.items():
             if len(values):
-                lines.append(
-                    f"{label}: " + np.array2string(values, formatter={"all": lambda v: f"{v:.6g}"}, separator=", ")
-                )
+                text = np.array2string(values, formatter={"all": lambda value: f"{value:.6g}"}, separator=", ")
+                lines.append(f"{label}: {text}")
         if self.noise_std is not None:
             lines.append(f"noise standard deviation: {self.noise_std:.3g}")
         return "\n".join(lines)
 
 
-def describe(model: nn.Module) -> str:
+def describe(model: gpytorch.models.ExactGP) -> str:
     has_improper_noise = isinstance(model.likelihood, ImproperGaussianLikelihood)
     return _name(model.covar_module) + (", improper noise" if has_improper_noise else "")
 
 
-def _name(kernel: nn.Module) -> str:
+def _name(kernel: stock.Kernel) -> str:
     match kernel:
         case SumKernel() | stock.AdditiveKernel():
             counts = Counter(map(_name, kernel.kernels))
@@ -108,6 +113,15 @@ def _name(kernel: nn.Module) -> str:
             return name + " per column" * ((kernel.ard_num_dims or 1) > 1)
     name = type(kernel).__name__.removesuffix("Kernel")
     return f"{name}({_name(kernel.base_kernel)})" if hasattr(kernel, "base_kernel") else name
+
+
+def _nearby(poles: np.ndarray, x: np.ndarray, is_log: bool) -> np.ndarray:
+    """The poles within a hundred spans of the data, as values of x."""
+    if not len(poles):
+        return poles
+    axis = np.log(x[x > 0]) if is_log else x
+    poles = poles[abs(poles - axis.mean()) <= 100 * np.ptp(axis)]
+    return np.exp(poles[(abs(poles.imag) < np.pi) & (poles.real < 700)]) if is_log else poles
 
 
 def _numpy(tensor: Tensor) -> np.ndarray:

@@ -42,7 +42,7 @@ def best_delays(x: Tensor, residual: Tensor, lower: Tensor, lengthscale: Tensor,
         curvatures.append(-(product * product.mT).sum((-2, -1)))
     score = torch.cat(scores)
     statistic = score.square() / torch.cat(curvatures).clamp_min(torch.finfo(score.dtype).tiny)
-    chosen = []
+    chosen: list[int] = []
     while len(chosen) < count and statistic.max() >= 0:
         chosen.append(int(statistic.argmax()))
         for sign in (1, -1):

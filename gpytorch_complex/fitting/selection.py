@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from ..embedding import Moments, squared_modulus
 from ..likelihoods import ComplexLikelihood
 from . import families, poles
-from .candidates import HOPELESS, Candidate, Problem, best, grow
+from .candidates import HOPELESS, Candidate, Growth, Problem, best, grow
 from .fit import Climber
 from .objective import random_rows
 from .report import Trial, describe
@@ -30,11 +30,11 @@ _MAX_ITERATIONS = 80
 
 @dataclass(frozen=True)
 class Choice:
-    """The winner's modules, in the user's units, and all that was tried. The likelihood is None if noise was given."""
+    """The winner's modules, in the user's units, and all that was tried. The likelihood counts only if it was learned."""
 
     kernel: Kernel
     mean: nn.Module
-    likelihood: ComplexLikelihood | None
+    likelihood: ComplexLikelihood
     trials: list[Trial]
 
 
@@ -76,8 +76,8 @@ def choose_kernel(
     units.restore_mean(model.mean_module)
     if noise is None:
         units.restore_likelihood(model.likelihood)
-    likelihood = model.likelihood if noise is None else None
-    return Choice(units.restore_kernel(model.covar_module), model.mean_module, likelihood, list(trials.values()))
+    kernel = units.restore_kernel(model.covar_module)
+    return Choice(kernel, model.mean_module, model.likelihood, list(trials.values()))
 
 
 def _screen(problems: list[Problem]) -> Iterator[Candidate]:
@@ -88,12 +88,13 @@ def _screen(problems: list[Problem]) -> Iterator[Candidate]:
     # Targets on a line, such as real ones, are exactly the case that real-valued kernels keep on it.
     if len(y) < 5 or y.square().sum().abs() >= (1 - 1e-9) * squared_modulus(y).sum():
         return
-    smooth, found = best(*tried), []
+    smooth = best(*tried)
+    found: list[Candidate] = []
     if x.is_complex():
         found += families.of_complex_inputs(linear)
     elif x.size(-1) <= families.MOST_SPECTRAL_DIMS:
         found += families.spectral(smooth.problem, smooth)
-    responses = []
+    responses: list[Candidate] = []
     if x.size(-1) == 1 and not x.is_complex():
         for problem in problems:
             responses += poles.rational(problem, best(smooth, *found, *responses))
@@ -107,7 +108,7 @@ def _screen(problems: list[Problem]) -> Iterator[Candidate]:
 
 def _finals(screened: list[Candidate], problems: list[Problem]) -> Iterator[Candidate]:
     """The leader and its nearest rivals from other families, on more points, where they may grow further."""
-    leaders = {}
+    leaders: dict[Growth | None, Candidate] = {}
     for candidate in sorted(screened, key=lambda candidate: -candidate.score):
         leaders.setdefault(families.growth_of(candidate), candidate)
     top = best(*screened).score

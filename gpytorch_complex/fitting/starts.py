@@ -148,7 +148,7 @@ def _children(kernel: nn.Module) -> list[nn.Module]:
     return list(getattr(kernel, "kernels", [child for child in kernel.children() if isinstance(child, stock.Kernel)]))
 
 
-def _inputs_of(kernel: nn.Module, x: Tensor) -> Tensor:
+def _inputs_of(kernel: stock.Kernel, x: Tensor) -> Tensor:
     # A stock ScaleKernel's active_dims only repeat its base's.
     return x if kernel.active_dims is None or isinstance(kernel, stock.ScaleKernel) else x[..., kernel.active_dims]
 

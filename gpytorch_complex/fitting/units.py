@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import gpytorch
 import torch
 from gpytorch import kernels as stock
+from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from .. import kernels
@@ -43,7 +45,7 @@ class Units:
     def standard_noise(self, noise: Moments) -> Moments:
         return noise.map(lambda moment: moment / self.y_scale**2)
 
-    def restore_mean(self, mean: nn.Module) -> None:
+    def restore_mean(self, mean: Mean) -> None:
         mean.constant = self.y_offset + self.y_scale * mean.constant
 
     def restore_likelihood(self, likelihood: nn.Module) -> None:
@@ -72,7 +74,7 @@ class Units:
             case kernels.ResonanceKernel():
                 _stretch(kernel, "weights", power * scale**2)
                 kernel.poles = offset + scale * kernel.poles
-                kernel.pole_std = None if kernel.pole_std is None else scale * kernel.pole_std
+                kernel.pole_std = scale * kernel.pole_std
             case kernels.DelayedKernel():
                 _stretch(kernel, "delay", 1 / scale[0])
             case kernels.MirroredKernel():
@@ -91,7 +93,7 @@ class Units:
                 self._restore(child, power if i == 0 or isinstance(kernel, SumKernel) else one)
 
 
-def _stretch(module: nn.Module, name: str, factor: Tensor) -> None:
+def _stretch(module: gpytorch.Module, name: str, factor: Tensor) -> None:
     value, raw = Accessor(name).get(module) * factor, getattr(module, f"raw_{name}")
     if value.shape != raw.shape:  # one value for standardised columns is one for each of the user's
         raw.data = torch.zeros_like(value)

@@ -1,7 +1,7 @@
 """The complex-valued kernels of Boloix-Tortosa and others, arXiv:1502.04868, section III."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from gpytorch.kernels import Kernel
@@ -13,7 +13,7 @@ from .base import ComplexKernel
 from .radial import radial
 from .real_valued import real_covariance, require_real
 
-RealFunction = Kernel | Callable[[Tensor, Tensor], Tensor]
+RealFunction: TypeAlias = Kernel | Callable[[Tensor, Tensor], Tensor]
 
 
 class ConvolutionKernel(ComplexKernel):

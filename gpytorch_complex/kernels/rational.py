@@ -67,11 +67,11 @@ class ResonanceKernel(ComplexKernel):
         poles: p, complex, (..., Q), in units of x. Re p is the resonance and |Im p| its half-width; a stable
             pole has Im p > 0 in the engineering convention.
         weights: w, the variances of the residues, (..., Q), in units of |y x|^2.
-        pole_std: None, or s, (Q,): how far each pole may be from p. To first order, that multiplies its term by
+        pole_std: s, (Q,), zero by default: how far each pole may be from p. To first order its term is multiplied by
             1 + s^2 / ((x - p) conj(x' - p)). It is set, not learned, and widens the bands near unresolved poles.
     """
 
-    pole_std: Tensor | None
+    pole_std: Tensor
     poles = Hyperparameter(is_complex=True)
     weights = Hyperparameter(positive=True)
 
@@ -81,12 +81,12 @@ class ResonanceKernel(ComplexKernel):
         super().__init__(ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
         self.num_poles = num_poles
         declare(self, options, poles=torch.arange(num_poles) + 1j, weights=torch.ones(num_poles))
-        self.register_buffer("pole_std", None)
+        self.register_buffer("pole_std", torch.zeros(num_poles))
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         a, b = on_both(lambda x: 1 / (real_inputs(self, x) - self.poles.unsqueeze(-2)), x1, x2)
         weighted = a * self.weights.unsqueeze(-2)
-        if self.pole_std is None:
+        if not self.pole_std.any():
             return weighted @ b.mH
         return weighted @ b.mH + (weighted * a * self.pole_std**2) @ b.square().mH
 

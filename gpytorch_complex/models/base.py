@@ -24,6 +24,9 @@ from ..tensors import as_inputs, as_targets, cast, precision_of, require_columns
 class ComplexGP(gpytorch.models.ExactGP):
     """A model that holds its training data. A subclass says how to condition on it."""
 
+    train_inputs: Any
+    train_targets: Any
+
     def __init__(
         self,
         train_inputs: Any,

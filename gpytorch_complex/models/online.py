@@ -86,8 +86,9 @@ class OnlineGP(gpytorch.Module):
         residual = form.pack_vector(y - mean)
         state = self._state or self._recursion.empty(x, residual, self.budget)
         predictions = []
-        for block in zip(*(tensor.split(state.BLOCK_SIZE) for tensor in (x, residual, variances)), strict=True):
-            state, predicted = state.absorb(self._covariance, *block, self.forgetting)
+        blocks = (tensor.split(state.BLOCK_SIZE) for tensor in (x, residual, variances))
+        for inputs, targets, noises in zip(*blocks, strict=True):
+            state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
             predictions.append(predicted)
         self._state, self._fingerprint = state, self._fingerprint or Fingerprint(self)
         return mean + form.unpack_vector(torch.cat(predictions))

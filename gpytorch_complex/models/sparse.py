@@ -122,7 +122,7 @@ class ComplexSparseGP(ComplexGP):
         prior = self._prior(x)
         return _SparsePrior(prior, partial(self._collapse, x))
 
-    def _condition(self, progress: bool = False) -> Conditional:  # type: ignore[override]
+    def _condition(self, progress: bool = False) -> Conditional:
         y = self.train_targets
         with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
             _, form, lower, inner, shift = self._collapse(

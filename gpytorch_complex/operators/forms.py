@@ -368,7 +368,7 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
 
 def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:
     # Its own evaluate_kernel loses the kernel's active_dims for good if the kernel raises.
-    forms = []
+    forms: list[Form] = []
 
     def stored_matrix(kernel: Any, x1: Tensor, x2: Tensor) -> Tensor:
         with gpytorch.settings.lazily_evaluate_kernels(False):

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+BENCH := PYTHONPATH=examples $(BIN)/python
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/ready
+	$(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
+
+test: $(VENV)/ready
+	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+lint: $(VENV)/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/ready
+	$(BENCH) benchmarks/exact.py
+	$(BENCH) benchmarks/streaming.py
+	$(BENCH) benchmarks/large.py
+ifdef DATA
+	$(BENCH) benchmarks/measurements.py "$(DATA)"
+	$(BENCH) benchmarks/amplifier.py "$(DATA)/power_amplifier.npz"
+endif
+
+# torch comes first, or gpytorch would pull in another release of it.
+$(VENV)/ready: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --editable ".[dev,examples]"
+	touch $@

@@ -1,0 +1,106 @@
+"""The sparse GP as n grows and beside GPyTorch's; and the error of GPyTorch's iterative solvers."""
+
+import argparse
+
+import gpytorch
+import torch
+from exact import data, kernel_of, our_model, step_of
+from gpytorch.kernels import InducingPointKernel, RBFKernel, ScaleKernel
+from measuring import describe_machine, median_seconds, print_table, timed, with_peak_gib
+from torch import Tensor
+
+import gpytorch_complex as gc
+
+
+class StockSparseGP(gpytorch.models.ExactGP):
+    """GPyTorch's collapsed bound, on Re and Im as a batch of two."""
+
+    def __init__(self, x: Tensor, y: Tensor, m: int) -> None:
+        x, two = torch.view_as_real(x).flatten(1), torch.Size([2])
+        super().__init__(x, torch.view_as_real(y).T, gpytorch.likelihoods.GaussianLikelihood(batch_shape=two))
+        base = ScaleKernel(RBFKernel(batch_shape=two), batch_shape=two)
+        self.kernel = InducingPointKernel(base, x[:m].clone(), self.likelihood)
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(2, len(x)), self.kernel(x))
+
+
+def sparse_step_seconds(is_ours: bool, n: int, m: int) -> float:
+    """Both learn their inducing inputs."""
+    x, y = data(n)
+    if is_ours:
+        options = {"inducing_points": x[:m], "learn_inducing_locations": True}
+        step = step_of(gc.ComplexSparseGP(x, y, gc.ComplexGaussianLikelihood(), kernel_of("real"), **options))
+    else:  # its low-rank solver is exact, and needs the stock size limit to be chosen
+        step = step_of(StockSparseGP(x, y, m), max_cholesky_size=800)
+    return median_seconds({"step": step}, 3)["step"]
+
+
+def fit_and_predict(n: int) -> tuple[float, float, float]:
+    x, y = (tensor.numpy() for tensor in data(n))
+    model = gc.ComplexGPRegressor(gc.kernels.PhaseEquivariantKernel(x.shape[1]), 256, random_state=0, progress=False)
+    _, fitting = timed(lambda: model.fit(x, y))
+    (mean, _), predicting = timed(lambda: model.predict(x, return_std=True))
+    return fitting, predicting, gc.metrics.nmse_db(x[:, 0] * abs(x[:, 1]), mean)
+
+
+@torch.no_grad()
+def answers(form: str, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    model = our_model(form, n)
+    model.likelihood.noise = 0.01
+    x, y = model.train_inputs[0], model.train_targets
+    likelihood = model.likelihood(model(x)).log_prob(y) / n
+    posterior = model.eval()(0.9 * x[:200])
+    return likelihood, posterior.mean, posterior.variance
+
+
+def iterative_rows(form: str, n: int) -> list[list[str]]:
+    (likelihood, mean, variance), exact_seconds = timed(lambda: answers(form, n))
+    rows, settings = [], gpytorch.settings
+    for name, tolerance, love in (("defaults", None, False), ("fast_pred_var", None, True), ("1e-4", 1e-4, False)):
+        with (
+            gc.iterative_solvers(),
+            settings.fast_pred_var(love),
+            settings.cg_tolerance(tolerance or settings.cg_tolerance.value()),
+            settings.eval_cg_tolerance(tolerance or settings.eval_cg_tolerance.value()),
+        ):
+            found, seconds = timed(lambda: answers(form, n))
+        errors = found[0] - likelihood, (found[1] - mean).norm() / mean.norm(), (found[2] / variance - 1).abs().max()
+        name = f"tolerances {name}" if tolerance else name
+        rows.append([form, name, *(f"{abs(error):.1e}" for error in errors), f"{seconds / exact_seconds:.1f}"])
+    return rows
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10**5, 3 * 10**5, 10**6])
+    parser.add_argument("--step-size", type=int, nargs=2, default=[50_000, 500], metavar=("N", "M"))
+    parser.add_argument("--iterative-size", type=int, default=2000)
+    args = parser.parse_args(arguments)
+    describe_machine()
+    results = {n: with_peak_gib(fit_and_predict, n) for n in args.sizes}
+    print_table(
+        ["n, m = 256", "fit (s)", "predict n points (s)", "NMSE (dB)", "peak GiB"],
+        [[n, *(f"{value:.1f}" for value in values), f"{gib:.2f}"] for n, (values, gib) in results.items()],
+    )
+    ours, stock = (with_peak_gib(sparse_step_seconds, is_ours, *args.step_size) for is_ours in (True, False))
+    rows = zip(("step (s)", "peak GiB"), ours, stock, strict=True)
+    print_table(
+        ["n = {}, m = {}".format(*args.step_size), "ours", "`InducingPointKernel`", "theirs / ours"],
+        [[name, f"{a:.2f}", f"{b:.2f}", f"{b / a:.1f}"] for name, a, b in rows],
+    )
+    print_table(
+        [
+            "K",
+            "iterative solvers",
+            "log likelihood per point",
+            "mean, relative",
+            "worst variance, relative",
+            "time / exact",
+        ],
+        [row for form in ("real", "complex") for row in iterative_rows(form, args.iterative_size)],
+    )
+
+
+if __name__ == "__main__":
+    main()
