@@ -50,13 +50,15 @@ def main(arguments: list[str] | None = None) -> None:
 
     x = network.f / 1e9
     train = np.zeros(len(x), bool)
-    train[np.linspace(0, len(x) - 1, min(max(len(x) // 8, 5), MOST_TRAINING_POINTS)).round().astype(int)] = True
+    train[np.linspace(0, len(x) - 1, min(max(len(x) // 4, 5), MOST_TRAINING_POINTS)).round().astype(int)] = True
     ours, split = gc.ComplexGPRegressor(random_state=0).fit(x[train], y[train]), SplitGP().fit(x[train], y[train])
 
     print(f"{network.name}, {name}: fitted {train.sum()} frequencies, in GHz, and held out {(~train).sum()}\n")
     print(ours.report_, end="\n\n")
     for label, model in (("complex GP", ours), ("split GP", split)):
-        print(f"{label:10}  held-out NMSE {gc.metrics.nmse_db(y[~train], model.predict(x[~train])):6.1f} dB")
+        mean, std = model.predict(x[~train], return_std=True)
+        error, covered = gc.metrics.nmse_db(y[~train], mean), gc.metrics.coverage(y[~train], mean, std)
+        print(f"{label:10}  held-out NMSE {error:6.1f} dB, {covered:.0%} inside the 95% region")
 
     figure, axes = plt.subplot_mosaic("AC;BC", figsize=(10, 4.6), layout="constrained")
     guess = split.predict(x)

@@ -84,9 +84,8 @@ def draw_slice(draw: Draw, part: str, path: Path) -> None:
     posterior, on_line = draw.model(line), x.imag == line[0].imag
     figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
     ax.fill_between(line.real, *map(take, posterior.confidence_region()), color="0.85", label="± 2 standard deviations")
-    ax.plot(line.real, take(posterior.add_jitter(1e-10).sample((4,))).T, color="C0", linewidth=0.6)[0].set_label(
-        "draws"
-    )
+    samples = take(posterior.add_jitter(1e-10).sample((4,)))
+    ax.plot(line.real, samples.T, color="C0", linewidth=0.6)[0].set_label("draws")
     ax.plot(line.real, take(draw.truth[row]), "k--", linewidth=2, label="true function")
     ax.plot(line.real, take(posterior.mean), "r", linewidth=2, label="posterior mean")
     ax.plot(x[on_line].real, take(y[on_line]), "bo", fillstyle="none", label="samples on this line")

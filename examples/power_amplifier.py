@@ -77,7 +77,8 @@ def draw(x: np.ndarray, y: np.ndarray, predictions: dict[str, np.ndarray], path:
         f, density = signal.welch(values, nperseg=min(256, len(y)), return_onesided=False, detrend=False)
         spectrum.plot(np.fft.fftshift(f), 10 * np.log10(np.fft.fftshift(density)), color=colour, label=label)
     spectrum.set(title="spectrum", xlabel="frequency / sample rate", ylabel="power density (dB)")
-    spectrum.legend(fontsize="small")
+    spectrum.set_ylim(top=spectrum.get_ylim()[1] + 15)
+    spectrum.legend(fontsize="small", loc="upper left")
     figure.savefig(path, dpi=90)
     plt.close(figure)
 

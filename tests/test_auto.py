@@ -45,6 +45,7 @@ def test_signed_frequencies_in_any_units_and_at_any_offset():
     plain, shifted = auto(x, y), auto(5e9 + 2e9 * x, 1e-9 * (y + 7 - 3j))
     close(plain.report_.frequencies, [-4, 1.5], 0.01)
     close(shifted.report_.delays, [2e-9, -0.75e-9], 0.01)
+    assert "zero mean" not in repr(plain.report_)
     assert form_of(plain) is operators.ComplexOperator
     (mean, std), expected = shifted.predict(5e9 + 2e9 * GRID, return_std=True), plain.predict(GRID, return_std=True)
     close(1e9 * mean - 7 + 3j, expected[0], 1e-5)
@@ -108,7 +109,8 @@ def test_complex_inputs_in_several_columns():
     x = reference.complex_normal(np.random.default_rng(0), 160, 2)
     estimator = auto(x[:60], amplifier(x[:60]) + 0.01 * reference.complex_normal(np.random.default_rng(1), 60))
     assert "PhaseEquivariant" in estimator.report_.winner
-    assert nmse_db(amplifier(x[60:]), estimator.predict(x[60:])) < -25
+    inside = x[60:][abs(x[60:]).max(1) < 1.5]
+    assert nmse_db(amplifier(inside), estimator.predict(inside)) < -30
 
 
 def test_many_points_are_screened_on_subsets_repeatably(monkeypatch):
@@ -122,8 +124,10 @@ def test_many_points_are_screened_on_subsets_repeatably(monkeypatch):
     close(first.predict(GRID), second.predict(GRID), 0)
 
 
-def test_few_points_of_a_rotation_take_the_origin_as_their_mean():
-    x, y = sampled(lambda x: np.exp(2j * x + 1.5j * x**2), 8, 0.03)
+def test_few_points_of_a_multipath_channel_take_the_origin_as_their_mean():
+    rng = np.random.default_rng(0)
+    delays, gains = rng.normal(0.5, 0.8, 100), reference.complex_normal(rng, 100) / 10
+    x, y = sampled(lambda x: np.exp(-2j * np.pi * x[:, None] * delays) @ gains, 12, 0.05)
     estimator = auto(x, y)
     assert "zero mean" in estimator.report_.winner
     assert abs(estimator.model_.mean_module.constant) < 1e-8

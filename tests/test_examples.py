@@ -21,7 +21,7 @@ def decibels(text):
 
 
 def test_demo_on_a_users_file(tmp_path, capsys):
-    f = np.linspace(1, 3, 65)
+    f = np.linspace(1, 3, 33)
     s = 0.05 / (f - 2 - 0.05j)
     rows = "\n".join(f"{a} {b.real} {b.imag}" for a, b in zip(f, s, strict=True))
     (tmp_path / "my device.s1p").write_text(f"! 25 °C\n# GHz S RI R 50\n{rows}\n", encoding="utf-8-sig")

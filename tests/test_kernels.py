@@ -183,7 +183,7 @@ def test_algebra_is_that_of_complex_covariances_and_keeps_the_smallest_form():
 
 
 @pytest.mark.parametrize(
-    "use", [lambda k: k(Z1).to_dense(), lambda k: k(Z1, Z2).to_dense(), lambda k: k(Z1, diag=True)], ids=str
+    "use", [lambda k: k(Z1).to_dense(), lambda k: k(Z1, Z2).to_dense(), lambda k: k(Z1, diag=True)]
 )
 def test_the_stock_product_is_refused(use):
     with pytest.raises(TypeError, match="gc.kernels.ScaleKernel"):

@@ -30,7 +30,7 @@ _MAX_ITERATIONS = 80
 
 @dataclass(frozen=True)
 class Choice:
-    """The winner's modules, in the user's units, and all that was tried. The likelihood counts only if it was learned."""
+    """The winner's modules, in the user's units, and all that was tried. Known noise replaces the likelihood."""
 
     kernel: Kernel
     mean: nn.Module
