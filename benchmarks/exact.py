@@ -86,11 +86,12 @@ def floor_step(form: str, x: Tensor) -> Callable[[], Tensor]:
 def compare(form: str, n: int) -> list[object]:
     x, y = data(n)
     is_small = n <= LARGEST_FOR_SLOW_PEERS
-    seconds = median_seconds({"ours": step_of(our_model(form, n)), "floor": floor_step(form, x)}, 9 if is_small else 1)
-    peers = {"dense": step_of(DenseEmbeddingGP(form, x, y))} if is_small else {}
+    steps = {"ours": step_of(our_model(form, n)), "floor": floor_step(form, x)}
     if is_small and form == "real":
-        peers |= {"batch": step_of(BatchOfTwoGP(x, y)), "sklearn": scikit_learn_step(x, y)}
-    seconds |= median_seconds(peers, 3)
+        steps |= {"sklearn": scikit_learn_step(x, y), "batch": step_of(BatchOfTwoGP(x, y))}
+    if is_small:
+        steps["dense"] = step_of(DenseEmbeddingGP(form, x, y))
+    seconds = median_seconds(steps, 5 if is_small else 1)
     ours = seconds["ours"]
     ratios = [f"{seconds[name] / ours:.1f}" if name in seconds else "" for name in ("dense", "batch", "sklearn")]
     return [form, n, f"{ours:.3f}", *ratios, f"{ours / seconds['floor']:.2f}"]
@@ -101,7 +102,7 @@ def one_step(n: int) -> float:
 
 
 def predict(n: int, num_test: int, grad: bool) -> float:
-    model, x = our_model("real", n).eval(), data(num_test)[0]
+    model, x = our_model("real", n).eval(), 0.9 * data(num_test)[0]
     with torch.set_grad_enabled(grad):
         return timed(lambda: model(x).variance)[1]
 

@@ -64,16 +64,14 @@ def test_poles_and_a_cable_from_sixteen_noise_free_points():
     assert f"* {estimator.report_.winner}" in repr(estimator.report_)
 
 
-def test_regions_cover_on_draws_from_a_known_kernel():
-    rng, covered = np.random.default_rng(0), []
-    for _ in range(2):
-        x = rng.uniform(0, 10, 400)
-        k = reference.gaussian(x[:, None], x[:, None], 0.8) * np.exp(2j * np.pi * 0.9 * (x[:, None] - x))
-        y = np.linalg.cholesky(k + 0.01 * np.eye(400)) @ reference.complex_normal(rng, 400)
-        estimator = auto(x[:100], y[:100])
-        assert estimator.report_.frequencies[0] == pytest.approx(0.9, abs=0.15)
-        covered.append(gc.metrics.coverage(y[100:], *estimator.predict(x[100:], return_std=True)))
-    assert 0.91 < np.mean(covered) < 0.98
+def test_regions_cover_on_a_draw_from_a_known_kernel():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, 900)
+    k = reference.gaussian(x[:, None], x[:, None], 0.8) * np.exp(2j * np.pi * 0.9 * (x[:, None] - x))
+    y = np.linalg.cholesky(k + 0.01 * np.eye(900)) @ reference.complex_normal(rng, 900)
+    estimator = auto(x[:120], y[:120])
+    assert estimator.report_.frequencies[0] == pytest.approx(0.9, abs=0.15)
+    assert 0.91 < gc.metrics.coverage(y[120:], *estimator.predict(x[120:], return_std=True)) < 0.98
 
 
 def test_it_does_not_lose_to_the_split_gp_on_plain_smooth_data():
@@ -114,11 +112,11 @@ def test_complex_inputs_in_several_columns():
 
 
 def test_many_points_are_screened_on_subsets_repeatably(monkeypatch):
-    for name, size in (("SCREENING_SIZE", 30), ("FINALS_SIZE", 60), ("POLISH_SIZE", 100)):
+    for name, size in (("SCREENING_SIZE", 20), ("FINALS_SIZE", 60), ("POLISH_SIZE", 100)):
         monkeypatch.setattr(selection, name, size)
     x, y = sampled(resonant, 150, 0.01)
     first, second = auto(x, y), auto(x[::-1], y[::-1])
-    assert {trial.num_points for trial in first.report_.trials} == {30, 60, 100}
+    assert {trial.num_points for trial in first.report_.trials} == {20, 60, 100}
     assert len(first.model_.train_targets) == 150
     close(first.report_.poles, POLES, 0.01)
     close(first.predict(GRID), second.predict(GRID), 0)

@@ -29,6 +29,7 @@ from torch.nn.utils.stateless import _reparametrize_module
 import gpytorch_complex as gc
 from gpytorch_complex import operators
 from gpytorch_complex.distributions import posterior as posterior_module
+from gpytorch_complex.operators import cholesky
 
 X_NEW = data(7, seed=1)[0]
 
@@ -266,3 +267,13 @@ def test_iterative_solvers_are_used_only_when_asked_for(form, monkeypatch):
     assert calls and 0 < abs(estimate - exact) < 0.03 * len(y)
     assert model.likelihood.raw_noise.grad.isfinite().all()
     same_marginals(model.eval()(X_NEW), posterior)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_blocked_inverse_is_torchs(dtype, monkeypatch):
+    monkeypatch.setattr(cholesky, "_BLOCK", 4)
+    root = torch.randn(45, 60, dtype=dtype)
+    lower = torch.linalg.cholesky(root @ root.mH)
+    for largest in (0, 100):
+        monkeypatch.setattr(cholesky, "_LARGEST_IN_PLANES", largest)
+        close(cholesky.inverse(lower), torch.cholesky_inverse(lower), 1e-12)

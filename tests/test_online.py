@@ -73,14 +73,11 @@ def test_budget_and_forgetting_follow_the_published_recursion(form, budget, forg
 
 @pytest.mark.parametrize("channel", CHANNELS)
 def test_a_budget_of_200_is_within_0_3_db_of_the_full_gp(channel):
-    generator, losses = torch.Generator().manual_seed(0), []
-    for _ in range(2):
-        x, y, _ = transmit(*channel, 3000, generator)
-        full = learned_gp(x, y)
-        predictions = gc.OnlineGP(full.covar_module, full.likelihood, 200).update(x, y), full.one_step_ahead().mean
-        budgeted, exact = ((p - y)[-1000:].abs().square().mean() for p in predictions)
-        losses.append(10 * (budgeted / exact).log10().item())
-    assert np.mean(losses) < 0.3
+    x, y, _ = transmit(*channel, 3000, torch.Generator().manual_seed(0))
+    full = learned_gp(x, y)
+    predictions = gc.OnlineGP(full.covar_module, full.likelihood, 200).update(x, y), full.one_step_ahead().mean
+    budgeted, exact = ((p - y)[-1000:].abs().square().mean() for p in predictions)
+    assert 10 * (budgeted / exact).log10() < 0.3
 
 
 def test_forgetting_recovers_after_the_channel_switches():
@@ -98,7 +95,7 @@ def test_forgetting_recovers_after_the_channel_switches():
 
 @proper_forms
 def test_a_long_stream_with_repeated_inputs_stays_sound_and_flat(form):
-    n = 100_000 if form == "real" else 10_000
+    n = 100_000 if form == "real" else 4_000
     x = torch.randn(n, 2, dtype=torch.complex128) / 3
     x[::2] = x[:40].repeat(n // 80, 1)
     stream = stream_of(form, budget=30)

@@ -28,6 +28,7 @@ TOLERANCE = 0.03
 """Nats. Candidates differ by several, so they need not be fitted closely."""
 HOPELESS = 15.0
 """Nats behind the leader at which a candidate is no longer refined."""
+_STEPS_TO_CATCH_UP = 4
 IMPROPER_PENALTY = 5.0
 """Nats: Kass and Raftery's very strong evidence. Several improper variants are tried, and one may fit by luck."""
 
@@ -170,11 +171,12 @@ def best(*candidates: Candidate) -> Candidate:
 Growth = Callable[[Candidate], Candidate | None]
 
 
-def grow(candidate: Candidate, growth: Growth) -> Iterator[Candidate]:
-    """The candidate and its extensions, up to the first that does not pay."""
+def grow(candidate: Candidate, growth: Growth, rival: float = -math.inf) -> Iterator[Candidate]:
+    """The candidate and its extensions, up to the first that does not pay, or gains too slowly to catch the rival."""
     yield candidate
     while (larger := growth(candidate)) is not None:
         yield larger
-        if larger.score <= candidate.score:
+        gain = larger.score - candidate.score
+        if not gain > 0 or larger.score + _STEPS_TO_CATCH_UP * gain < rival - 3 * HOPELESS:
             return
         candidate = larger

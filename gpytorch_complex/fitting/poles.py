@@ -18,18 +18,21 @@ from . import scans
 from .candidates import HOPELESS, Candidate, Problem, best, delayed, grow
 
 MOST_POLES = 24
+_CHEAP_SIZE = 50
+"""Up to this many points, even a start that trails is worth refining."""
 
 
 def rational(problem: Problem, rival: Candidate) -> Iterator[Candidate]:
     """Szegő kernels in both conventions, with poles added one by one or taken together from a rational fit."""
     seeds = [problem.from_scratch(kernels.SzegoKernel(convention=name)) for name in ("engineering", "physics")]
-    szego, starts = best(*seeds), []
-    found = [*seeds, *grow(szego, add_pole)]
-    for has_delay in (False,) if problem.units.is_log else (False, True):
-        starts.append(_from_rational_fits(szego, has_delay))
-    if not problem.units.is_log:
-        starts.append(problem.from_scratch(kernels.DelayedKernel(szego.kernel)))
-    for start in sorted(filter(None, starts), key=lambda start: -start.score):
+    szego, may_delay = best(*seeds), not problem.units.is_log
+    plain, cabled = _rational_start(szego, False), _rational_start(szego, True) if may_delay else None
+    if plain is not None and cabled is not None and cabled.score < plain.score and len(problem.y) > _CHEAP_SIZE:
+        cabled = None
+    starts = [_refined(start, rival) for start in (plain, cabled) if start is not None]
+    starts += [problem.from_scratch(kernels.DelayedKernel(szego.kernel))] if may_delay else []
+    found = [*seeds, *grow(szego, add_pole, best(rival, *starts).score)]
+    for start in sorted(starts, key=lambda start: -start.score):
         is_promising = start.score > best(rival, *found).score - HOPELESS
         found += grow(start, add_pole) if is_promising else [start]
     yield from found
@@ -72,15 +75,23 @@ def _resonances(poles: Tensor, weights: Tensor) -> Kernel:
     return kernels.ResonanceKernel(len(poles)).to(weights).initialize(poles=poles, weights=weights)
 
 
-def _from_rational_fits(szego: Candidate, has_delay: bool) -> Candidate | None:
-    """The best start that any order of rational fit gives, optimised, without the poles that do not pay."""
+def _rational_start(szego: Candidate, has_delay: bool) -> Candidate | None:
+    """The best start that any order of rational fit gives."""
     problem, sets = szego.problem, szego.problem.rational_fits
     if has_delay:  # a rational fit imitates a delay with distant poles
         sets = [poles[(poles - poles.real.clamp(problem.x.min(), problem.x.max())).abs() < 1] for poles in sets]
     starts = [_start(szego, poles, has_delay) for poles in sets if 0 < len(poles) <= _most_poles(problem)]
-    if not starts or not math.isfinite(best(*starts).evidence):
-        return None
-    candidate = problem.climbed(best(*starts).model)
+    return best(*starts) if starts and math.isfinite(best(*starts).evidence) else None
+
+
+def _refined(start: Candidate, rival: Candidate) -> Candidate:
+    """Optimised and rid of the poles that do not pay, unless a few steps show that it cannot win."""
+    problem = start.problem
+    if len(problem.y) > _CHEAP_SIZE and start.evidence < rival.score:
+        start = problem.climbed(start.model, max_iterations=15)
+        if start.evidence < rival.score - 3 * HOPELESS:
+            return start
+    candidate = problem.climbed(start.model)
     while (smaller := _without_weak_poles(candidate)) is not None and smaller.score > candidate.score:
         candidate = smaller
     return candidate

@@ -16,6 +16,8 @@ from ..tensors import broadcast_shapes, is_finite
 
 JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
 _BLOCK = 128
+_LARGEST_IN_PLANES = 4096
+"""Above this size, memory matters more than the quarter of a product that real planes save."""
 
 
 def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) -> Tensor:
@@ -91,11 +93,24 @@ def inverse(lower: Tensor) -> Tensor:
         return torch.cholesky_inverse(lower).mT.conj_physical()
     result = lower.new_empty(n, n)
     _invert_triangle(lower, result)
+    planes = [result]
+    if result.is_complex() and n <= _LARGEST_IN_PLANES:
+        planes = [result.real.contiguous(), result.imag.contiguous(), result.real + result.imag]
     for start in range(0, n, _BLOCK):  # a block of rows needs only itself and those below
         stop = start + _BLOCK
-        result[start:stop, :stop] = rows = result[start:, start:stop].mH @ result[start:, :stop]
+        result[start:stop, :stop] = rows = _last_rows_of_gram([plane[start:, :stop] for plane in planes], start)
         result[:start, start:stop] = rows[:, :start].mH
     return result
+
+
+def _last_rows_of_gram(planes: list[Tensor], start: int) -> Tensor:
+    """(X^H X)[start:] from [X]; or from [Re X, Im X, their sum], by three real products in place of four."""
+    if len(planes) == 1:
+        return planes[0][:, start:].mH @ planes[0]
+    real, imaginary, both = planes
+    a, b = real[:, start:].mT, imaginary[:, start:].mT
+    first, second = a @ real, b @ imaginary
+    return torch.complex(first + second, torch.addmm(second - first, a - b, both))
 
 
 def _invert_triangle(lower: Tensor, out: Tensor) -> None:
