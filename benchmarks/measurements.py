@@ -46,6 +46,14 @@ def scores(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray)
     }
 
 
+def long_record_seconds(n: int) -> float:
+    """Two rotations and a drift, unevenly sampled."""
+    rng = np.random.default_rng(0)
+    x, noise = rng.uniform(0, 10, n), 0.1 * rng.standard_normal((n, 2)) @ [1, 1j]
+    y = np.exp(2j * np.pi * 1.3 * x) + 0.5 * np.exp(-2j * np.pi * 3.1 * x) + np.sin(x) + 1j * np.cos(x / 2) + noise
+    return timed(lambda: gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y).predict(x[:1]))[1]
+
+
 def joined(values: list[float], style: str) -> str:
     return " / ".join(format(value, style) for value in values)
 
@@ -68,6 +76,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help=".npz files with x_train, y_train, x_test and y_test")
     parser.add_argument("--splits", type=int, default=5, help="random splits beside each file's own")
+    parser.add_argument("--long", type=int, default=2000, help="points of a simulated record that is only timed")
     args = parser.parse_args(arguments)
     folder = args.folder / "signals" if (args.folder / "signals").is_dir() else args.folder
     if not (paths := sorted(folder.glob("*.npz"))):
@@ -79,6 +88,7 @@ def main(arguments: list[str] | None = None) -> None:
         first, *others = (scores(*split) for split in splits)
         own.append(own_split_row(path.stem, len(splits[0][0]), first))
         random += [random_splits_row(path.stem, others)] if others else []
+    print(f"A simulated record of {args.long} points takes {long_record_seconds(args.long):.0f} s.\n")
     peers = ["ours", "split GP", "AAA"]
     print_table(["file", "n", *peers, "coverage: ours / split", "seconds: ours / split / AAA", "our kernel"], own)
     print_table(["file", "ours, each split", *peers, "ours best", "coverage: ours / split", "our seconds"], random)
