@@ -25,13 +25,13 @@ def read_iq(path: Path) -> np.ndarray:
 
 
 def read_columns(path: Path) -> np.ndarray:
-    """Two numbers a line. Lines above the first digit-led one are a header; any other line is an error."""
+    """Two numbers a line. Leading lines that neither start nor end with a number are a header."""
     raw = path.read_bytes()
     text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     rows, header = [], []
     for number, line in enumerate(text.splitlines(), 1):
-        fields = [field for field in re.split(r"[\s,;\"']+", line.partition("#")[0]) if field]
-        if fields and not rows and not re.match(r"\W*\d", fields[0]):
+        fields = [field for field in re.split(r"[\s,;\"']+", re.split(r"#\s", line)[0]) if field]
+        if fields and not rows and not any(re.match(r"\W*\d", field) for field in (fields[0], fields[-1])):
             header = [field.upper() for field in fields]
         elif fields:
             try:

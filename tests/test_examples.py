@@ -72,6 +72,13 @@ def test_power_amplifier_on_a_users_recordings(tmp_path, capsys):
     assert decibels(capsys.readouterr().out)[0] < -35 and (tmp_path / "power_amplifier.png").exists()
 
 
+@pytest.mark.parametrize("cell", ["nan", "n/a", "#DIV/0!", "about 1"])
+def test_a_spoiled_first_sample_is_not_taken_for_a_header(cell, tmp_path):
+    (tmp_path / "in.csv").write_text(f"# capture 7\nI,Q\n{cell},1.5\n0.5,2\n")
+    with pytest.raises(ValueError, match="finite|line 3"):
+        power_amplifier.read_iq(tmp_path / "in.csv")
+
+
 def test_distributed_training_in_one_process(capsys):
     distributed_training.main(["--points", "4000", "--epochs", "3"])
     errors = decibels(capsys.readouterr().out)
