@@ -65,10 +65,15 @@ class Candidate:
     def is_delayed(self) -> bool:
         return isinstance(self.model.covar_module, kernels.DelayedKernel)
 
+    def copy_of_model(self) -> ComplexExactGP:
+        return self.problem.model(self.kernel, like=self)
+
     def with_terms(self, *terms: Kernel) -> ComplexExactGP:
         """A model with the sum of these terms, and this one's delay, mean and noise."""
         kernel = SumKernel(*terms) if terms[1:] else terms[0]
-        return self.problem.model(delayed(kernel, self.kernel.delay) if self.is_delayed else kernel, like=self)
+        if self.is_delayed:
+            kernel = delayed(kernel, self.model.covar_module.delay)
+        return self.problem.model(kernel, like=self)
 
     @torch.no_grad()
     def factor_and_residual(self) -> tuple[Tensor, Tensor]:

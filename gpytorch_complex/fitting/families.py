@@ -14,6 +14,7 @@ from .. import kernels
 from ..embedding import squared_modulus
 from ..kernels.base import variances
 from ..likelihoods import ImproperGaussianLikelihood
+from ..models import ComplexExactGP
 from ..operators import cholesky
 from . import scans
 from .candidates import Candidate, Growth, Problem, best, grow
@@ -30,16 +31,16 @@ def real_valued(problem: Problem) -> Iterator[Candidate]:
     """What splitting into real and imaginary parts can do."""
     num_dims = problem.x.size(-1)
     for nu in (math.inf, 2.5, 1.5):
-        shared = problem.from_scratch(_real_kernel(nu), restarts=2)
+        shared = problem.from_scratch(real_kernel(nu), restarts=2)
         yield shared
         if num_dims > 1:
-            kernel, start = _real_kernel(nu, num_dims).to(problem.x.device, torch.float64), shared.model.covar_module
+            kernel, start = real_kernel(nu, num_dims).to(problem.x.device, torch.float64), shared.model.covar_module
             kernel.outputscale = start.outputscale
             kernel.base_kernel.base_kernel.lengthscale = start.base_kernel.base_kernel.lengthscale.detach()
             yield problem.climbed(problem.model(kernel, like=shared))
 
 
-def _real_kernel(nu: float, ard_num_dims: int | None = None) -> Kernel:
+def real_kernel(nu: float, ard_num_dims: int | None = None) -> Kernel:
     base = RBFKernel(ard_num_dims=ard_num_dims) if nu == math.inf else MaternKernel(nu, ard_num_dims=ard_num_dims)
     return kernels.ScaleKernel(kernels.RealValuedKernel(base))
 
@@ -47,7 +48,7 @@ def _real_kernel(nu: float, ard_num_dims: int | None = None) -> Kernel:
 def of_complex_inputs(problem: Problem) -> Iterator[Candidate]:
     num_dims = problem.x.size(-1)
     yield problem.from_scratch(kernels.LinearKernel())
-    yield problem.from_scratch(kernels.LinearKernel() + _real_kernel(math.inf))
+    yield problem.from_scratch(kernels.LinearKernel() + real_kernel(math.inf))
     yield problem.from_scratch(kernels.PhaseEquivariantKernel(num_dims))
     yield problem.from_scratch(kernels.ScaleKernel(kernels.ComplexGaussianKernel()))
     if num_dims == 1:
@@ -69,7 +70,7 @@ def spectral(problem: Problem, smooth: Candidate) -> Iterator[Candidate]:
 def about_origin(candidate: Candidate) -> Candidate:
     """The candidate with its mean held at the user's y = 0, about which delays and rotations turn."""
     problem = candidate.problem
-    model = problem.model(candidate.kernel, like=candidate)
+    model = candidate.copy_of_model()
     model.mean_module.constant = problem.units.standard_y(problem.y.new_zeros(()))
     model.mean_module.requires_grad_(False)
     return problem.climbed(model)
@@ -91,7 +92,7 @@ def add_line(candidate: Candidate) -> Candidate | None:
     lower, residual = candidate.factor_and_residual()
     frequency, weight = scans.best_addition(lower, residual, partial(scans.waves, x), scans.frequency_candidates(x))
 
-    def with_line(lengthscale: float, weight: Tensor) -> Kernel:
+    def with_line(lengthscale: float, weight: Tensor) -> ComplexExactGP:
         line = kernels.SpectralMixtureKernel(1, x.size(-1), nu=lines[0].nu if lines else math.inf).to(x)
         line.initialize(frequencies=frequency, lengthscales=lengthscale, weights=weight)
         return candidate.with_terms(*candidate.terms, line)
@@ -103,13 +104,13 @@ def improper(proper: Candidate) -> Iterator[Candidate]:
     """The same kernel with a widely linear signal, and with improper noise."""
     problem = proper.problem
 
-    def widely_linear(mixing: complex) -> Kernel:
+    def widely_linear(mixing: complex) -> ComplexExactGP:
         kernel = kernels.WidelyLinearKernel(proper.kernel).double()
         return problem.model(kernel.initialize(mixing=mixing), like=proper)
 
     yield _if_promising(proper, *(widely_linear(mixing) for mixing in (0, 0.3, -0.3, 0.3j, -0.3j)))
     if problem.noise is None and not _is_noise_free(proper):
-        model = problem.model(proper.kernel, like=proper)
+        model = proper.copy_of_model()
         model.likelihood = ImproperGaussianLikelihood()
         model.likelihood.noise = proper.model.likelihood.noise
         yield _if_promising(proper, model)
@@ -126,7 +127,7 @@ def mirrored(proper: Candidate) -> Candidate:
     problem, x = proper.problem, proper.problem.x
     low, span = x.min(), x.max() - x.min()
 
-    def about(centre: Tensor) -> Kernel:
+    def about(centre: Tensor) -> ComplexExactGP:
         kernel = kernels.MirroredKernel(proper.kernel).to(x).initialize(centre=centre)
         return problem.model(kernel, like=proper)
 
@@ -134,7 +135,7 @@ def mirrored(proper: Candidate) -> Candidate:
     return _if_promising(proper, *map(about, centres))
 
 
-def _if_promising(proper: Candidate, *models: Kernel) -> Candidate:
+def _if_promising(proper: Candidate, *models: ComplexExactGP) -> Candidate:
     """Improper models cost the most, so they get a few steps to show a gain before they get more."""
     trial = proper.problem.climbed(*models, max_iterations=6)
     return proper.problem.climbed(trial.model) if trial.evidence > proper.evidence + 1 else trial

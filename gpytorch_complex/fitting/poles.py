@@ -56,7 +56,7 @@ def with_uncertain_poles(candidate: Candidate) -> ComplexExactGP:
 
     Poles taken as exact would leave the bands near them, and the noise, far too small.
     """
-    problem, model = candidate.problem, candidate.problem.model(candidate.kernel, like=candidate)
+    problem, model = candidate.problem, candidate.copy_of_model()
     resonances = [module for module in model.modules() if isinstance(module, kernels.ResonanceKernel)]
     for kernel in resonances:
         kernel.pole_std = (problem.x - kernel.poles.detach()).abs().amin(0)  # the expansion's radius
@@ -121,8 +121,8 @@ def _start(szego: Candidate, poles: Tensor, has_delay: bool) -> Candidate:
 def _without_weak_poles(candidate: Candidate) -> Candidate | None:
     """Drop, one at a time, the poles whose loss the penalty outweighs, or else the weakest; then refit."""
     problem, current = candidate.problem, candidate
-    while len(current.terms) > 1 and math.isfinite(current.evidence):
-        background, resonance = current.terms
+    while len(terms := current.terms) > 1 and math.isfinite(current.evidence):
+        background, resonance = terms
         lower, residual = current.factor_and_residual()
         columns = cholesky.whiten(lower, scans.resonances(problem.x, resonance.poles) * resonance.weights.sqrt())
         left = (1 - squared_modulus(columns).sum(0)).clamp_min(1e-14)

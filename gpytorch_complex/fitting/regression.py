@@ -6,7 +6,7 @@ import math
 import warnings
 
 import torch
-from gpytorch.kernels import Kernel, RBFKernel
+from gpytorch.kernels import Kernel
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
@@ -18,6 +18,7 @@ from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
 from ..progress import progress_bar
 from ..settings import memory_limit
+from .families import real_kernel
 from .fit import fit
 from .objective import Objective, random_rows
 from .report import Report, Trial, describe
@@ -49,7 +50,7 @@ def fit_regression(
     """
     known = None if noise is None else FixedNoiseComplexGaussianLikelihood(*noise)
     if kernel is None and len(y) == 1:
-        kernel = kernels.ScaleKernel(kernels.RealValuedKernel(RBFKernel()))
+        kernel = real_kernel(math.inf)
     with memory_limit(math.inf):  # the subset is small; the limit decides about the whole
         if kernel is None:
             with progress_bar(progress, "choosing a kernel") as bar:

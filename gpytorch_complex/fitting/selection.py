@@ -100,7 +100,7 @@ def _screen(problems: list[Problem]) -> Iterator[Candidate]:
             responses += poles.rational(problem, best(smooth, *found, *responses))
     leader = best(smooth, *found, *responses)
     # Climb again, or an improper variant could win by merely climbing further.
-    leader = leader.problem.climbed(leader.with_terms(*leader.terms))
+    leader = leader.problem.climbed(leader.copy_of_model())
     yield from (*found, *responses, leader, *families.improper(leader))
     if on_linear_axis := [c for c in responses if c.problem is linear and c.score > leader.score - HOPELESS]:
         yield families.mirrored(best(*on_linear_axis))
