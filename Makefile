@@ -3,13 +3,18 @@ VENV := .venv
 BIN := $(VENV)/bin
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo test lint bench
+OLDEST := .venv-oldest
+
+.PHONY: demo test test-oldest lint bench
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
 
 test: $(VENV)/ready
 	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+test-oldest: $(OLDEST)/ready
+	$(OLDEST)/bin/pytest --numprocesses auto --dist worksteal
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .
@@ -30,4 +35,11 @@ $(VENV)/ready: setup.cfg
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet torch==2.13.0
 	$(BIN)/pip install --quiet --editable ".[dev,examples]"
+	touch $@
+
+# Every lower bound in setup.cfg, pinned. This torch comes with CUDA, which takes some gigabytes.
+$(OLDEST)/ready: setup.cfg
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n 's/^ *\([a-z_-]*\)>=/\1==/p' setup.cfg > $(OLDEST)/oldest.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/oldest.txt --editable ".[dev,examples]"
 	touch $@
