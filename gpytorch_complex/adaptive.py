@@ -11,11 +11,12 @@ from typing import Any
 
 import gpytorch
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .embedding import as_complex, squared_modulus
 from .kernels.base import moments, require_complex, variances
-from .models.base import apply_to_parts, like_inputs, require_real_precision
+from .models.base import like_inputs
+from .modules import ComplexModule, apply_to_parts, require_real_precision
 from .tensors import as_inputs, as_targets, cast, precision_of, require_finite
 
 __all__ = ["ACKLMS", "NCKLMS", "NCLMS"]
@@ -23,7 +24,7 @@ __all__ = ["ACKLMS", "NCKLMS", "NCLMS"]
 State = dict[str, Tensor]
 
 
-class _Filter(gpytorch.Module):
+class _Filter(ComplexModule):
     """Input checks and state. In the state, `centres` is (..., m, d) and `coefficients` is (..., m)."""
 
     def __init__(self, step: float) -> None:
@@ -42,6 +43,7 @@ class _Filter(gpytorch.Module):
     def _initial_state(self, x: Tensor, y: Tensor) -> State:
         return {"centres": x[..., :0, :], "coefficients": y[..., :0]}
 
+    @torch.inference_mode(False)  # the state outlives the caller's mode
     @torch.no_grad()
     def update(self, x: Any, y: Any) -> Tensor:
         """Learn from x, (k,) or (..., k, d), and y, (..., k). If it raises, none of the block has been learned."""
@@ -79,7 +81,7 @@ class _Filter(gpytorch.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Filter:
         require_real_precision(fn)
         self._state = {name: apply_to_parts(fn, tensor) for name, tensor in self._state.items()}
-        return nn.Module._apply(self, fn, recurse)
+        return super()._apply(fn, recurse)
 
 
 class NCLMS(_Filter):

@@ -32,6 +32,12 @@ class Moments(NamedTuple):
             return Moments(covariance)
         return Moments(covariance, sum(pseudos[1:], pseudos[0]).expand(covariance.shape))
 
+    def times(self, other: Moments) -> Moments:
+        """The moments of the product of two independent variables; proper if either is."""
+        if self.pseudo_covariance is None or other.pseudo_covariance is None:
+            return Moments(self.covariance * other.covariance)
+        return Moments(self.covariance * other.covariance, self.pseudo_covariance * other.pseudo_covariance)
+
     def dense_pseudo_covariance(self) -> Tensor:
         covariance, pseudo = self
         return as_complex(torch.zeros_like(covariance) if pseudo is None else pseudo)

@@ -56,6 +56,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.device = device
         self.progress = progress
 
+    @torch.inference_mode(False)
     def fit(self, X: Any, y: Any, noise: Any = None, pseudo_noise: Any = None) -> ComplexGPRegressor:
         """Fit one GP to each column of y.
 

@@ -11,24 +11,24 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
-from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
-from .callers import called_from
 from .distributions import ComplexMultivariateNormal
 from .distributions.normal import error_moments, pointwise_log_density
 from .distributions.posterior import PosteriorOperator, from_embedding
 from .embedding import Moments, from_pairs, squared_modulus, to_pairs
+from .modules import ComplexModule
 from .operators import IndependentOperator, marginals
 from .operators.forms import require_observed
 from .parameters import Hyperparameter, declare
+from .stock_routines import refuse_dropped_pseudo_noise, refuse_stock_misuse
 from .tensors import as_tensor, cast, require_finite
 
 __all__ = ["ComplexGaussianLikelihood", "FixedNoiseComplexGaussianLikelihood", "ImproperGaussianLikelihood"]
 
 
-class ComplexLikelihood(_GaussianLikelihoodBase):
+class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
     """Noise that is independent from point to point; a subclass says how large.
 
     Every method takes a `ComplexMultivariateNormal` or GPyTorch's two-output normal over (Re, Im),
@@ -38,6 +38,20 @@ class ComplexLikelihood(_GaussianLikelihoodBase):
     def __init__(self, batch_shape: Sequence[int] = ()) -> None:
         super().__init__(noise_covar=None)
         self.batch_shape = torch.Size(batch_shape)
+
+    @property
+    def noise_covar(self) -> ComplexLikelihood:
+        """The likelihood itself, which holds the `noise` and `raw_noise` that GPyTorch keeps under this name."""
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "noise_covar":
+            super().__setattr__(name, value)
+        elif value is not None:
+            raise TypeError("A complex likelihood takes no noise_covar. Set its noise, or pass noise= at each point.")
+
+    def initialize(self, **values: Any) -> ComplexLikelihood:
+        return super().initialize(**{name.removeprefix("noise_covar."): value for name, value in values.items()})
 
     def _own_noise(self) -> Moments:
         raise NotImplementedError
@@ -51,15 +65,10 @@ class ComplexLikelihood(_GaussianLikelihoodBase):
             moments = self._own_noise()
         else:
             moments = self._with_given_noise(_checked_noise(noise, pseudo_noise).map(lambda m: m.to(mean.device)))
-        n, size = mean.size(-1), moments.covariance.size(-1)
-        if size not in (1, n):
-            raise ValueError(
-                f"The noise is given for {size} points, but there are {n}. Pass noise= with one value each."
-            )
-        return moments.map(lambda moment: cast(moment, mean.dtype.to_real()).expand(*moment.shape[:-1], n))
+        return _for_each_point(moments.map(lambda moment: cast(moment, mean.dtype.to_real())), mean.size(-1))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
-        _refuse_inexact_gaps(function_dist)
+        refuse_stock_misuse(function_dist)
         latent = as_complex_normal(function_dist)
         noisy = latent.add_noise(self.noise_at(latent.mean, **noise))
         return noisy if latent is function_dist else noisy.to_multitask()
@@ -84,6 +93,11 @@ class ComplexLikelihood(_GaussianLikelihoodBase):
         return pointwise_log_density(error, spread) * observed
 
     def get_fantasy_likelihood(self, **noise: Any) -> ComplexLikelihood:
+        refuse_dropped_pseudo_noise(self)
+        return self.extended(None, None, **noise)
+
+    def extended(self, num_old: int | None, num_new: int | None, **noise: Any) -> ComplexLikelihood:
+        """A copy for the training points and some more. Their numbers, where known, let one noise stand for all."""
         if noise:
             raise TypeError(f"{type(self).__name__} has one noise for all points. Use a fixed-noise likelihood.")
         return copy.deepcopy(self)
@@ -195,16 +209,28 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
             warnings.warn(message, GPInputWarning, stacklevel=3)
         return result
 
-    def get_fantasy_likelihood(self, noise: Any = None, pseudo_noise: Any = None) -> ComplexLikelihood:  # type: ignore[override]
+    def extended(  # type: ignore[override]
+        self, num_old: int | None, num_new: int | None, noise: Any = None, pseudo_noise: Any = None
+    ) -> ComplexLikelihood:
         likelihood = copy.deepcopy(self)
         if noise is None and self.noise.size(-1) == 1:
             return likelihood
         old = Moments(self.noise, self.pseudo_noise)
         new = _checked_noise(noise, pseudo_noise).map(lambda moment: cast(moment, self.noise.dtype, self.noise.device))
+        old, new = _for_each_point(old, num_old), _for_each_point(new, num_new)
         is_proper = old.pseudo_covariance is None and new.pseudo_covariance is None
         pseudo = None if is_proper else _join(old.dense_pseudo_covariance(), new.dense_pseudo_covariance())
         likelihood._store(Moments(_join(old.covariance, new.covariance), pseudo))
         return likelihood
+
+
+def _for_each_point(noise: Moments, n: int | None) -> Moments:
+    size = noise.covariance.size(-1)
+    if n is None or size == n:
+        return noise
+    if size != 1:
+        raise ValueError(f"The noise is given for {size} points, but there are {n}. Pass noise= with one value each.")
+    return noise.map(lambda moment: moment.expand(*moment.shape[:-1], n))
 
 
 def _join(first: Tensor, second: Tensor) -> Tensor:
@@ -256,23 +282,3 @@ def _errors(target: Tensor, distribution: MultivariateNormal) -> tuple[ComplexMu
         target = torch.where(observed, target, 0)
     require_observed(target)
     return latent, error_moments(target - latent.mean), observed
-
-
-def _refuse_inexact_gaps(distribution: MultivariateNormal) -> None:
-    """Under a NaN policy two stock routines rebuild the distribution themselves, and get it wrong."""
-    if gpytorch.settings.observation_nan_policy.value() == "ignore":
-        return
-    goes_iterative = gpytorch.settings.fast_computations.log_prob.on() and (
-        distribution.loc.size(-1) > gpytorch.settings.max_cholesky_size.value()
-    )
-    is_complex = isinstance(distribution, ComplexMultivariateNormal)
-    if (is_complex or goes_iterative) and called_from(gpytorch.mlls.ExactMarginalLogLikelihood.forward):
-        raise NotImplementedError(
-            "The stock ExactMarginalLogLikelihood cannot mask complex targets exactly. Under observation_nan_policy, "
-            "train a gc.ComplexExactGP with gc.fit(model), or minimise -likelihood(model(x)).log_prob(y)."
-        )
-    if called_from(DefaultPredictionStrategy.exact_predictive_covar):
-        raise NotImplementedError(
-            "GPyTorch's own prediction strategy ignores observation_nan_policy in the variance. "
-            "Use gc.ComplexExactGP outside gc.iterative_solvers(), or drop the NaN rows."
-        )

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .embedding import as_complex
+from .modules import ComplexModule
 from .parameters import Hyperparameter, declare
 from .tensors import broadcast_shapes, require_columns
 
 __all__ = ["ComplexConstantMean", "ComplexLinearMean", "ComplexZeroMean"]
 
 
-class _ComplexMean(gpytorch.means.Mean):
+class _ComplexMean(ComplexModule, gpytorch.means.Mean):
     def __init__(self, batch_shape: Sequence[int] = ()) -> None:
         super().__init__()
         self.batch_shape = torch.Size(batch_shape)

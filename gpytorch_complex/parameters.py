@@ -1,14 +1,15 @@
-"""Constrained, prior-carrying hyperparameters, and ways to copy and watch a module's values."""
+"""Constrained, prior-carrying hyperparameters, and a way to copy a module with other values."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import gpytorch
 import torch
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
 from .embedding import from_pairs, to_pairs
@@ -57,10 +58,15 @@ class Accessor:
         constraint = getattr(module, f"raw_{self.name}_constraint", None)
         return raw if constraint is None else constraint.transform(raw)
 
-    def set(self, module: gpytorch.Module, value: Tensor) -> None:
+    def draw(self, module: gpytorch.Module, value: Tensor) -> None:
+        """Set a draw from the prior. A sampler's gradient must reach it."""
+        self.set(module, value, keep_graph=value.requires_grad)
+
+    def set(self, module: gpytorch.Module, value: Tensor, *, keep_graph: bool = False) -> None:
+        keep_graph = keep_graph or isinstance(module, RandomModuleMixin)
         raw = getattr(module, f"raw_{self.name}")
         constraint = getattr(module, f"raw_{self.name}_constraint", None)
-        value = value.detach().to(raw)
+        value = (value if keep_graph else value.detach()).to(raw)
         require_finite(value, self.name)
         if constraint is not None and not constraint.check(value):
             raise ValueError(
@@ -72,7 +78,11 @@ class Accessor:
             )
         except RuntimeError as error:
             raise ValueError(f"{self.name} needs shape {tuple(raw.shape)}, got {tuple(value.shape)}.") from error
-        raw.data.copy_(value if constraint is None else constraint.inverse_transform(value))
+        value = value if constraint is None else constraint.inverse_transform(value)
+        if keep_graph:
+            module._parameters[f"raw_{self.name}"] = value.clone()
+        else:
+            raw.data.copy_(value)
 
 
 def declare(module: gpytorch.Module, options: dict[str, Any], **defaults: Tensor) -> None:
@@ -99,38 +109,35 @@ def declare(module: gpytorch.Module, options: dict[str, Any], **defaults: Tensor
         if constraint is None or (constraint.initial_value is None and _strictly_allows(constraint, value)):
             accessor.set(module, value)
         if (prior := options.get(f"{name}_prior")) is not None:
-            module.register_prior(f"{name}_prior", prior, accessor.get, accessor.set)
+            module.register_prior(f"{name}_prior", prior, accessor.get, accessor.draw)
+
+
+def hyperparameters_of(module: nn.Module) -> dict[str, Hyperparameter]:
+    """Those that this module itself has declared."""
+    names = (name.removeprefix("raw_") for name in module._parameters)
+    return {name: found for name in names if isinstance(found := getattr(type(module), name, None), Hyperparameter)}
 
 
 def _strictly_allows(constraint: gpytorch.constraints.Interval, value: Tensor) -> bool:
     return bool(((constraint.lower_bound < value) & (value < constraint.upper_bound)).all())
 
 
+def own_parameters(module: nn.Module) -> list[Tensor]:
+    """With those that `pyro_sample_from_prior` turns into plain attributes of a stock module."""
+    drawn = [value for name, value in vars(module).items() if name.startswith("raw_") and isinstance(value, Tensor)]
+    return [*(parameter for parameter in module._parameters.values() if parameter is not None), *drawn]
+
+
+def all_parameters(module: nn.Module) -> list[Tensor]:
+    return list({id(p): p for owner in module.modules() for p in own_parameters(owner)}.values())
+
+
 def copy_with(module: M, replace: Callable[[nn.Module, Tensor], Tensor]) -> M:
     """A copy of a module whose parameters are `replace(owner, parameter)`; gradients reach the original."""
-    memo = {id(p): replace(owner, p) for owner in module.modules() for p in owner.parameters(recurse=False)}
-    return copy.deepcopy(module, memo)
+    return copy.deepcopy(
+        module, {id(p): replace(owner, p) for owner in module.modules() for p in own_parameters(owner)}
+    )
 
 
 class Fingerprint:
-    """The values of a module's parameters and buffers, and of some data, to tell when a cache is stale.
-
-    Version counters will not do: GPyTorch's setters write through `.data`, which does not advance them.
-    """
-
-    def __init__(self, module: nn.Module, data: Iterable[Tensor] = ()) -> None:
-        self.values = [tensor.detach().clone() for tensor in self._watched(module, data)]
-
-    def matches(self, module: nn.Module, data: Iterable[Tensor] = ()) -> bool:
-        current = self._watched(module, data)
-        return len(current) == len(self.values) and all(map(self._same, current, self.values))
-
-    @staticmethod
-    def _watched(module: nn.Module, data: Iterable[Tensor]) -> list[Tensor]:
-        return [*module.parameters(), *module.buffers(), *data]
-
-    @staticmethod
-    def _same(a: Tensor, b: Tensor) -> bool:
-        if (a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device):
-            return False
-        return torch.equal(a, b) or torch.allclose(a, b, rtol=0, atol=0, equal_nan=True)
+    """Named by the pickles of streams from format version 1. `OnlineGP` replaces it as it is loaded."""

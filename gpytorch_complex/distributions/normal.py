@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
@@ -18,6 +19,7 @@ from ..embedding import Moments, as_complex, deinterleave, interleave, squared_m
 from ..operators import (
     EmbeddingOperator,
     IndependentOperator,
+    KernelOperator,
     NoisyOperator,
     cholesky,
     evaluate,
@@ -43,6 +45,8 @@ class ComplexMultivariateNormal(MultivariateNormal):
 
     def __init__(self, mean: Tensor, covariance_matrix: LinearOperator | Tensor, validate_args: bool = False) -> None:
         n = mean.size(-1)
+        if isinstance(covariance_matrix, LazyEvaluatedKernelTensor):
+            covariance_matrix = KernelOperator.of(covariance_matrix)
         if covariance_matrix.shape[-2:] != (2 * n, 2 * n) or covariance_matrix.dtype.is_complex:
             raise ValueError(
                 f"A mean of {n} complex values needs the real {2 * n} x {2 * n} embedding as covariance_matrix, got "

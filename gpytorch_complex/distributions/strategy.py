@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -69,9 +71,9 @@ class ExactStrategy:
     def conditional(self) -> Conditional:
         with _cache_grad_mode():
             weights = cholesky.solve(self.lower, self.form.pack_vector(self.residual))
-        if self.observed is None:
-            return Conditional(self.form, weights, partial(cholesky.whiten, self.lower))
-        keep = self.observed.repeat_interleave(self.form.rows_per_point, -1).unsqueeze(-1)
+            if self.observed is None:
+                return Conditional(self.form, weights, partial(cholesky.whiten, self.lower))
+            keep = self.observed.repeat_interleave(self.form.rows_per_point, -1).unsqueeze(-1)
         return Conditional(self.form, weights, partial(whiten_scaled, self.lower, keep))
 
     def exact_prediction(
@@ -88,7 +90,15 @@ class ExactStrategy:
         full_output: MultivariateNormal,
         **noise: Tensor,
     ) -> ExactStrategy:
-        return self.extended(full_output, full_targets, self.likelihood.get_fantasy_likelihood(**noise))
+        likelihood = self.likelihood.extended(self.num_train // 2, targets.size(-2), **noise)
+        with keeping_gradients_to(*inputs, targets):
+            strategy = self.extended(full_output, full_targets, likelihood)
+            strategy.prepare()
+        return strategy
+
+    def prepare(self) -> None:
+        """Compute now, in the present grad mode, what the first prediction would."""
+        self.conditional  # noqa: B018
 
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
         """The strategy for these points followed by more, in O(n^2) per new point."""
@@ -142,5 +152,15 @@ def whiten_scaled(lower: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
     return cholesky.whiten(lower, scale * columns)
 
 
-def _cache_grad_mode() -> torch.set_grad_enabled:
-    return torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off())
+def keeping_gradients_to(*data: Tensor) -> AbstractContextManager:
+    """Caches are detached by default, which must not cut the gradient to data that ask for one."""
+    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
+    return gpytorch.settings.detach_test_caches(False) if wanted else nullcontext()
+
+
+@contextmanager
+def _cache_grad_mode() -> Iterator[None]:
+    """A cache outlives inference mode, so it must not hold that mode's tensors."""
+    records = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
+    with torch.inference_mode(False), torch.set_grad_enabled(records):
+        yield

@@ -11,6 +11,7 @@ from gpytorch.constraints import GreaterThan
 from torch import Tensor, nn
 
 from .. import kernels, means
+from ..embedding import to_pairs
 from ..models.inducing import InducingPoints
 from .bfgs import Evaluation
 from .objective import Objective
@@ -30,7 +31,7 @@ class Coordinates:
             _Axis(parameter, getattr(module, f"{name}_constraint", None), steps.get(id(parameter), 1.0))
             for module, name, parameter in _free_parameters(objective.model)
         ]
-        self.sizes = [axis.parameter.numel() for axis in self.axes]
+        self.sizes = [axis.start.numel() for axis in self.axes]
         self.origin = objective.y.real.new_zeros(sum(self.sizes))
         self.is_log = torch.zeros_like(self.origin, dtype=torch.bool)
         for axis, flags in zip(self.axes, self.is_log.split(self.sizes), strict=True):
@@ -49,7 +50,7 @@ class Coordinates:
 
         def gradient() -> Tensor:
             grads = torch.autograd.grad(loss, [axis.parameter for axis in self.axes], materialize_grads=True)
-            own = torch.cat([(grad * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)])
+            own = torch.cat([(_as_real(grad) * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)])
             return own + 2 * overshoot * self.objective.y.numel() ** 0.5
 
         return loss.item() + overshoot.square().sum().item(), gradient
@@ -62,18 +63,22 @@ class _Axis:
         self.is_log = is_enforced and isinstance(constraint, GreaterThan)
         self.is_raw_log = self.is_log and constraint._transform is torch.exp
         self.step = 1.0 if is_enforced else step
-        self.start = parameter.detach().clone()
+        self.start = _as_real(parameter.detach()).clone()
 
     def move_to(self, offset: Tensor) -> Tensor | float:
         offset = offset.view_as(self.start)
         if not self.is_log or self.is_raw_log:
-            self.parameter.data.copy_(self.start + offset * self.step)
+            _as_real(self.parameter.data).copy_(self.start + offset * self.step)
             return self.step
         offset = offset.detach().requires_grad_()
         with torch.enable_grad():
             raw = self.constraint._inv_transform(self.constraint._transform(self.start) * offset.exp())
         self.parameter.data.copy_(raw.detach())
         return torch.autograd.grad(raw, offset, torch.ones_like(raw))[0]
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    return to_pairs(tensor) if tensor.is_complex() else tensor
 
 
 def _free_parameters(model: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:

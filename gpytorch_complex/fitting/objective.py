@@ -16,7 +16,7 @@ from ..embedding import from_pairs
 from ..kernels.base import moments
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
-from ..operators import EmbeddingOperator, NoisyOperator, cholesky
+from ..operators import EmbeddingOperator, NoisyOperator, ProductOperator, cholesky
 
 _SPARSE_PROBE = 256
 _FEW_POINTS = 300
@@ -34,13 +34,14 @@ class Objective:
         self.model, self.rows = model, rows
         targets = model.train_targets
         self.all_y = targets if targets.is_complex() else from_pairs(targets)
-        self.x = model.train_inputs[0] if rows is None else model.train_inputs[0][..., rows, :]
+        self.inputs = [x if rows is None else x[..., rows, :] for x in model.train_inputs]
+        self.x = self.inputs[0]
         self.y = self.all_y if rows is None else self.all_y[..., rows]
         self.is_sparse = isinstance(model, ComplexSparseGP) and rows is None
         self.learns_noise = any(parameter.requires_grad for parameter in model.likelihood.parameters())
 
     def prior(self) -> ComplexMultivariateNormal:
-        return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(self.x))
+        return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(*self.inputs))
 
     def marginal(self) -> ComplexMultivariateNormal:
         noise = self.model.likelihood.noise_at(self.all_y)
@@ -50,8 +51,8 @@ class Objective:
         """The model's outermost kernels, each with the inputs that reach it, before its active_dims apply."""
         with torch.no_grad():
             covariance = self.prior().lazy_covariance_matrix
-        if isinstance(covariance, LazyEvaluatedKernelTensor) and covariance.kernel.active_dims is None:
-            return [(covariance.kernel, covariance.x1)]
+        if (found := _lazy_kernels(covariance)) or self.inputs[1:]:
+            return found
         return [(child, self.x) for child in self.model.children() if isinstance(child, gpytorch.kernels.Kernel)]
 
     def require_memory(self) -> None:
@@ -119,6 +120,20 @@ class PlainObjective(Objective):
         if not self.learns_noise:
             return loss
         return self._with_noise_floor(loss, covariance.matrix.diagonal().real, noise.covariance)
+
+
+def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
+    if isinstance(covariance, ProductOperator):
+        return [pair for factor in covariance.factors for pair in _lazy_kernels(factor)]
+    if not isinstance(covariance, LazyEvaluatedKernelTensor):
+        return []
+    kernel, x = covariance.kernel, covariance.x1
+    if kernel.active_dims is None:
+        return [(kernel, x)]
+    columns = kernel.active_dims.to(x.device)
+    unselected = x.new_zeros(*x.shape[:-1], int(columns.abs().max()) + 1)
+    unselected[..., columns] = x
+    return [(kernel, unselected)]
 
 
 def random_rows(n: int, size: int, generator: torch.Generator, device: torch.device) -> Tensor:

@@ -66,8 +66,8 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[No
         resolution = 2 * (finest / 2) ** (step / (NUM_RESOLUTIONS - 1))
         try:
             with torch.no_grad():
-                for kernel, x in objective.kernel_inputs():
-                    _start(kernel, Guess(first_of_batch(x, 2)[rows], residual, power, resolution))
+                for kernel, x in (roots := objective.kernel_inputs()):
+                    _start(kernel, Guess(first_of_batch(x, 2)[rows], residual, power ** (1 / len(roots)), resolution))
         except NanError:  # too short a lengthscale for a kernel that can overflow
             continue
         _start_noise(objective, power)
@@ -87,6 +87,7 @@ def first_of_batch(tensor: Tensor, num_event_dims: int) -> Tensor:
 def spread_of(x: Tensor) -> Tensor:
     """The standard deviation of each column; for a constant column its size, or 1."""
     x = x.detach().reshape(-1, x.size(-1))
+    x = x if x.is_floating_point() or x.is_complex() else x.float()
     spread, size = squared_modulus(x - x.mean(0)).mean(0).sqrt(), x.abs().amax(0)
     return torch.where((x != x[:1]).any(0), spread, torch.where(size > 0, size, 1))
 

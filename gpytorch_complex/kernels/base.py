@@ -13,16 +13,18 @@ from linear_operator import LinearOperator
 from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
-from ..callers import called_from
+from ..callers import locals_of
 from ..distributions.strategy import prediction_strategy
 from ..embedding import Moments, as_complex, embed_diagonal
+from ..modules import ComplexModule
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
+from ..operators.forms import outermost_kernels, refuse_stock_variational
 from ..parameters import Hyperparameter, copy_with, declare
 from ..tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
 
 
-class ComplexKernel(Kernel):
+class ComplexKernel(ComplexModule, Kernel):
     """A covariance function k(x, x') = E[f(x) conj(f(x'))] of real or complex inputs.
 
     A subclass writes `formula`, and `pseudo_formula` if it is improper. Calling the kernel gives the
@@ -85,14 +87,14 @@ class ComplexKernel(Kernel):
     ) -> LinearOperator | Tensor:
         if last_dim_is_batch:
             raise NotImplementedError("Complex kernels do not support GPyTorch's deprecated last_dim_is_batch.")
-        if called_from(gpytorch.kernels.ProductKernel.forward):
+        product = locals_of(gpytorch.kernels.ProductKernel.forward).get("self")
+        if product is not None and self in outermost_kernels(product):
             raise TypeError(
                 "GPyTorch's ProductKernel multiplies embeddings entry by entry, which is not the product of "
                 "complex kernels. Use gc.kernels.ScaleKernel in place of the stock one, or scale the product: "
                 "ScaleKernel(k1 * k2)."
             )
-        if called_from(gpytorch.variational.VariationalStrategy.forward):
-            raise TypeError("The stock VariationalStrategy assumes real outputs. Use gc.ComplexVariationalStrategy.")
+        refuse_stock_variational()
         if diag:
             return embed_diagonal(_diagonal(_selected_moments, self, x1, x2))
         return EmbeddingOperator.from_moments(_selected_moments(self, x1, x2))
@@ -180,9 +182,7 @@ class ProductKernel(_CombinedKernel):
     """The kernel of a product of independent processes; proper if any factor is."""
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
-        covariances, pseudos = zip(*(moments(kernel, x1, x2) for kernel in self.kernels), strict=True)
-        is_proper = any(pseudo is None for pseudo in pseudos)
-        return Moments(reduce(torch.mul, covariances), None if is_proper else reduce(torch.mul, pseudos))
+        return reduce(Moments.times, (moments(kernel, x1, x2) for kernel in self.kernels))
 
 
 def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:

@@ -9,6 +9,7 @@ from ..embedding import interleave
 from .base import on_both
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+_CURVATURES = {0.5: 0.0, 1.5: 1 / 2, 2.5: 1 / 6}
 _LOG2_E = math.log2(math.e)  # exp2 is several times faster than exp on the CPU, most of all where it underflows
 
 
@@ -23,7 +24,19 @@ def radial(x1: Tensor, x2: Tensor, lengthscale: Tensor, nu: float = math.inf) ->
     """
     if nu == math.inf:
         return _negative_squared_distance(x1, x2, lengthscale / math.sqrt(_LOG2_E / 2)).exp2_()
-    r = _distance(x1, x2, lengthscale / math.sqrt(2 * nu))
+    lengthscale = lengthscale / math.sqrt(2 * nu)
+    if _is_scalar(x1) and not (x1.requires_grad or x2.requires_grad):
+        return matern((x1 - x2.mT).abs() / lengthscale, nu)
+    squared = _squared_distance(x1, x2, lengthscale)
+    if not squared.requires_grad:
+        return matern(squared.sqrt(), nu)
+    # The root has no derivatives at 0. There the function's series gives the right first and second ones.
+    is_apart = squared > 0
+    return torch.where(is_apart, matern(torch.where(is_apart, squared, 1).sqrt(), nu), 1 - _CURVATURES[nu] * squared)
+
+
+def matern(r: Tensor, nu: float) -> Tensor:
+    """The Matérn function of r = sqrt(2 nu) distance / lengthscale."""
     decay = (r * -_LOG2_E).exp2_()
     if nu == 0.5:
         return decay
@@ -41,16 +54,18 @@ def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> T
     return left @ right.mT
 
 
-def _distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+def _squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     if _is_scalar(x1):
-        return (x1 - x2.mT).abs() / lengthscale
-    # The root would turn the expansion's rounding into errors of sqrt(eps) between equal points.
+        return ((x1 - x2.mT) / lengthscale).square()
+    # A root would turn the expansion's rounding into errors of sqrt(eps) between equal points, and cdist has no
+    # second derivative. So the value is cdist's and the derivatives are the expansion's.
     centre = x2.detach().mean(-2, keepdim=True)
     a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
-    if a.is_cpu:
-        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-    columns = ((a[..., :, None, i] - b[..., None, :, i]).square() for i in range(a.size(-1)))
-    return sum(columns, a.new_tensor(torch.finfo(a.dtype).tiny)).sqrt()  # cdist's GPU gradient takes n x m x d
+    exact = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist").square_()
+    if not (a.requires_grad or b.requires_grad):
+        return exact
+    expansion = _negative_squared_distance(x1, x2, lengthscale)
+    return exact + (expansion.detach() - expansion)
 
 
 def _is_scalar(x: Tensor) -> bool:

@@ -63,10 +63,12 @@ def real_covariance(kernel: stock.Kernel, x1: Tensor, x2: Tensor, *, selected: b
 
 
 def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
-    if x1.is_complex() and (kernel.ard_num_dims or 1) > 1:
+    if x1.is_complex():
+        _fit_features_to_parts(kernel, 2 * x1.size(-1))
+    if x1.is_complex() and kernel.ard_num_dims is not None:
 
         def for_both_parts(_: nn.Module, parameter: Tensor) -> Tensor:
-            is_per_column = parameter.dim() > len(kernel.batch_shape) and parameter.size(-1) == x1.size(-1)
+            is_per_column = parameter.dim() > len(kernel.batch_shape) + 1 and parameter.size(-1) == x1.size(-1)
             return parameter.repeat_interleave(2, -1) if is_per_column else parameter
 
         kernel = copy_with(kernel, for_both_parts)
@@ -76,3 +78,20 @@ def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     x1, x2 = on_both(lambda x: real_features(x - centre).expand(*batch, -1, -1), x1, x2)
     with gpytorch.settings.lazily_evaluate_kernels(False):
         return to_dense(kernel.forward(x1, x2))
+
+
+def _fit_features_to_parts(kernel: stock.Kernel, num_parts: int) -> None:
+    """Random features and spectral deltas hold a frequency for each real coordinate."""
+    if isinstance(kernel, stock.RFFKernel):
+        if not hasattr(kernel, "randn_weights"):  # now, or each copy would draw its own
+            kernel._init_weights(num_parts, kernel.num_samples)
+        num_dims = kernel.randn_weights.size(-2)
+    elif isinstance(kernel, stock.SpectralDeltaKernel):
+        num_dims = kernel.raw_Z.size(-1)
+    else:
+        return
+    if num_dims != num_parts:
+        raise ValueError(
+            f"{type(kernel).__name__} was built for {num_dims} real columns, but sees the real and imaginary part of "
+            f"each complex one. Pass it num_dims={num_parts}."
+        )

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
 from ..distributions import ComplexMultivariateNormal
-from ..embedding import as_complex, from_pairs, to_pairs
+from ..distributions.strategy import keeping_gradients_to
+from ..embedding import as_complex
+from ..fingerprint import Fingerprint
 from ..kernels.base import require_complex
 from ..likelihoods import ComplexLikelihood
 from ..means import ComplexZeroMean
-from ..parameters import Fingerprint
+from ..modules import ComplexModule, apply_to_parts, follow, own_batch_shape, require_real_precision
 from ..settings import ITERATIVE
 from ..tensors import as_inputs, as_targets, cast, precision_of, require_columns
 
 
-class ComplexGP(gpytorch.models.ExactGP):
+class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     """A model that holds its training data. A subclass says how to condition on it."""
 
     train_inputs: Any
@@ -54,55 +60,66 @@ class ComplexGP(gpytorch.models.ExactGP):
         """The cache that predictions share."""
         raise NotImplementedError
 
-    def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+    def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
         raise NotImplementedError
 
-    def _training_prior(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
-        return self._prior(x, **kwargs)
+    def _training_prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+        return self._prior(*inputs, **kwargs)
 
-    def __call__(self, x: Any, **kwargs: Any) -> ComplexMultivariateNormal:
+    def __call__(self, x: Any, *more: Any, **kwargs: Any) -> ComplexMultivariateNormal:
         """The prior in training mode, and the posterior of the noise-free function in eval mode."""
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("The model has no training data. Call set_train_data, or eval() for the prior.")
-            return self._prior(as_inputs(x), **kwargs)
-        x = self._like_training_inputs(x)
-        is_training_data = x.shape == self.train_inputs[0].shape and torch.equal(x, self.train_inputs[0])
+            return self._prior(*map(as_inputs, (x, *more)), **kwargs)
+        inputs = self._like_training_inputs(x, *more)
+        is_training_data = all(map(torch.equal, inputs, self.train_inputs))
         if self.training:
             if gpytorch.settings.debug.on() and not is_training_data:
                 raise RuntimeError("You must train on the training inputs! To predict, call model.eval() first.")
-            return self._training_prior(x, **kwargs)
+            return self._training_prior(*inputs, **kwargs)
         if gpytorch.settings.prior_mode.on():
-            return self._prior(x, **kwargs)
+            return self._prior(*inputs, **kwargs)
         if is_training_data and torch.is_grad_enabled() and gpytorch.settings.debug.on():
             message = "The input matches the stored training data. Did you forget to call model.train()?"
             warnings.warn(message, GPInputWarning, stacklevel=2)
-        return self._predict(x, **kwargs)
+        return self._predict(*inputs, **kwargs)
 
-    def _prior(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
-        return require_complex_normal(self.forward(x, **kwargs))
+    def _prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+        return require_complex_normal(self.forward(*inputs, **kwargs))
+
+    def named_priors(self) -> Iterator[tuple]:
+        """With values that have all the model's batch dimensions, which the stock marginal likelihood assumes."""
+        for name, module, prior, closure, setter in super().named_priors():
+            missing = self._num_batch_dims() - len(own_batch_shape(module))
+            yield name, module, prior, partial(_with_leading_dims, closure, missing) if missing else closure, setter
+
+    def _num_batch_dims(self) -> int:
+        data = [] if self.train_inputs is None else [x.dim() - 2 for x in self.train_inputs]
+        data += [] if self.train_targets is None else [self.train_targets.dim() - 1]
+        return max([*data, *(len(own_batch_shape(module)) for module in self.modules())])
 
     # The cache
 
     def _cache(self, **kwargs: Any) -> Any:
         if self.train_inputs is None:
             raise RuntimeError("The model has no training data. Call set_train_data first.")
-        if torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off() or kwargs:
-            return self._condition(**kwargs)  # a graph, or a result that depends on arguments, cannot be shared
+        with keeping_gradients_to(*self.train_inputs, self.train_targets):
+            if torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off() or kwargs:
+                return self._condition(**kwargs)  # a graph, or a result that depends on arguments, cannot be shared
         if self.prediction_strategy is None or not self._cache_is_current():
             self._clear_cache()
             with torch.inference_mode(False), torch.no_grad():
-                self._remember(self._condition())
+                self._remember(self._condition)
         return self.prediction_strategy
 
-    def _remember(self, cache: Any) -> None:
-        self.prediction_strategy, self._cache_settings = cache, _settings()
-        self._fingerprint = Fingerprint(self, (*self.train_inputs, self.train_targets))
+    def _remember(self, condition: Callable[[], Any]) -> None:
+        before = Fingerprint(self)
+        self.prediction_strategy, self._cache_settings = condition(), _settings()
+        self._fingerprint = before.settled(self)
 
     def _cache_is_current(self) -> bool:
-        data = (*self.train_inputs, self.train_targets)
-        is_same = self._fingerprint is not None and self._fingerprint.matches(self, data)
-        return is_same and self._cache_settings == _settings()
+        return self._fingerprint is not None and self._fingerprint.matches(self) and self._cache_settings == _settings()
 
     def _clear_cache(self) -> None:
         self.prediction_strategy = self._fingerprint = None
@@ -114,58 +131,72 @@ class ComplexGP(gpytorch.models.ExactGP):
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the inputs, the targets or both. Unless `strict`, shape, precision and device may change."""
-        if isinstance(inputs, tuple) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
-            inputs = inputs[0]
         has_data = self.train_inputs is not None
-        x = self.train_inputs[0] if inputs is None and has_data else as_inputs(inputs)
-        y = as_targets(self.train_targets if targets is None else targets, x)
-        if x.size(-2) == 0:
+        xs = self.train_inputs if inputs is None and has_data else tuple(map(as_inputs, self._separate(inputs)))
+        y = self.train_targets if targets is None else targets
+        for x in xs:
+            y = as_targets(y, x)
+        if y.size(-1) == 0:
             raise ValueError("x holds no data. Pass at least one point, or None for a prior.")
-        precision = precision_of(x, y)
-        x, y = cast(x, precision), as_complex(cast(y, precision, x.device))
+        # Among several inputs, whole numbers are indices: of tasks, or into an embedding.
+        are_numbers = [len(xs) == 1 or x.is_floating_point() or x.is_complex() for x in xs]
+        precision, device = precision_of(*compress(xs, are_numbers), y), xs[0].device
+        xs = tuple(cast(x, precision, device) if cast_it else x for x, cast_it in zip(xs, are_numbers, strict=True))
+        y = as_complex(cast(y, precision, device))
         if strict and has_data:
-            for name, new, old in (("inputs", x, self.train_inputs[0]), ("targets", y, self.train_targets)):
-                if (new.shape, new.dtype, new.device) != (old.shape, old.dtype, old.device):
+            for name, new, old in (("inputs", xs, self.train_inputs), ("targets", [y], [self.train_targets])):
+                if [(t.shape, t.dtype, t.device) for t in new] != [(t.shape, t.dtype, t.device) for t in old]:
                     raise RuntimeError(f"Cannot modify the shape, dtype or device of the {name}. Pass strict=False.")
-        self.train_inputs, self.train_targets = (x,), y
-        self.to(device=x.device, dtype=precision)
+        self.train_inputs, self.train_targets = xs, y
+        self.to(device=device, dtype=precision)
 
-    def _like_training_inputs(self, value: Any) -> Tensor:
-        return like_inputs(value, self.train_inputs[0])
+    def _separate(self, inputs: Any) -> tuple:
+        """One entry for each argument of `forward`. Only that tells a list of inputs from a list of rows."""
+        is_sequence = isinstance(inputs, tuple | list) and len(inputs) > 0
+        if not is_sequence or not all(isinstance(x, Tensor | np.ndarray) and x.ndim for x in inputs):
+            return (inputs,)
+        try:
+            inspect.signature(self.forward).bind(*inputs)
+        except TypeError:
+            if isinstance(inputs, list):
+                return (inputs,)
+            raise TypeError(
+                f"{len(inputs)} inputs were given, which {type(self).__name__}.forward does not take. "
+                "Define forward with an argument for each, or stack them as the columns of one x."
+            ) from None
+        is_one_row = len(inputs) == 1 and isinstance(inputs, list) and isinstance(inputs[0], np.ndarray)
+        return (inputs,) if is_one_row else tuple(inputs)
+
+    def _like_training_inputs(self, *values: Any) -> tuple[Tensor, ...]:
+        if len(values) != len(self.train_inputs):
+            raise TypeError(f"The model was trained on {len(self.train_inputs)} inputs, but got {len(values)}.")
+        inputs = tuple(map(like_inputs, values, self.train_inputs))
+        if len({x.size(-2) for x in inputs}) > 1:
+            raise ValueError(f"The inputs differ in length: {[x.size(-2) for x in inputs]}. Pass one row per point.")
+        return inputs
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Modules and parameters take the data's precision and device as they are attached."""
         if isinstance(value, nn.Module | nn.Parameter) and getattr(self, "train_inputs", None) is not None:
-            x = self.train_inputs[0]
+            y = self.train_targets
             if isinstance(value, nn.Module):
-                value.to(device=x.device, dtype=x.dtype.to_real())
+                follow(value, y)
             else:
-                value.data = cast(value.data, x.dtype.to_real(), x.device)
+                value.data = cast(value.data, y.dtype.to_real(), y.device)
             self._clear_cache()
         super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> ComplexGP:
         require_real_precision(fn)
         if self.train_inputs is not None:
-            self.train_inputs = (apply_to_parts(fn, self.train_inputs[0]),)
+            self.train_inputs = tuple(apply_to_parts(fn, x) for x in self.train_inputs)
             self.train_targets = apply_to_parts(fn, self.train_targets)
         self._clear_cache()
-        return nn.Module._apply(self, fn, recurse)
+        return super()._apply(fn, recurse)
 
 
-def apply_to_parts(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
-    """What `Module.to` should do to a complex tensor: left alone, it drops the imaginary part or skips it."""
-    if not tensor.is_complex():
-        return function(tensor)
-    pairs = to_pairs(tensor)
-    converted = function(pairs)
-    return tensor if converted is pairs else from_pairs(converted)
-
-
-def require_real_precision(function: Callable[[Tensor], Tensor]) -> None:
-    dtype = function(torch.zeros(1, dtype=torch.float32, device="cpu")).dtype
-    if dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"A model's precision is torch.float32 or torch.float64, not {dtype}. Complex data follows it.")
+def _with_leading_dims(closure: Callable[[nn.Module], Tensor], count: int, module: nn.Module) -> Tensor:
+    return closure(module)[(None,) * count]
 
 
 def like_inputs(value: Any, reference: Tensor) -> Tensor:
@@ -174,6 +205,8 @@ def like_inputs(value: Any, reference: Tensor) -> Tensor:
     require_columns(x, reference.size(-1), "the model")
     if x.is_complex() and not reference.is_complex():
         raise TypeError("x is complex, but the model's inputs are real. Pass real x, or train on complex inputs.")
+    if not (reference.is_floating_point() or reference.is_complex()) and (x != x.to(reference)).any():
+        raise TypeError("This input held whole numbers in training, but now holds fractions. Train on floats.")
     return x.to(reference)
 
 

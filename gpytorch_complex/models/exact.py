@@ -26,7 +26,7 @@ class ComplexExactGP(ComplexGP):
     The model and every module attached to it take the precision and device of the data.
 
     Args:
-        train_inputs: Real or complex, (n,) or (..., n, d).
+        train_inputs: Real or complex, (n,) or (..., n, d); or a tuple of such, one for each argument of `forward`.
         train_targets: Complex, (..., n).
         likelihood: A complex likelihood.
         covar_module: A complex kernel.
@@ -34,12 +34,15 @@ class ComplexExactGP(ComplexGP):
     """
 
     def _condition(self, **kwargs: Any) -> Any:
-        prior = self._prior(self.train_inputs[0], **kwargs).to_multitask()
-        return prediction_strategy(self.train_inputs, prior, to_pairs(self.train_targets), self.likelihood)
+        prior = self._prior(*self.train_inputs, **kwargs).to_multitask()
+        strategy = prediction_strategy(self.train_inputs, prior, to_pairs(self.train_targets), self.likelihood)
+        if isinstance(strategy, ExactStrategy):
+            strategy.prepare()
+        return strategy
 
-    def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+    def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
         strategy, n = self._cache(**kwargs), self.train_targets.size(-1)
-        joint = self._prior(concatenate(self.train_inputs[0], x), **kwargs)
+        joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)
         if isinstance(strategy, ExactStrategy):
             return strategy.conditional.posterior(joint, n)
         covariance, new = joint.lazy_covariance_matrix, slice(n, None)
@@ -51,21 +54,24 @@ class ComplexExactGP(ComplexGP):
         """A new model, in eval mode, conditioned on k more points at O(n^2) each. This one is unchanged.
 
         Args:
-            inputs: (k,) or (..., k, d).
+            inputs: (k,) or (..., k, d), or a tuple of such. Gradients reach them, at the cost of a new factorisation.
             targets: Complex, (..., k). Extra batch dimensions are alternative outcomes.
             noise: `noise=` and `pseudo_noise=` at the new points, for a fixed-noise likelihood.
         """
-        x = self._like_training_inputs(inputs)
-        y = as_complex(as_targets(targets, x)).to(self.train_targets)
-        likelihood = self.likelihood.get_fantasy_likelihood(**noise)
-        strategy = self._exact_strategy()
-        shared = {id(tensor): tensor for tensor in (*self.train_inputs, self.train_targets)}
-        model = copy.deepcopy(self, {**shared, id(self.likelihood): likelihood}).eval()
-        model.train_inputs = (concatenate(self.train_inputs[0], x),)
-        model.train_targets = concatenate(self.train_targets.unsqueeze(-1), y.unsqueeze(-1)).squeeze(-1)
-        with torch.no_grad(), iterative_solvers(False):
-            prior = model._prior(model.train_inputs[0]).to_multitask()
-            model._remember(strategy.extended(prior, to_pairs(model.train_targets), likelihood))
+        xs = self._like_training_inputs(*self._separate(inputs))
+        y = as_complex(as_targets(targets, xs[0])).to(self.train_targets)
+        with torch.no_grad():
+            strategy = self._exact_strategy()
+        records = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(records):
+            likelihood = self.likelihood.extended(self.train_targets.size(-1), y.size(-1), **noise)
+            shared = {id(tensor): tensor for tensor in (*self.train_inputs, self.train_targets)}
+            model = copy.deepcopy(self, {**shared, id(self.likelihood): likelihood}).eval()
+            model.train_inputs = tuple(map(concatenate, self.train_inputs, xs))
+            model.train_targets = concatenate(self.train_targets.unsqueeze(-1), y.unsqueeze(-1)).squeeze(-1)
+            with torch.no_grad(), iterative_solvers(False):
+                prior = model._prior(*model.train_inputs).to_multitask()
+                model._remember(lambda: strategy.extended(prior, to_pairs(model.train_targets), likelihood))
         return model
 
     def one_step_ahead(self) -> ComplexMultivariateNormal:

@@ -11,18 +11,19 @@ from torch import Tensor, nn
 
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import Moments, as_complex
+from ..fingerprint import Fingerprint
 from ..kernels.base import moments, require_complex
 from ..likelihoods import ComplexLikelihood
 from ..means import ComplexZeroMean
+from ..modules import ComplexModule, apply_to_parts, follow, require_real_precision
 from ..operators import ComplexOperator, RealOperator
 from ..operators.forms import Form
-from ..parameters import Fingerprint
 from ..tensors import as_inputs, as_targets, cast, precision_of, require_finite
-from .base import apply_to_parts, concatenate, like_inputs, require_complex_likelihood, require_real_precision
+from .base import concatenate, like_inputs, require_complex_likelihood
 from .recursions import Budgeted, Growing
 
 
-class OnlineGP(gpytorch.Module):
+class OnlineGP(ComplexModule):
     """A proper GP that learns sample by sample. Calling it gives the posterior of the noise-free function.
 
     It takes its precision and device from the first samples. Its hyperparameters must not change after them.
@@ -62,6 +63,7 @@ class OnlineGP(gpytorch.Module):
         """The inputs that the model keeps, (m, d)."""
         return torch.empty(0, 0) if self._state is None else self._state.conditional(self._form, 1.0)[0]
 
+    @torch.inference_mode(False)  # the state outlives the caller's mode
     @torch.no_grad()
     def update(self, x: Any, y: Any, noise: Any = None) -> Tensor:
         """Learn from a block of samples in order. If it raises, none of the block has been learned.
@@ -77,6 +79,7 @@ class OnlineGP(gpytorch.Module):
         x, y = self._checked(x, y)
         if len(y) == 0:
             return y
+        before = None if self._fingerprint else Fingerprint(*self.children())
         mean = self.mean_module(x)
         variances, pseudo = self.likelihood.noise_at(y, noise)
         _require_single_and_proper(Moments(variances[..., None], pseudo), "likelihood")
@@ -90,7 +93,7 @@ class OnlineGP(gpytorch.Module):
         for inputs, targets, noises in zip(*blocks, strict=True):
             state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
             predictions.append(predicted)
-        self._state, self._fingerprint = state, self._fingerprint or Fingerprint(self)
+        self._state, self._fingerprint = state, before.settled(*self.children()) if before else self._fingerprint
         return mean + form.unpack_vector(torch.cat(predictions))
 
     def forward(self, x: Any) -> ComplexMultivariateNormal:
@@ -137,7 +140,7 @@ class OnlineGP(gpytorch.Module):
         return x, as_complex(cast(y, x.dtype.to_real(), x.device))
 
     def _require_unchanged(self) -> None:
-        if self._fingerprint is not None and not self._fingerprint.matches(self):
+        if self._fingerprint is not None and not self._fingerprint.matches(*self.children()):
             raise RuntimeError(
                 "The hyperparameters changed in mid-stream, but the state was built with the old ones. "
                 "Restore them, or call reset() and feed the samples again."
@@ -151,26 +154,28 @@ class OnlineGP(gpytorch.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._state = self._recursion(**state) if state else None
         if self._state is not None:
-            nn.Module._apply(self, lambda tensor: _following(tensor, state["centres"]))
+            for child in self.children():
+                follow(child, state["centres"])
         self._adopt_hyperparameters()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(self._fingerprint, Fingerprint):
+            self._adopt_hyperparameters()
+
     def _adopt_hyperparameters(self, incompatible_keys: Any = None) -> None:
-        self._fingerprint = None if self._state is None else Fingerprint(self)
+        self._fingerprint = None if self._state is None else Fingerprint(*self.children())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> OnlineGP:
         require_real_precision(fn)
         self._require_unchanged()
-        nn.Module._apply(self, fn, recurse)
+        super()._apply(fn, recurse)
         if self._state is not None:
             state = {
                 name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()
             }
-            self._state, self._fingerprint = self._recursion(**state), Fingerprint(self)
+            self._state, self._fingerprint = self._recursion(**state), Fingerprint(*self.children())
         return self
-
-
-def _following(tensor: Tensor, data: Tensor) -> Tensor:
-    return tensor.to(data.device, data.dtype.to_real() if tensor.is_floating_point() else None)
 
 
 def _form_of(matrix: Tensor) -> Form:

@@ -18,8 +18,9 @@ from ..embedding import PART_SHARE, Moments, embed_marginals, squared_modulus
 from ..likelihoods import ComplexLikelihood
 from ..operators import ImproperOperator, NoisyOperator, cholesky, evaluate, marginals, select
 from ..operators.forms import Form, require_observed
+from ..parameters import all_parameters
 from ..tensors import as_targets
-from .base import ComplexGP, concatenate
+from .base import ComplexGP, concatenate, like_inputs
 from .inducing import InducingPoints, candidate_rows, inducing_factor, most_informative, split_joint
 from .streamed_gram import streamed_gram
 
@@ -76,11 +77,13 @@ class ComplexSparseGP(ComplexGP):
             raise ValueError("train_inputs is None, but a sparse model needs data. Pass x and y.")
         super().__init__(train_inputs, train_targets, likelihood, covar_module, mean_module)
         self.num_inducing, self.chunk_size = num_inducing, chunk_size
-        x = self.train_inputs[0]
+        x, *others = self.train_inputs
+        if others:
+            raise ValueError("ComplexSparseGP takes one input. Stack them as columns, and use active_dims.")
         if x.dim() > 2 or self.train_targets.dim() > 1:
             raise ValueError("ComplexSparseGP takes no batches. Pass x as (n, d) and y as (n,), one model each.")
         if num_inducing is None:
-            self.inducing = InducingPoints(self._like_training_inputs(inducing_points), learn_inducing_locations)
+            self.inducing = InducingPoints(like_inputs(inducing_points, x), learn_inducing_locations)
             return
         rows = candidate_rows(len(x), num_inducing, x.device)[:num_inducing]
         self.inducing = InducingPoints(x[rows], learn_inducing_locations)
@@ -110,13 +113,13 @@ class ComplexSparseGP(ComplexGP):
     def condition(self, progress: bool = True) -> None:
         """Pass over the data now, with a progress bar, where the first prediction would do it in silence."""
         self.eval()
-        with torch.no_grad():
-            self._remember(self._condition(progress))
+        with torch.inference_mode(False), torch.no_grad():
+            self._remember(partial(self._condition, progress))
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> NoReturn:
         raise NotImplementedError("ComplexSparseGP has no get_fantasy_model. Use set_train_data, or gc.OnlineGP.")
 
-    def _training_prior(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+    def _training_prior(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
         if kwargs:
             raise TypeError("ComplexSparseGP's forward takes x alone.")
         prior = self._prior(x)
@@ -131,7 +134,7 @@ class ComplexSparseGP(ComplexGP):
             weights = cholesky.back_substitute(lower, cholesky.back_substitute(inner, shift))
         return Conditional(form, weights, partial(cholesky.whiten, lower), partial(_shrink, inner))
 
-    def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+    def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
         inducing = self.inducing_points
         return self._cache().posterior(self._prior(concatenate(inducing, x), **kwargs), len(inducing))
 
@@ -153,11 +156,11 @@ class ComplexSparseGP(ComplexGP):
 
         # The residual rides along as extra rows, so that one Gram matrix holds every statistic.
         gram, diagonal_term = streamed_gram(
-            lambda rows, *pieces: self._chunk(form, x[rows], y[rows], Moments(*pieces)),
+            lambda inputs, targets, *noises: self._chunk(form, inputs, targets, Moments(*noises)),
             [slice(start, start + step) for start in range(0, len(x), step)],
             torch.block_diag(lower, torch.eye(num_columns, dtype=lower.dtype, device=lower.device)),
-            [moment for moment in noise if moment is not None],
-            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            [x, y, *(moment for moment in noise if moment is not None)],
+            [parameter for parameter in all_parameters(self) if parameter.requires_grad],
             progress,
         )
         explained = gram[:size, :size]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -22,14 +23,14 @@ def streamed_gram(
     parameters: Sequence[Tensor],
     progress: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The sums of W W^H, with W = lower^-1 B, and of t, where B, t = chunk(rows, *per_point[rows]).
+    """The sums of W W^H, with W = lower^-1 B, and of t, where B, t = chunk(*per_point[rows]).
 
     Args:
         chunk: Builds its results afresh from `per_point` and `parameters`, in which it is differentiated.
         slices: The rows of each chunk.
         lower: A triangular factor. Whitening each chunk, not the sum, avoids squaring its condition number.
         per_point: Tensors with one entry per row.
-        parameters: Leaf tensors that require gradients.
+        parameters: Tensors that require gradients.
         progress: Show a bar if the pass is slow.
     """
     return _StreamedGram.apply(chunk, slices, progress, len(per_point), lower, *per_point, *parameters)
@@ -43,7 +44,7 @@ class _StreamedGram(torch.autograd.Function):
         gram, total = lower.new_zeros(lower.shape), lower.real.new_zeros(())
         half = len(lower) // 2
         for rows in progress_bar(progress, "conditioning", slices):
-            block, term = chunk(rows, *(tensor[rows] for tensor in inputs[:count]))
+            block, term = chunk(*(tensor[rows] for tensor in inputs[:count]))
             whitened = cholesky.whiten(lower, block)
             # The upper right quarter follows by symmetry.
             gram[:, :half].addmm_(whitened, whitened[:half].mH)
@@ -62,16 +63,22 @@ class _StreamedGram(torch.autograd.Function):
             )
         lower, gram, *per_point = ctx.saved_tensors
         pullback = cholesky.back_substitute(lower, gram_grad + gram_grad.mH)
-        point_grads = [tensor.new_zeros(tensor.shape) for tensor in per_point]
+        needed = ctx.needs_input_grad[5 : 5 + len(per_point)]
+        point_grads = [t.new_zeros(t.shape) if need else None for t, need in zip(per_point, needed, strict=True)]
         parameter_grads = [torch.zeros_like(parameter) for parameter in ctx.parameters]
         for rows in ctx.slices:
-            pieces = [tensor[rows].detach().requires_grad_() for tensor in per_point]
+            pieces = [t[rows].detach().requires_grad_(need) for t, need in zip(per_point, needed, strict=True)]
             with torch.enable_grad():
-                block, term = ctx.chunk(rows, *pieces)
-            block_grad = pullback @ cholesky.whiten(lower, block.detach())
+                block, term = ctx.chunk(*pieces)
+            results, grads = (block, term), (pullback @ cholesky.whiten(lower, block.detach()), total_grad)
+            vary = [result.requires_grad for result in results]
             found = torch.autograd.grad(
-                (block, term), (*pieces, *ctx.parameters), (block_grad, total_grad), materialize_grads=True
+                list(compress(results, vary)),
+                [*compress(pieces, needed), *ctx.parameters],
+                list(compress(grads, vary)),
+                materialize_grads=True,
             )
-            for total, grad in zip([*(grad[rows] for grad in point_grads), *parameter_grads], found, strict=True):
+            totals = [*(grad[rows] for grad in point_grads if grad is not None), *parameter_grads]
+            for total, grad in zip(totals, found, strict=True):
                 total += grad
         return None, None, None, None, -(pullback @ gram).tril(), *point_grads, *parameter_grads

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..parameters import copy_with
+from ..parameters import all_parameters, copy_with
 
 BLOCK_ENTRIES = 2**20
 
@@ -28,7 +28,7 @@ def blockwise(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> Te
         return formula(kernel, x1, x2)
     if _has_hidden_gradients(formula, kernel, x1, x2):
         return formula(kernel, x1, x2).clone()
-    return _Blockwise.apply(formula, kernel, x1, x2, *kernel.parameters())
+    return _Blockwise.apply(formula, kernel, x1, x2, *all_parameters(kernel))
 
 
 def is_large(x1: Tensor, x2: Tensor) -> bool:
@@ -83,5 +83,5 @@ class _Blockwise(torch.autograd.Function):
 
 
 def _with_values(kernel: nn.Module, values: Sequence[Tensor]) -> nn.Module:
-    by_identity = {id(parameter): value for parameter, value in zip(kernel.parameters(), values, strict=True)}
+    by_identity = {id(parameter): value for parameter, value in zip(all_parameters(kernel), values, strict=True)}
     return copy_with(kernel, lambda _, parameter: by_identity[id(parameter)])

@@ -16,13 +16,24 @@ from .. import embedding
 from ..embedding import Moments, Points
 from ..parameters import copy_with
 from ..settings import ITERATIVE
+from ..tensors import precision_of
 from .blockwise import is_large
-from .forms import EmbeddingOperator, Form, ImproperOperator, evaluate, widest
+from .forms import (
+    EmbeddingOperator,
+    Form,
+    ImproperOperator,
+    evaluate,
+    factor_moments,
+    is_embedding,
+    is_factor,
+    refuse_stock_variational,
+    widest,
+)
 from .memory import require_memory
 
 _ALGEBRA = (
     "__add__ _cholesky _choose_root_method _expand_batch _get_indices _matmul _mul_constant _mul_matrix "
-    "add_diagonal diagonalization inv_quad inv_quad_logdet mul solve to_dense zero_mean_mvn_samples"
+    "add_diagonal diagonalization inv_quad inv_quad_logdet solve to_dense zero_mean_mvn_samples"
 ).split()
 _STRUCTURE = (
     "_permute_batch _transpose_nonbatch _unsqueeze_batch clone cpu cuda detach repeat "
@@ -44,11 +55,35 @@ def _delegating(names: list[str]) -> Callable[[Any], Any]:
     return decorate
 
 
+class _LazyFactor(LinearOperator):
+    def mul(self, other: Any) -> LinearOperator:
+        if isinstance(other, LinearOperator) and is_factor(other, self):
+            return ProductOperator(self, other)
+        return evaluate(self).mul(other)
+
+    def __rmul__(self, other: Any) -> LinearOperator:
+        """Defined here so that Python asks it before a stock kernel's operator on the left."""
+        return self.mul(other)
+
+
 @_delegating(_ALGEBRA)
-class KernelOperator(LazyEvaluatedKernelTensor):
+class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
     """GPyTorch's lazy kernel matrix, with the exact linear algebra of the form it evaluates to."""
 
     _evaluated: EmbeddingOperator | None = None
+
+    @classmethod
+    def of(cls, operator: LazyEvaluatedKernelTensor) -> KernelOperator:
+        """The same matrix, if a stock scaling or sum of complex kernels made it."""
+        if isinstance(operator, cls):
+            return operator
+        with torch.set_grad_enabled(operator._is_grad_enabled):
+            return cls(operator.x1, operator.x2, kernel=operator.kernel, **operator.params)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Real, even if the kernel has complex parameters."""
+        return precision_of(self.x1, self.x2, *self.kernel.parameters())
 
     def evaluate_kernel(self) -> EmbeddingOperator:
         if self._evaluated is None:
@@ -56,6 +91,7 @@ class KernelOperator(LazyEvaluatedKernelTensor):
         return self._evaluated
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        refuse_stock_variational()
         rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
             return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
@@ -67,8 +103,8 @@ class KernelOperator(LazyEvaluatedKernelTensor):
 
 
 @_delegating(_ALGEBRA + _STRUCTURE)
-class DeferredOperator(LinearOperator):
-    """A square embedding that is formed only when its linear algebra is needed.
+class DeferredOperator(_LazyFactor):
+    """An embedding that is formed only when its linear algebra is needed.
 
     It records gradients if they were being recorded when it was made.
     """
@@ -117,9 +153,10 @@ class DeferredOperator(LinearOperator):
         return embedding.embed_diagonal(self.marginals)
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
-        points = embedding.points_of(row_index, self.size(-2))
-        if points is not None and _same_points(row_index, col_index) and _keeps_batch(batch_indices):
-            return self.select(points, points)
+        refuse_stock_variational()
+        rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
+        if rows is not None and columns is not None and _keeps_batch(batch_indices):
+            return self.select(rows, columns)
         return self.evaluated._getitem(row_index, col_index, *batch_indices)
 
 
@@ -153,6 +190,30 @@ class IndependentOperator(DeferredOperator):
 
     def colour(self, white: Tensor) -> Tensor:
         return self._pointwise().colour(white.unflatten(-2, (-1, 2))).flatten(-3, -2)
+
+
+class ProductOperator(DeferredOperator):
+    """The covariance of a product of independent processes. `other` may be real, with one row a point."""
+
+    def __init__(self, embedded: LinearOperator, other: LinearOperator) -> None:
+        batch = torch.broadcast_shapes(embedded.batch_shape, other.batch_shape)
+        super().__init__((*batch, *embedded.matrix_shape), embedded.dtype, embedded.device)
+        self.factors = embedded, other
+
+    def _evaluate(self) -> EmbeddingOperator:
+        return EmbeddingOperator.from_moments(Moments.times(*map(factor_moments, self.factors)))
+
+    def _marginals(self) -> Moments:
+        embedded, other = self.factors
+        if is_embedding(other):
+            return marginals(embedded).times(marginals(other))
+        return marginals(embedded).times(Moments(*[other.diagonal()] * 2))
+
+    def select(self, rows: Points, columns: Points) -> LinearOperator:
+        with torch.set_grad_enabled(self._records_grad):
+            return ProductOperator(
+                *(select(f, rows, columns) if is_embedding(f) else f[..., rows, :][..., columns] for f in self.factors)
+            )
 
 
 class NoisyOperator(DeferredOperator):
@@ -226,6 +287,9 @@ def points_as_batch(x: Tensor, batch_shape: torch.Size) -> Tensor:
 
 def snapshot(operator: LinearOperator) -> LinearOperator:
     """The same matrix, proof against later changes to the kernel's hyperparameters or the inputs."""
+    if isinstance(operator, ProductOperator):
+        is_lazy = [is_embedding(f) or isinstance(f, LazyEvaluatedKernelTensor) for f in operator.factors]
+        return ProductOperator(*(snapshot(f) if lazy else f for f, lazy in zip(operator.factors, is_lazy, strict=True)))
     if not isinstance(operator, LazyEvaluatedKernelTensor):
         return operator if isinstance(operator, DeferredOperator) else evaluate(operator)
     x1 = operator.x1.clone()

@@ -19,6 +19,7 @@ from linear_operator.operators import (
     ConstantMulLinearOperator,
     DenseLinearOperator,
     DiagLinearOperator,
+    MulLinearOperator,
     SumLinearOperator,
     TriangularLinearOperator,
     ZeroLinearOperator,
@@ -26,6 +27,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .. import embedding
+from ..callers import locals_of
 from ..embedding import PART_SHARE, Moments, Points
 from ..settings import ITERATIVE
 from . import cholesky
@@ -158,6 +160,7 @@ class EmbeddingOperator(LinearOperator):
         return embedding.embed_diagonal(self.marginals)
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        refuse_stock_variational()
         batch = self.of(self.matrix[batch_indices])
         rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
@@ -186,7 +189,19 @@ class EmbeddingOperator(LinearOperator):
     def mul(self, other: Any) -> LinearOperator:
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):  # the stock method drops a batch of one
             return self._mul_constant(other[..., 0, 0])
+        if isinstance(other, LinearOperator) and is_factor(other, self):
+            return EmbeddingOperator.from_moments(self.moments.times(factor_moments(other)))
         return super().mul(other)
+
+    def _root_decomposition_size(self) -> int:
+        operands = locals_of(MulLinearOperator.__init__)
+        factors = [operands.get(name) for name in ("left_linear_op", "right_linear_op")]
+        if any(factor is self for factor in factors):
+            raise TypeError(
+                "A stock operator multiplies embeddings entry by entry, which is not the product of complex "
+                "covariances. Put a gc kernel's covariance on the left, or use gc.kernels.ScaleKernel."
+            )
+        return super()._root_decomposition_size()
 
     def _mul_constant(self, other: Tensor) -> EmbeddingOperator:
         if other.is_complex():
@@ -364,6 +379,41 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
     if hasattr(operator, "evaluated"):
         return operator.evaluated
     return ImproperOperator(to_dense(operator) / PART_SHARE)
+
+
+def is_embedding(operator: Any) -> bool:
+    """Whether this operator is known to stand for a complex covariance."""
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        return any(hasattr(kernel, "pseudo_formula") for kernel in outermost_kernels(operator.kernel))
+    return isinstance(operator, EmbeddingOperator) or hasattr(type(operator), "evaluated")
+
+
+def outermost_kernels(kernel: Any) -> list:
+    """What GPyTorch's scalings, sums and products are made of."""
+    if isinstance(kernel, gpytorch.kernels.ScaleKernel):
+        return outermost_kernels(kernel.base_kernel)
+    if isinstance(kernel, gpytorch.kernels.AdditiveKernel | gpytorch.kernels.ProductKernel):
+        return [inner for operand in kernel.kernels for inner in outermost_kernels(operand)]
+    return [kernel]
+
+
+def is_factor(operator: LinearOperator, embedded: LinearOperator) -> bool:
+    """Whether it is a covariance of the same points as `embedded`: complex too, or real with one row a point."""
+    rows, columns = embedded.matrix_shape
+    return operator.matrix_shape == ((rows, columns) if is_embedding(operator) else (rows // 2, columns // 2))
+
+
+def factor_moments(operator: LinearOperator) -> Moments:
+    if is_embedding(operator):
+        return evaluate(operator).moments
+    covariance = operator.to_dense()
+    return Moments(covariance, covariance)  # of a real process
+
+
+def refuse_stock_variational() -> None:
+    prior = locals_of(gpytorch.variational.VariationalStrategy.forward).get("full_output")
+    if prior is not None and is_embedding(prior.lazy_covariance_matrix):
+        raise TypeError("The stock VariationalStrategy assumes real outputs. Use gc.ComplexVariationalStrategy.")
 
 
 def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:

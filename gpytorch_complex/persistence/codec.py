@@ -18,12 +18,12 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..estimator import ComplexGPRegressor
+from ..fingerprint import CACHES
 from ..fitting.report import Report, Trial
-from ..parameters import Accessor
+from ..parameters import Accessor, Hyperparameter
 from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
-_CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_module", "_state")
 _SEQUENCES = {"list": list, "tuple": tuple, "size": torch.Size}
 _PRIOR_ARGUMENTS = {"UniformPrior": {"a": "low", "b": "high"}}
 
@@ -80,7 +80,7 @@ class Encoder:
             return {"kind": "prior", "class": name, "arguments": self._each(_prior_arguments(value, path), path)}
         if value._forward_hooks or value._forward_pre_hooks:
             raise TypeError(f"Cannot save {path}: it has forward hooks, which are code. Remove them first.")
-        attributes = {k: None if k in _CACHES else v for k, v in vars(value).items() if k not in _BOOKKEEPING}
+        attributes = {k: None if k in CACHES else v for k, v in vars(value).items() if k not in _BOOKKEEPING}
         has_state = type(value).get_extra_state is not nn.Module.get_extra_state
         return {
             "kind": "module",
@@ -159,14 +159,14 @@ class Decoder:
             module._constraints.update({k: v for k, v in module._modules.items() if isinstance(v, Interval)})
         for name, attribute in node["priors"].items():
             accessor = _accessor(module, attribute)
-            module.register_prior(name, module._modules[name], accessor.get, accessor.set)
+            module.register_prior(name, module._modules[name], accessor.get, accessor.draw)
         if node["extra_state"] is not None:
             module.set_extra_state(self.decode(node["extra_state"]))
         return module
 
 
 class _Attribute:
-    """Like `Accessor`, for a value that has no `raw_` parameter behind it."""
+    """Like `Accessor`, for a value that the module sets in its own way."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -174,12 +174,16 @@ class _Attribute:
     def get(self, module: gpytorch.Module) -> Tensor:
         return getattr(module, self.name)
 
-    def set(self, module: gpytorch.Module, value: Tensor) -> None:
+    def draw(self, module: gpytorch.Module, value: Tensor) -> None:
         module.initialize(**{self.name: value})
+
+    set = draw  # the name in older pickles
 
 
 def _accessor(module: nn.Module, name: str) -> Accessor | _Attribute:
-    return Accessor(name) if f"raw_{name}" in module._parameters else _Attribute(name)
+    is_ours = isinstance(getattr(type(module), name, None), Hyperparameter)
+    is_bare = not hasattr(type(module), name) and f"raw_{name}" in module._parameters
+    return Accessor(name) if is_ours or is_bare else _Attribute(name)
 
 
 class _Probe:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import pickle
 import uuid
+import warnings
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,6 +19,8 @@ from .codec import Decoder, Encoder
 
 FORMAT = "gpytorch_complex"
 VERSION = 1
+SAFE_TORCH = "2.10"
+"""The first release in which the known holes of the `weights_only` loader are closed."""
 
 
 def save(model: Any, path: str | os.PathLike) -> None:
@@ -43,13 +46,19 @@ def save(model: Any, path: str | os.PathLike) -> None:
 
 
 def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable[type] = ()) -> Any:
-    """Read what `save` wrote.
+    """Read what `save` wrote. From torch 2.10 on, this runs no code from the file.
 
     Args:
         path: The file.
         map_location: The device for its tensors, as in `torch.load`.
         classes: Your own model, kernel or mean classes that the file uses. They are matched by name.
     """
+    if torch.torch_version.TorchVersion(torch.__version__) < SAFE_TORCH:
+        warnings.warn(
+            f"On torch {torch.__version__} a crafted file can run code as it is loaded (CVE-2025-32434, "
+            f"CVE-2026-24747). Load only files that you trust, or upgrade to torch {SAFE_TORCH} or later.",
+            stacklevel=2,
+        )
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:  # torch does not verify its own checksums

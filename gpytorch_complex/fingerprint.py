@@ -1,0 +1,95 @@
+"""A record of all that a module's results depend on, to tell when a cache is stale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_module", "_state")
+"""Attributes that hold what was computed from the others."""
+_UNWATCHED = frozenset([*vars(gpytorch.Module()), *CACHES])
+_PLAIN = (bool, int, float, complex, str, type(None), np.generic)
+
+
+class Fingerprint:
+    """The classes, tensors and settings of some modules and of all their descendants.
+
+    Version counters will not do: GPyTorch's setters write through `.data`, which does not advance them.
+    """
+
+    def __init__(self, *modules: nn.Module) -> None:
+        self.records = [_Record(module) for module in modules]
+
+    def matches(self, *modules: nn.Module) -> bool:
+        return _all_match(self.records, modules)
+
+    def settled(self, *modules: nn.Module) -> Fingerprint:
+        """A new record, without the attributes that changed since this one: a module's own counters and caches."""
+        result = Fingerprint(*modules)
+        for before, after in zip(self.records, result.records, strict=True):
+            after.forget_changes_since(before)
+        return result
+
+
+class _Record:
+    def __init__(self, module: nn.Module) -> None:
+        self.kind = type(module)
+        self.tensors = _frozen([*module._parameters.values(), *module._buffers.values()])
+        self.attributes = {name: _frozen(value) for name, value in vars(module).items() if name not in _UNWATCHED}
+        self.children = [_Record(child) for child in _children(module)]
+
+    def matches(self, module: nn.Module) -> bool:
+        present = vars(module)
+        return (
+            type(module) is self.kind
+            and _same([*module._parameters.values(), *module._buffers.values()], self.tensors)
+            and all(_same(present.get(name), value) for name, value in self.attributes.items())
+            and _all_match(self.children, _children(module))
+        )
+
+    def forget_changes_since(self, before: _Record) -> None:
+        self.attributes = {k: v for k, v in self.attributes.items() if _same(v, before.attributes.get(k))}
+        for child, earlier in zip(self.children, before.children, strict=False):
+            child.forget_changes_since(earlier)
+
+
+def _children(module: nn.Module) -> list[nn.Module]:
+    return [child for name, child in module._modules.items() if child is not None and name not in CACHES]
+
+
+def _all_match(records: list[_Record], modules: Iterable[nn.Module]) -> bool:
+    modules = list(modules)
+    return len(records) == len(modules) and all(map(_Record.matches, records, modules))
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, dict):
+        return {key: _frozen(item) for key, item in value.items()}
+    return [_frozen(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _same(value: Any, frozen: Any) -> bool:
+    if value is frozen:
+        return True
+    if isinstance(frozen, list):
+        return isinstance(value, list | tuple) and len(value) == len(frozen) and all(map(_same, value, frozen))
+    if isinstance(frozen, Tensor):
+        if not isinstance(value, Tensor) or (value.dtype, value.device) != (frozen.dtype, frozen.device):
+            return False
+        return torch.equal(value, frozen) or (
+            value.shape == frozen.shape and torch.allclose(value, frozen, rtol=0, atol=0, equal_nan=True)
+        )
+    if isinstance(frozen, dict):
+        return isinstance(value, dict) and _same(list(value.items()), [list(item) for item in frozen.items()])
+    if isinstance(frozen, np.ndarray):
+        return isinstance(value, np.ndarray) and value.shape == frozen.shape and value.tobytes() == frozen.tobytes()
+    return isinstance(frozen, _PLAIN) and isinstance(value, _PLAIN) and bool(value == frozen)

@@ -1,0 +1,74 @@
+"""The base of all our modules: what torch and GPyTorch do to a module, made right for complex ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.module import RandomModuleMixin
+from torch import Tensor, nn
+
+from .embedding import from_pairs, to_pairs
+from .parameters import hyperparameters_of
+
+
+class ComplexModule(gpytorch.Module):
+    """Complex parameters and buffers follow its precision and stay complex, and Pyro reaches all its parts."""
+
+    batch_shape: torch.Size
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        return nn.Module._apply(self, partial(apply_to_parts, fn), recurse)
+
+    def to_random_module(self) -> Any:
+        module = super().to_random_module()
+        for members in [child for child in module.modules() if isinstance(child, nn.ModuleList)]:
+            for i, member in enumerate(members):  # GPyTorch stops at a list, such as the terms of a sum
+                if isinstance(member, gpytorch.Module) and not isinstance(member, RandomModuleMixin):
+                    members[i] = member.to_random_module()
+        return module
+
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set, prefix: str) -> None:
+        """Give each hyperparameter a leading dimension of samples. GPyTorch then fills in those that were drawn."""
+        if hasattr(self, "batch_shape"):
+            old, new = own_batch_shape(self), torch.Size([len(next(iter(samples_dict.values()))), *self.batch_shape])
+            for name in hyperparameters_of(self):
+                raw = getattr(self, f"raw_{name}")
+                raw.data, raw.grad = raw.data.expand(new + raw.shape[len(old) :]).clone(), None
+            if not isinstance(self, gpytorch.kernels.Kernel):  # a kernel extends its own
+                self.batch_shape = new
+        super().local_load_samples(samples_dict, memo, prefix)
+
+
+def own_batch_shape(module: nn.Module) -> torch.Size:
+    """That of the module's own parameters; a kernel's `batch_shape` includes its children's."""
+    return torch.Size(getattr(module, "_batch_shape", getattr(module, "batch_shape", ())))
+
+
+def follow(module: nn.Module, data: Tensor) -> None:
+    """Give any module the precision and device of these data."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        return tensor.to(data.device, data.dtype.to_real() if tensor.is_floating_point() else None)
+
+    module._apply(partial(apply_to_parts, convert))
+
+
+def apply_to_parts(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """What `Module.to` should do to a complex tensor: left alone, it drops the imaginary part or skips it."""
+    if not tensor.is_complex():
+        return function(tensor)
+    pairs = to_pairs(tensor)
+    converted = function(pairs)
+    if converted.is_complex():  # a complex dtype was asked for
+        return function(tensor)
+    return tensor if converted is pairs else from_pairs(converted)
+
+
+def require_real_precision(function: Callable[[Tensor], Tensor]) -> None:
+    dtype = function(torch.zeros(1, dtype=torch.float32, device="cpu")).dtype
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"A model's precision is torch.float32 or torch.float64, not {dtype}. Complex data follows it.")
