@@ -1,6 +1,9 @@
 """The examples, at sizes that take seconds."""
 
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import channel_equalisation
 import demo
@@ -42,6 +45,17 @@ def test_demo_names_a_file_it_cannot_use(content, tmp_path, capsys):
 def test_plain_gpytorch(capsys):
     plain_gpytorch.main(["--steps", "40", "--device", "cpu"])
     assert decibels(capsys.readouterr().out)[0] < -20
+
+
+def test_botorch_finds_the_match():
+    script = Path(demo.__file__).with_name(
+        "botorch_match.py"
+    )  # apart, as importing BoTorch changes GPyTorch's settings
+    printed = subprocess.run(
+        [sys.executable, script, "--steps", "6"], check=True, capture_output=True, text=True
+    ).stdout
+    best = [float(value) for value in re.findall(r"(-[\d.]+) dB", printed)]
+    assert best[-1] < min(best[0] - 10, -25)
 
 
 def test_paper_surface(tmp_path, capsys):

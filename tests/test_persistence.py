@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import gpytorch
@@ -7,6 +8,7 @@ import pytest
 import torch
 from cases import StockGP, close, kernel_of, likelihood_of, log_likelihood, smooth_estimator
 from saved_kinds import KINDS, LINE, RESPONSE, X, Y, behaviour
+from sklearn.base import clone
 
 import gpytorch_complex as gc
 from gpytorch_complex.persistence.files import VERSION
@@ -118,3 +120,20 @@ def test_loading_runs_no_code(path):
     with pytest.raises(ValueError, match="not written by gc.save"):
         gc.load(path)
     assert not marker.exists()
+
+
+def test_an_older_torch_gets_a_warning(path, monkeypatch):
+    gc.save(KINDS["exact"](), path)
+    monkeypatch.setattr(torch, "__version__", "2.9.1+cpu")
+    with pytest.warns(UserWarning, match="torch 2.10 or later"):
+        gc.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["estimator", "estimator_columns", "online_budget"])
+def test_pickles_of_the_first_release_open_with_the_same_predictions(name):
+    folder = Path(__file__).parent / "saved" / "version_1"
+    thing = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    close(behaviour(thing), torch.load(folder / "predictions.pth")[name], 1e-7)
+    if name == "estimator":
+        assert thing.report_.winner in repr(thing.report_) and clone(thing).get_params() == thing.get_params()
