@@ -21,7 +21,7 @@ from .embedding import Moments, from_pairs, squared_modulus, to_pairs
 from .modules import ComplexModule
 from .operators import IndependentOperator, marginals
 from .operators.forms import require_observed
-from .parameters import Hyperparameter, declare
+from .parameters import Hyperparameter, Unit, declare
 from .stock_routines import refuse_dropped_pseudo_noise, refuse_stock_misuse
 from .tensors import as_tensor, cast, require_finite
 
@@ -114,7 +114,7 @@ class ComplexGaussianLikelihood(ComplexLikelihood):
         noise: E|e|^2, (..., 1), in units of |y|^2.
     """
 
-    noise = Hyperparameter(positive=True)
+    noise = Hyperparameter(Unit(y=2), positive=True)
 
     def __init__(self, *, batch_shape: Sequence[int] = (), **options: Any) -> None:
         super().__init__(batch_shape)
@@ -136,7 +136,7 @@ class ImproperGaussianLikelihood(ComplexLikelihood):
         pseudo_noise: E[e^2], complex, (..., 1), smaller than `noise` in modulus. Set `noise` first: it scales with it.
     """
 
-    noise = Hyperparameter(positive=True)
+    noise = Hyperparameter(Unit(y=2), positive=True)
 
     def __init__(self, *, batch_shape: Sequence[int] = (), **options: Any) -> None:
         super().__init__(batch_shape)
@@ -170,7 +170,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
         options: `additional_noise_prior`, `additional_noise_constraint`.
     """
 
-    additional_noise = Hyperparameter(positive=True)
+    additional_noise = Hyperparameter(Unit(y=2), positive=True)
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .embedding import as_complex
 from .modules import ComplexModule
-from .parameters import Hyperparameter, declare
+from .parameters import Hyperparameter, Unit, declare
 from .tensors import broadcast_shapes, require_columns
 
 __all__ = ["ComplexConstantMean", "ComplexLinearMean", "ComplexZeroMean"]
@@ -38,7 +38,7 @@ class ComplexConstantMean(_ComplexMean):
         constant: c, complex, in units of y.
     """
 
-    constant = Hyperparameter(is_complex=True)
+    constant = Hyperparameter(Unit(y=1, is_position=True), is_complex=True)
 
     def __init__(self, batch_shape: Sequence[int] = (), **options: Any) -> None:
         super().__init__(batch_shape)
@@ -60,8 +60,8 @@ class ComplexLinearMean(_ComplexMean):
         bias: c, complex, in units of y.
     """
 
-    weights = Hyperparameter(is_complex=True)
-    bias = Hyperparameter(is_complex=True)
+    weights = Hyperparameter(Unit(x=-1, y=1), is_complex=True)
+    bias = Hyperparameter(Unit(y=1, is_position=True), is_complex=True)
 
     def __init__(self, input_size: int = 1, batch_shape: Sequence[int] = (), bias: bool = True, **options: Any) -> None:
         super().__init__(batch_shape)

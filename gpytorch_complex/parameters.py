@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import gpytorch
 import torch
@@ -18,15 +18,25 @@ from .tensors import as_tensor, require_finite
 M = TypeVar("M", bound=nn.Module)
 
 
+class Unit(NamedTuple):
+    """The powers of x and of y in a value's unit. A position on the axis of x or of y also moves with its origin."""
+
+    x: int = 0
+    y: int = 0
+    is_position: bool = False
+
+
 class Hyperparameter:
     """A settable attribute `name`, backed by the real parameter `raw_name` and its constraint.
 
     Args:
+        unit: How it changes with the units of the data.
         positive: Constrain it to be positive, by storing its logarithm, unless the user gives a constraint.
         is_complex: Store it as real pairs. Its prior and constraint then act on each part.
     """
 
-    def __init__(self, *, positive: bool = False, is_complex: bool = False) -> None:
+    def __init__(self, unit: Unit | None = None, *, positive: bool = False, is_complex: bool = False) -> None:
+        self.unit = unit
         self.positive = positive
         self.is_complex = is_complex
 

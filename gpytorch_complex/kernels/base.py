@@ -20,7 +20,7 @@ from ..modules import ComplexModule
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
 from ..operators.forms import outermost_kernels, refuse_stock_variational
-from ..parameters import Hyperparameter, copy_with, declare
+from ..parameters import Hyperparameter, Unit, copy_with, declare
 from ..tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
 
 
@@ -146,7 +146,7 @@ class ScaleKernel(WrapperKernel):
         base_kernel: A complex kernel.
     """
 
-    outputscale = Hyperparameter(positive=True)
+    outputscale = Hyperparameter(Unit(y=2), positive=True)
 
     def __init__(
         self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
@@ -183,6 +183,10 @@ class ProductKernel(_CombinedKernel):
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return reduce(Moments.times, (moments(kernel, x1, x2) for kernel in self.kernels))
+
+
+OPERATIONS = ConjugateKernel, ProductKernel, SumKernel
+"""The classes behind `conj`, `*` and `+`."""
 
 
 def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:

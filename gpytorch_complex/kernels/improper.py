@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..embedding import Moments, squared_modulus
-from ..parameters import Hyperparameter, declare
+from ..parameters import Hyperparameter, Unit, declare
 from .base import WrapperKernel, moments, on_both, real_inputs
 
 
@@ -21,7 +21,7 @@ class WidelyLinearKernel(WrapperKernel):
         mixing: b, complex. At 0 f is proper; at |b| = 1 it lies on a line.
     """
 
-    mixing = Hyperparameter(is_complex=True)
+    mixing = Hyperparameter(Unit(), is_complex=True)
 
     def __init__(
         self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
@@ -46,7 +46,7 @@ class MirroredKernel(WrapperKernel):
         centre: c, in units of x. Freeze `raw_centre` if it is known.
     """
 
-    centre = Hyperparameter()
+    centre = Hyperparameter(Unit(x=1, is_position=True))
 
     def __init__(
         self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..parameters import Hyperparameter, declare
+from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, on_both
 from .radial import radial
 
@@ -20,7 +20,7 @@ class LinearKernel(ComplexKernel):
         weights: w, (..., 1, 1 or d), in units of |y / x|^2.
     """
 
-    weights = Hyperparameter(positive=True)
+    weights = Hyperparameter(Unit(x=-2, y=2), positive=True)
 
     def __init__(
         self, ard_num_dims: int | None = None, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
@@ -46,9 +46,9 @@ class PhaseEquivariantKernel(ComplexKernel):
         linear_weights: Of the linear term, (..., 1, d), in units of |y / x|^2.
     """
 
-    nonlinear_weights = Hyperparameter(positive=True)
-    lengthscale = Hyperparameter(positive=True)
-    linear_weights = Hyperparameter(positive=True)
+    nonlinear_weights = Hyperparameter(Unit(x=-2, y=2), positive=True)
+    lengthscale = Hyperparameter(Unit(x=1), positive=True)
+    linear_weights = Hyperparameter(Unit(x=-2, y=2), positive=True)
 
     def __init__(self, num_dims: int = 1, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
         super().__init__(ard_num_dims=num_dims, batch_shape=batch_shape, active_dims=active_dims)

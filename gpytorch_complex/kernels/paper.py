@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..embedding import Moments, as_complex, squared_modulus
-from ..parameters import Hyperparameter, declare
+from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel
 from .radial import radial
 from .real_valued import real_covariance, require_real
@@ -33,10 +33,10 @@ class ConvolutionKernel(ComplexKernel):
     """
 
     is_stationary = True
-    lengthscale = Hyperparameter(positive=True)
-    delay = Hyperparameter(is_complex=True)
-    direct_gain = Hyperparameter()
-    cross_gain = Hyperparameter()
+    lengthscale = Hyperparameter(Unit(x=1), positive=True)
+    delay = Hyperparameter(Unit(x=1), is_complex=True)
+    direct_gain = Hyperparameter(Unit(y=1))
+    cross_gain = Hyperparameter(Unit(y=1))
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class ComplexGaussianKernel(ComplexKernel):
         lengthscale: l, (..., 1, 1 or d), in units of x.
     """
 
-    lengthscale = Hyperparameter(positive=True)
+    lengthscale = Hyperparameter(Unit(x=1), positive=True)
 
     def __init__(
         self, *, ard_num_dims: int | None = None, batch_shape: Any = None, active_dims: Any = None, **options: Any

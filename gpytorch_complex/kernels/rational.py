@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..embedding import Moments
-from ..parameters import Hyperparameter, declare
+from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, WrapperKernel, moments, on_both, real_inputs
 
 _SIGNS = {"engineering": 1, "physics": -1}
@@ -29,8 +29,8 @@ class SzegoKernel(ComplexKernel):
     """
 
     is_stationary = True
-    outputscale = Hyperparameter(positive=True)
-    decay = Hyperparameter(positive=True)
+    outputscale = Hyperparameter(Unit(x=1, y=2), positive=True)
+    decay = Hyperparameter(Unit(x=1), positive=True)
 
     def __init__(
         self,
@@ -72,8 +72,9 @@ class ResonanceKernel(ComplexKernel):
     """
 
     pole_std: Tensor
-    poles = Hyperparameter(is_complex=True)
-    weights = Hyperparameter(positive=True)
+    buffer_units = {"pole_std": Unit(x=1)}
+    poles = Hyperparameter(Unit(x=1, is_position=True), is_complex=True)
+    weights = Hyperparameter(Unit(x=2, y=2), positive=True)
 
     def __init__(self, num_poles: int = 1, *, batch_shape: Any = None, active_dims: Any = None, **options: Any) -> None:
         if num_poles < 1:
@@ -101,7 +102,7 @@ class DelayedKernel(WrapperKernel):
         delay: tau, in units of 1 / x: seconds if x is in hertz.
     """
 
-    delay = Hyperparameter()
+    delay = Hyperparameter(Unit(x=-1))
 
     def __init__(
         self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..parameters import Hyperparameter, declare
+from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, on_both, real_inputs
 from .radial import SMOOTHNESSES, radial
 
@@ -28,9 +28,9 @@ class SpectralMixtureKernel(ComplexKernel):
     """
 
     is_stationary = True
-    weights = Hyperparameter(positive=True)
-    frequencies = Hyperparameter()
-    lengthscales = Hyperparameter(positive=True)
+    weights = Hyperparameter(Unit(y=2), positive=True)
+    frequencies = Hyperparameter(Unit(x=-1))
+    lengthscales = Hyperparameter(Unit(x=1), positive=True)
 
     def __init__(
         self,
