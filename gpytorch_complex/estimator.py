@@ -19,8 +19,9 @@ from torch import Tensor
 from .arrays import as_noise, as_target_columns, as_x
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
-from .fitting.regression import fit_regression
 from .kernels.base import require_complex
+from .search.regression import fit_regression
+from .search.task import Task
 from .tensors import as_array
 
 
@@ -70,7 +71,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x = as_x(X).to(self.device)
         columns, is_vector = as_target_columns(y, len(x))
         noises = as_noise(noise, pseudo_noise, columns.shape, x.device)
-        generator = torch.Generator().manual_seed(int(check_random_state(self.random_state).randint(2**31 - 1)))
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         gaps = columns.isnan().to(x.device)
         skipped = gaps.sum(0).tolist()
         if len(x) in skipped:
@@ -80,10 +81,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             warnings.warn(f"Skipped {counts} of {len(x)} rows, whose target y is NaN or masked.", stacklevel=2)
         fits = []
         for column, gap, known in zip(columns.to(x.device).unbind(1), gaps.unbind(1), noises, strict=True):
-            rows = _canonical_rows(x, column, ~gap)
-            known = None if known is None else known.map(lambda moment, rows=rows: moment[rows])  # type: ignore[misc]
-            options = copy.deepcopy(kernel), self.num_inducing, generator.clone_state(), self.progress
-            fits.append(fit_regression(x[rows], column[rows], known, *options))
+            task = Task(x, column, known, copy.deepcopy(kernel), self.num_inducing, seed, self.progress)
+            fits.append(fit_regression(task.on_rows(_canonical_rows(x, column, ~gap))))
         validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True)
         models, reports = [model for model, _ in fits], [report for _, report in fits]
         self.model_ = models[0] if is_vector else gpytorch.models.IndependentModelList(*models).eval()

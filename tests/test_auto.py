@@ -9,9 +9,9 @@ from split_gp import SplitGP
 
 import gpytorch_complex as gc
 from gpytorch_complex import operators
-from gpytorch_complex.fitting import selection
 from gpytorch_complex.fitting.objective import Objective, PlainObjective
 from gpytorch_complex.metrics import nmse_db
+from gpytorch_complex.search import selection
 
 POLES, RESIDUES = np.array([0.3 + 0.02j, 0.7 + 0.05j]), np.array([0.02j, 0.04])
 GRID = np.linspace(0.05, 0.95, 200)

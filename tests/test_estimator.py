@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimators_overwrite_params, parametrize_with_checks
 
 import gpytorch_complex as gc
-from gpytorch_complex.fitting import regression
+from gpytorch_complex.search import regression
 
 RNG = np.random.default_rng(0)
 X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)

@@ -1,4 +1,4 @@
-"""Starting values, optimisation, and the choice of kernel."""
+"""`gc.fit`: the objective and the optimiser, for one given model."""
 
 from .fit import FitResult, fit
 

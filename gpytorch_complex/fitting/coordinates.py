@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
+from functools import singledispatch
 from typing import Any
 
 import torch
 from gpytorch.constraints import GreaterThan
 from torch import Tensor, nn
 
-from .. import kernels, means
+from .. import means
 from ..embedding import to_pairs
 from ..models.inducing import InducingPoints
 from .bfgs import Evaluation
@@ -92,7 +92,7 @@ def _natural_steps(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
     """For each parameter that carries units, a change that alters the model appreciably."""
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
-            yield from _kernel_steps(kernel, spread_of(x), len(x))
+            yield from kernel_steps(kernel, spread_of(x), len(x))
     x_spread, y_spread = spread_of(objective.x), spread_of(objective.y[~objective.y.isnan()].unsqueeze(-1))
     for module in objective.model.modules():
         if isinstance(module, means.ComplexConstantMean):
@@ -105,18 +105,7 @@ def _natural_steps(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
             yield module.raw_points, (x_spread[:, None] if module.is_complex else x_spread) / 10
 
 
-def _kernel_steps(kernel: nn.Module, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
-    if isinstance(kernel, kernels.ConvolutionKernel):
-        gain = torch.hypot(kernel.direct_gain, kernel.cross_gain) / 4
-        yield from ((kernel.raw_direct_gain, gain), (kernel.raw_cross_gain, gain))
-        yield kernel.raw_delay, kernel.lengthscale.mT / 2
-    elif isinstance(kernel, kernels.SpectralMixtureKernel):
-        yield kernel.raw_frequencies, 1 / (4 * math.pi * torch.minimum(kernel.lengthscales, spread))
-    elif isinstance(kernel, kernels.ResonanceKernel):
-        yield kernel.raw_poles, (kernel.poles.imag.abs() + spread / n).unsqueeze(-1) / 10
-    elif isinstance(kernel, kernels.DelayedKernel):
-        yield kernel.raw_delay, 1 / (4 * math.pi * spread[0])
-    elif isinstance(kernel, kernels.MirroredKernel):
-        yield kernel.raw_centre, spread[0] / n / 10
-    elif isinstance(kernel, kernels.WidelyLinearKernel):
-        yield kernel.raw_mixing, spread.new_tensor(0.25)
+@singledispatch
+def kernel_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same for one kernel, given the spread of its n inputs. Each family registers its own."""
+    yield from ()

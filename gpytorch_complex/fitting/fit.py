@@ -13,16 +13,13 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ..kernels import ConvolutionKernel
 from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
-from ..operators import cholesky, evaluate, select
-from ..progress import progress_bar
-from . import scans
+from ..progress import name_stage, progress_bar
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
 from .objective import Objective, random_rows
-from .starts import assign, first_of_batch, scan_rows, start_model, walk
+from .starts import restart_kernel, start_model, walk
 
 SCREENING_SIZE = 1000
 _SCREENING_TOLERANCE = 1e-2
@@ -79,15 +76,16 @@ def fit(
     objective = Objective(model)
     if objective.y.isnan().all():
         raise ValueError("Every target in y is NaN, so there is nothing to fit. Pass at least one observed target.")
-    with fitting_mode(model), progress_bar(progress, "fitting") as bar:
+    with fitting_mode(model), progress_bar(progress, "trying starts") as bar:
         climber = Climber(max_iterations, bar.update)
         objective.require_memory()
         if initialize:
-            search(
+            climb_from_starts(
                 objective, climber, restarts, torch.Generator().manual_seed(seed), max(tolerance, _SCREENING_TOLERANCE)
             )
         if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
             model.choose_inducing_points(keep_count=True)
+        name_stage(bar, "climbing")
         minimum = climber.climb(objective, tolerance)
         with torch.no_grad():
             objective.loss()  # raises the cause, if the likelihood was defined nowhere
@@ -149,7 +147,9 @@ def restore(model: gpytorch.Module, state: State) -> None:
         parameter.data = value.clone()
 
 
-def search(full: Objective, climber: Climber, restarts: int, generator: torch.Generator, tolerance: float) -> None:
+def climb_from_starts(
+    full: Objective, climber: Climber, restarts: int, generator: torch.Generator, tolerance: float
+) -> None:
     """Leave the model at the best summit reached from starting values taken from the data."""
     model, n = full.model, full.y.size(-1)
     original, objective = state_of(model), full
@@ -160,36 +160,11 @@ def search(full: Objective, climber: Climber, restarts: int, generator: torch.Ge
     climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance)
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
-            if (
-                isinstance(kernel, ConvolutionKernel)
-                and kernel.raw_delay.requires_grad
-                and objective.value() < math.inf
-            ):
-                climber.best_of(objective, _delay_starts(objective, kernel, x, restarts, generator), tolerance)
+            present = state_of(model)
+            if others := [state_of(model) for _ in restart_kernel(kernel, x, objective, restarts, generator)]:
+                climber.best_of(objective, [present, *others], tolerance)
     if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
         found, value = state_of(model), full.value()
         restore(model, original)
         if value < full.value():
             restore(model, found)
-
-
-@torch.no_grad()
-def _delay_starts(
-    objective: Objective, kernel: ConvolutionKernel, x: Tensor, count: int, generator: torch.Generator
-) -> list[State]:
-    """The present state, and the same with each of the delays that a scan favours."""
-    model, rows = objective.model, scan_rows(objective, generator)
-    starts = [state_of(model)]
-    gain = torch.hypot(kernel.direct_gain, kernel.cross_gain)
-    assign(kernel, "delay", objective.y.new_zeros(()))
-    marginal = objective.marginal()
-    covariance = evaluate(select(marginal.lazy_covariance_matrix, rows, rows)).moments.covariance
-    lower = cholesky.cholesky(first_of_batch(covariance, 2))
-    residual = first_of_batch(objective.y - marginal.mean, 1)[rows]
-    delays, signs = scans.best_delays(x[rows], residual, lower, first_of_batch(kernel.lengthscale, 2), count)
-    for delay, sign in zip(delays, signs, strict=True):
-        assign(kernel, "direct_gain", gain * math.cos(math.pi / 8))
-        assign(kernel, "cross_gain", gain * math.sin(math.pi / 8) * sign)
-        assign(kernel, "delay", delay * (kernel.direct_gain * kernel.cross_gain * sign).sign().unsqueeze(-1))
-        starts.append(state_of(model))
-    return starts

@@ -1,11 +1,11 @@
-"""Starting values taken from the data."""
+"""Starting values taken from the data. Each family of kernels registers its own."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial, singledispatch
+from functools import singledispatch
 from typing import Any
 
 import torch
@@ -13,14 +13,11 @@ from gpytorch import kernels as stock
 from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
-from .. import kernels, means
-from ..embedding import as_complex, squared_modulus, to_pairs
-from ..kernels.base import ComplexKernel, ProductKernel, SumKernel, variances
-from ..kernels.radial import radial
-from ..kernels.real_valued import real_covariance
-from ..operators import cholesky
+from .. import means
+from ..embedding import squared_modulus, to_pairs
+from ..kernels.base import ComplexKernel
+from ..operators.forms import outermost_kernels
 from ..parameters import Accessor
-from . import scans
 from .objective import Objective, random_rows
 
 NUM_RESOLUTIONS = 6
@@ -49,6 +46,10 @@ class Guess:
         spread = spread_of(self.x)
         return self.resolution * (spread * len(spread) ** 0.5 if num_lengthscales == len(spread) else spread.norm())
 
+    def white(self, share: float) -> Tensor:
+        """The covariance of noise with this share of the power."""
+        return share * self.power * torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
+
 
 def start_model(objective: Objective, generator: torch.Generator) -> Iterator[None]:
     """Put the model into one starting state after another, each with the best of a few noise levels."""
@@ -67,7 +68,7 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[No
         try:
             with torch.no_grad():
                 for kernel, x in (roots := objective.kernel_inputs()):
-                    _start(kernel, Guess(first_of_batch(x, 2)[rows], residual, power ** (1 / len(roots)), resolution))
+                    start(kernel, Guess(first_of_batch(x, 2)[rows], residual, power ** (1 / len(roots)), resolution))
         except NanError:  # too short a lengthscale for a kernel that can overflow
             continue
         _start_noise(objective, power)
@@ -96,7 +97,7 @@ def walk(kernel: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
     """Every kernel in a tree, with the inputs it sees."""
     x = _inputs_of(kernel, x)
     yield kernel, first_of_batch(x, 2)
-    for child in _children(kernel):
+    for child in children_of(kernel):
         yield from walk(child, _inputs_passed_on(kernel, x))
 
 
@@ -145,147 +146,35 @@ def _start_noise(objective: Objective, power: Tensor) -> None:
     assign(likelihood, name, min(NOISE_SHARES, key=loss_with) * power)
 
 
-def _children(kernel: nn.Module) -> list[nn.Module]:
+def children_of(kernel: nn.Module) -> list[nn.Module]:
     return list(getattr(kernel, "kernels", [child for child in kernel.children() if isinstance(child, stock.Kernel)]))
 
 
 def _inputs_of(kernel: stock.Kernel, x: Tensor) -> Tensor:
-    # A stock ScaleKernel's active_dims only repeat its base's.
-    return x if kernel.active_dims is None or isinstance(kernel, stock.ScaleKernel) else x[..., kernel.active_dims]
+    repeats_its_base = outermost_kernels(kernel) != [kernel]  # as GPyTorch's scaling does
+    return x if kernel.active_dims is None or repeats_its_base else x[..., kernel.active_dims]
 
 
 def _inputs_passed_on(kernel: nn.Module, x: Tensor) -> Tensor:
-    return kernel.warp(x) if isinstance(kernel, kernels.LogInputKernel) else x
+    return kernel.warp(x) if isinstance(kernel, ComplexKernel) and hasattr(kernel, "warp") else x
 
 
-def _start(kernel: nn.Module, guess: Guess) -> None:
-    _start_kernel(kernel, replace(guess, x=_inputs_of(kernel, guess.x)))
+def start(kernel: nn.Module, guess: Guess) -> None:
+    start_kernel(kernel, replace(guess, x=_inputs_of(kernel, guess.x)))
 
 
 @singledispatch
-def _start_kernel(kernel: Any, guess: Guess) -> None:
-    """Wrappers pass the guess on. Of other kernels, only a lengthscale is recognised."""
-    for child in _children(kernel):
-        _start(child, replace(guess, x=_inputs_passed_on(kernel, guess.x)))
+def start_kernel(kernel: Any, guess: Guess) -> None:
+    """Set a kernel's starting values. Wrappers pass the guess on; of other kernels, only a lengthscale is known."""
+    for child in children_of(kernel):
+        start(child, replace(guess, x=_inputs_passed_on(kernel, guess.x)))
     if isinstance(kernel, (*_DISTANCE_KERNELS, ComplexKernel)) and hasattr(kernel, "raw_lengthscale"):
         assign(kernel, "lengthscale", guess.lengthscale(kernel.raw_lengthscale.size(-1)))
 
 
-@_start_kernel.register(kernels.ScaleKernel)
-@_start_kernel.register(stock.ScaleKernel)
-def _start_scale(kernel: Any, guess: Guess) -> None:
-    _start(kernel.base_kernel, guess)
-    base, x = kernel.base_kernel, guess.x
-    is_complex = any(isinstance(module, ComplexKernel) for module in base.modules())
-    diagonal = variances(base, x) if is_complex else real_covariance(base, x, x).diagonal(dim1=-2, dim2=-1)
-    assign(kernel, "outputscale", guess.power / diagonal.mean() if diagonal.mean() > 0 else guess.power)
-
-
-@_start_kernel.register(SumKernel)
-@_start_kernel.register(stock.AdditiveKernel)
-def _start_sum(kernel: Any, guess: Guess) -> None:
-    seen: list[type] = []
-    for term in kernel.kernels:
-        kind = type(list(walk(term, guess.x))[-1][0])  # terms of one kind start apart, or they would stay equal
-        resolution = guess.resolution * 5 ** seen.count(kind)
-        _start(term, replace(guess, power=guess.power / len(kernel.kernels), resolution=resolution))
-        seen.append(kind)
-
-
-@_start_kernel.register(ProductKernel)
-@_start_kernel.register(stock.ProductKernel)
-def _start_product(kernel: Any, guess: Guess) -> None:
-    for factor in kernel.kernels:
-        _start(factor, replace(guess, power=guess.power ** (1 / len(kernel.kernels))))
-
-
-@_start_kernel.register
-def _start_convolution(kernel: kernels.ConvolutionKernel, guess: Guess) -> None:
-    """Start without a delay; the scan that finds one needs a fitted real kernel."""
-    assign(kernel, "lengthscale", guess.lengthscale(kernel.lengthscale.size(-1)))
-    assign(kernel, "direct_gain", guess.power.sqrt())
-    assign(kernel, "cross_gain", 0.0 if kernel.raw_delay.requires_grad else guess.power.sqrt() / 2)
-    assign(kernel, "delay", guess.y.new_zeros(()))
-
-
-@_start_kernel.register
-def _start_complex_gaussian(kernel: kernels.ComplexGaussianKernel, guess: Guess) -> None:
-    tame = as_complex(guess.x).imag.norm(dim=-1).max() / 2  # keeps k(x, x) below e^8
-    assign(kernel, "lengthscale", guess.lengthscale(kernel.lengthscale.size(-1)).maximum(tame))
-
-
-@_start_kernel.register
-def _start_linear(kernel: kernels.LinearKernel, guess: Guess) -> None:
-    weights = _linear_weights(guess)
-    assign(kernel, "weights", weights if kernel.weights.size(-1) > 1 else 1 / (1 / weights).mean())
-
-
-@_start_kernel.register
-def _start_phase_equivariant(kernel: kernels.PhaseEquivariantKernel, guess: Guess) -> None:
-    assign(kernel, "linear_weights", _linear_weights(guess))
-    assign(kernel, "nonlinear_weights", _linear_weights(guess) / 10)
-    assign(kernel, "lengthscale", replace(guess, x=guess.x.abs()).lengthscale(guess.x.size(-1)))
-
-
-def _linear_weights(guess: Guess) -> Tensor:
-    power = squared_modulus(guess.x).mean(0)
-    return guess.power / torch.where(power > 0, power, 1) / len(power)
-
-
-@_start_kernel.register
-def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
-    assign(kernel, "decay", guess.lengthscale())
-    assign(kernel, "outputscale", 2 * kernel.decay * guess.power)
-
-
-@_start_kernel.register
-def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
-    x = kernels.base.real_inputs(kernel, guess.x)
-    assign(kernel, "delay", scans.best_cable_delay(x, guess.y, guess.y[:0]))
-    _start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
-
-
-@_start_kernel.register
-def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
-    """Take the highest peak of the signed periodogram, whiten the data by it, and repeat."""
-    x = kernels.base.real_inputs(kernel, guess.x)
-    lengthscale = guess.lengthscale(x.size(-1))
-    covariance, candidates, found = _white(guess, 0.03), scans.frequency_candidates(x), []
-    for _ in range(kernel.num_mixtures):
-        lower = cholesky.cholesky(covariance, warn=False)
-        frequency, _ = scans.best_addition(lower, guess.y, partial(scans.waves, x), candidates)
-        wave = scans.waves(x, frequency[None])
-        shape = radial(x, x, lengthscale[None], kernel.nu) * (wave @ wave.mH)
-        explained = shape @ cholesky.solve(
-            cholesky.cholesky(covariance + guess.power * shape, warn=False), guess.y[:, None]
-        )
-        weight = (squared_modulus(guess.power * explained).mean()).clamp(1e-3 * guess.power, guess.power)
-        covariance = covariance + weight * shape
-        found.append((frequency, weight))
-    for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
-        assign(kernel, name, torch.stack(values))
-    assign(kernel, "lengthscales", lengthscale)
-
-
-@_start_kernel.register
-def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
-    """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
-    x = kernels.base.real_inputs(kernel, guess.x)
-    background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
-    covariance, candidates, found = (
-        _white(guess, 1e-3) + background,
-        scans.pole_candidates(x, scans.rational_fits(x, guess.y)),
-        [],
-    )
-    for _ in range(kernel.num_poles):
-        lower = cholesky.cholesky(covariance, warn=False)
-        pole, weight = scans.best_addition(lower, guess.y, partial(scans.resonances, x), candidates)
-        column = scans.resonances(x, pole)
-        covariance = covariance + weight * column @ column.mH
-        found.append((pole, weight))
-    for name, values in zip(("poles", "weights"), zip(*found, strict=True), strict=True):
-        assign(kernel, name, torch.stack(values))
-
-
-def _white(guess: Guess, share: float) -> Tensor:
-    return share * guess.power * torch.eye(len(guess.y), dtype=guess.y.dtype, device=guess.y.device)
+@singledispatch
+def restart_kernel(
+    kernel: Any, x: Tensor, objective: Objective, count: int, generator: torch.Generator
+) -> Iterator[None]:
+    """Put a kernel into up to `count` states that can be found only once the rest of its model is fitted."""
+    yield from ()

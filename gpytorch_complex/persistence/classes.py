@@ -14,10 +14,10 @@ from torch import nn
 
 from .. import adaptive, kernels, likelihoods, means, models
 from ..estimator import ComplexGPRegressor
-from ..fitting.report import Report, Trial
-from ..kernels.base import ConjugateKernel, ProductKernel, SumKernel
+from ..kernels.base import OPERATIONS
 from ..models.inducing import InducingPoints
 from ..models.variational import _WhitenedValues
+from ..search.report import Report, Trial
 
 FUNCTIONS: dict[str, Callable] = {
     "exp": torch.exp,
@@ -38,9 +38,7 @@ class UnknownClassError(ValueError):
 def _known() -> dict[str, type]:
     ours = [getattr(space, name) for space in (adaptive, kernels, likelihoods, means, models) for name in space.__all__]
     ours += [
-        ConjugateKernel,
-        ProductKernel,
-        SumKernel,
+        *OPERATIONS,
         InducingPoints,
         _WhitenedValues,
         ComplexGPRegressor,

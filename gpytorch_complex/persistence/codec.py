@@ -19,8 +19,8 @@ from torch import Tensor, nn
 
 from ..estimator import ComplexGPRegressor
 from ..fingerprint import CACHES
-from ..fitting.report import Report, Trial
 from ..parameters import Accessor, Hyperparameter
+from ..search.report import Report, Trial
 from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from operator import add
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .. import kernels
 from ..embedding import Moments, as_complex
-from ..kernels.base import SumKernel
+from ..fitting.fit import Climber, climb_from_starts, fitting_mode
+from ..fitting.objective import Objective, PlainObjective
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean
 from ..models import ComplexExactGP
 from ..operators import ImproperOperator, cholesky, evaluate
-from . import scans
-from .fit import Climber, fitting_mode, search
-from .objective import Objective, PlainObjective
+from . import hooks, scans
+from .algebra import terms_of
 from .units import Units
 
 TOLERANCE = 0.03
@@ -53,8 +53,12 @@ class Candidate:
     @property
     def terms(self) -> list[Kernel]:
         """A copy of each summand of the kernel, without the delay that they may share."""
-        kernel = self.kernel.base_kernel if self.is_delayed else self.kernel
-        return list(kernel.kernels) if isinstance(kernel, SumKernel) else [kernel]
+        return terms_of(self.kernel.base_kernel if self.is_delayed else self.kernel)
+
+    @property
+    def growth(self) -> Growth | None:
+        kernel = self.model.covar_module
+        return hooks.growth(terms_of(kernel.base_kernel if self.is_delayed else kernel)[-1])
 
     @property
     def kernel(self) -> Kernel:
@@ -63,16 +67,17 @@ class Candidate:
 
     @property
     def is_delayed(self) -> bool:
-        return isinstance(self.model.covar_module, kernels.DelayedKernel)
+        return hasattr(self.model.covar_module, "carrier")
 
     def copy_of_model(self) -> ComplexExactGP:
         return self.problem.model(self.kernel, like=self)
 
     def with_terms(self, *terms: Kernel) -> ComplexExactGP:
         """A model with the sum of these terms, and this one's delay, mean and noise."""
-        kernel = SumKernel(*terms) if terms[1:] else terms[0]
+        kernel = reduce(add, terms)
         if self.is_delayed:
-            kernel = delayed(kernel, self.model.covar_module.delay)
+            cable = self.kernel
+            cable.base_kernel, kernel = kernel, cable
         return self.problem.model(kernel, like=self)
 
     @torch.no_grad()
@@ -96,6 +101,10 @@ class Problem:
     climber: Climber
     generator: torch.Generator
 
+    @property
+    def is_one_axis(self) -> bool:
+        return self.x.size(-1) == 1 and not self.x.is_complex()
+
     @cached_property
     def rational_fits(self) -> list[Tensor]:
         return scans.rational_fits(self.x, self.y)
@@ -113,7 +122,7 @@ class Problem:
     def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
         model = self.model(kernel)
         with fitting_mode(model):
-            search(PlainObjective(model), self.climber, restarts, self.generator, TOLERANCE)
+            climb_from_starts(PlainObjective(model), self.climber, restarts, self.generator, TOLERANCE)
         return self.scored(model)
 
     def climbed(self, *models: ComplexExactGP, max_iterations: int | None = None) -> Candidate:
@@ -130,6 +139,26 @@ class Problem:
         return Candidate(model, self, evidence, _penalty(objective) if math.isfinite(evidence) else 0.0)
 
 
+@dataclass
+class Field:
+    """The same data on each axis worth trying, the linear one first, and the candidates fitted so far."""
+
+    problems: list[Problem]
+    tried: list[Candidate] = field(default_factory=list)
+
+    @property
+    def linear(self) -> Problem:
+        return self.problems[0]
+
+    @property
+    def leader(self) -> Candidate:
+        return best(*self.tried)
+
+    def enter(self, candidates: Iterable[Candidate]) -> None:
+        for candidate in candidates:  # one by one, so that a family sees its own earlier ones
+            self.tried.append(candidate)
+
+
 def _penalty(objective: Objective) -> float:
     """What a model owes for its free hyperparameters.
 
@@ -140,19 +169,10 @@ def _penalty(objective: Objective) -> float:
     model, x = objective.model, objective.x
     size = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
     carrier = _carrier(model.covar_module, x)
-    has_constant = model.mean_module.raw_constant.requires_grad
-    complex_slopes, real_slopes = [has_constant * torch.ones_like(objective.y)[:, None]], []
-    for kernel in model.covar_module.modules():
-        if isinstance(kernel, kernels.ResonanceKernel):
-            size -= 2 * kernel.num_poles
-            complex_slopes.append(kernel.weights.sqrt() * scans.resonances(x, kernel.poles).square() * carrier)
-        elif isinstance(kernel, kernels.DelayedKernel):
-            real_slopes.append(1j * x * objective.y[:, None])
-        elif isinstance(kernel, kernels.SpectralMixtureKernel):
-            wave = kernel.weights.sqrt() * scans.waves(x, kernel.frequencies)
-            is_line = (kernel.lengthscales / (1 + kernel.lengthscales)).amin(-1) ** 2
-            real_slopes.append((1j * x[:, None] * (wave * is_line)[..., None]).flatten(1))
-    slopes = torch.cat([*complex_slopes, *(1j * slope for slope in complex_slopes), *real_slopes], 1)
+    constant = model.mean_module.raw_constant.requires_grad * torch.ones_like(objective.y)[:, None]
+    owed = [hooks.freedom(kernel, x, objective.y, carrier) for kernel in model.covar_module.modules()]
+    size -= sum(each.waived for each in owed)
+    slopes = torch.cat([constant, 1j * constant, *(each.slopes for each in owed)], 1)
     covariance = evaluate(objective.marginal().lazy_covariance_matrix)
     whitened = cholesky.whiten(covariance.lower, covariance.pack_vector(slopes.mT)).flatten(1)
     information = torch.linalg.eigvalsh((whitened @ whitened.mH).real).clamp_min(0)
@@ -161,12 +181,8 @@ def _penalty(objective: Objective) -> float:
 
 
 def _carrier(kernel: Kernel, x: Tensor) -> Tensor:
-    cable = next((module for module in kernel.modules() if isinstance(module, kernels.DelayedKernel)), None)
+    cable = next((module for module in kernel.modules() if hasattr(module, "carrier")), None)
     return as_complex(torch.ones_like(x[:, :1])) if cable is None else cable.carrier(x)
-
-
-def delayed(kernel: Kernel, delay: Tensor) -> Kernel:
-    return kernels.DelayedKernel(kernel).to(delay).initialize(delay=delay)
 
 
 def best(*candidates: Candidate) -> Candidate:

@@ -11,56 +11,11 @@ from scipy.interpolate import AAA
 from torch import Tensor
 
 from ..embedding import as_complex, squared_modulus
-from ..kernels.paper import odd_part
-from ..kernels.radial import real_features
 from ..operators import cholesky
 
-_MOST_DELAYS = 1000
 _MOST_FREQUENCIES = 30_000
 _MOST_POLES = 40
-_CHUNK_ENTRIES = 2**20
-
-
-def best_delays(x: Tensor, residual: Tensor, lower: Tensor, lengthscale: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The delays that a score test favours most, and the sign of a b that goes with each.
-
-    Args:
-        x: (n, d).
-        residual: The targets less the mean, (n,).
-        lower: The factor of C under the kernel without a delay, (n, n).
-        lengthscale: (1, 1 or d).
-        count: How many to return; no two lie within a lengthscale of each other.
-    """
-    candidates = _delay_candidates(x, lengthscale)
-    a, inverse = cholesky.solve(as_complex(lower), residual[:, None]), torch.cholesky_inverse(lower).real
-    correlation = (a @ a.mH).imag
-    scores, curvatures = [], []
-    for delays in candidates.split(max(1, _CHUNK_ENTRIES // len(x) ** 2)):
-        odd = odd_part(x, x, delays, lengthscale)
-        product = inverse @ odd
-        scores.append((correlation * odd).sum((-2, -1)))
-        curvatures.append(-(product * product.mT).sum((-2, -1)))
-    score = torch.cat(scores)
-    statistic = score.square() / torch.cat(curvatures).clamp_min(torch.finfo(score.dtype).tiny)
-    chosen: list[int] = []
-    while len(chosen) < count and statistic.max() >= 0:
-        chosen.append(int(statistic.argmax()))
-        for sign in (1, -1):
-            statistic[squared_modulus((candidates - sign * candidates[chosen[-1]]) / lengthscale).sum(-1) < 1] = -1
-    rows = torch.tensor(chosen, dtype=torch.long, device=x.device)
-    return candidates[rows], score[rows].sign()
-
-
-def _delay_candidates(x: Tensor, lengthscale: Tensor) -> Tensor:
-    """Differences of the inputs, one per half-lengthscale cell, from the cells that most pairs fall in."""
-    differences = (x[:, None] - x).flatten(0, 1)
-    features = real_features(differences / lengthscale)
-    is_kept = features[:, 0] >= 0  # -mu is the same kernel
-    differences, cells = differences[is_kept], (2 * features[is_kept]).round()
-    _, cell_of, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
-    members = torch.arange(len(differences), device=x.device)
-    first = torch.zeros_like(counts).scatter_reduce(0, cell_of, members, "amin", include_self=False)
-    return as_complex(differences[first[counts.argsort(descending=True, stable=True)[:_MOST_DELAYS]]])
+CHUNK_ENTRIES = 2**20
 
 
 def frequency_candidates(x: Tensor) -> Tensor:
@@ -104,7 +59,7 @@ def best_cable_delay(x: Tensor, y: Tensor, poles: Tensor) -> Tensor:
     delays = frequency_candidates(x)
     step = delays[-1] - delays[-2] if len(delays) > 1 else delays[0]
     for _ in range(6):  # on clean data the minimum is far narrower than the grid
-        best = delays[torch.cat([misfits(chunk) for chunk in delays.split(_CHUNK_ENTRIES // len(x) + 1)]).argmin()]
+        best = delays[torch.cat([misfits(chunk) for chunk in delays.split(CHUNK_ENTRIES // len(x) + 1)]).argmin()]
         step = step / 8
         delays = best + step * torch.arange(-8, 9, dtype=x.dtype, device=x.device)[:, None]
     return best
@@ -151,7 +106,7 @@ def best_addition(
     lower = as_complex(lower)
     whitened = cholesky.whiten(lower, residual[:, None])
     fits, sizes = [], []
-    for chunk in candidates.split(max(1, _CHUNK_ENTRIES // len(lower))):
+    for chunk in candidates.split(max(1, CHUNK_ENTRIES // len(lower))):
         columns = cholesky.whiten(lower, basis(chunk))
         fits.append(squared_modulus(whitened.mH @ columns)[0])
         sizes.append(squared_modulus(columns).sum(0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,15 +12,20 @@ import torch
 from gpytorch.kernels import Kernel
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
+from tqdm import tqdm
 
-from ..embedding import Moments, squared_modulus
+from ..embedding import squared_modulus
+from ..families import FAMILIES, VARIANTS, real_valued
+from ..families.candidates import HOPELESS, Candidate, Field, Growth, Problem, best, grow
+from ..families.hooks import admit_doubt
+from ..families.units import Units
+from ..fitting.fit import Climber
+from ..fitting.objective import random_rows
 from ..likelihoods import ComplexLikelihood
-from . import families, poles
-from .candidates import HOPELESS, Candidate, Growth, Problem, best, grow
-from .fit import Climber
-from .objective import random_rows
+from ..models import ComplexExactGP
+from ..progress import name_stage, progress_bar
 from .report import Trial, describe
-from .units import Units
+from .task import Task
 
 SCREENING_SIZE = 256
 FINALS_SIZE = 700
@@ -38,83 +43,79 @@ class Choice:
     trials: list[Trial]
 
 
-def choose_kernel(
-    x: Tensor, y: Tensor, noise: Moments | None, generator: torch.Generator, on_step: Callable[[], object]
-) -> Choice:
-    """Screen all families on a subset, refit the best of each on a larger one, and polish the winner.
-
-    Args:
-        x: float64 or complex128, (n, d).
-        y: complex128, (n,), without gaps.
-        noise: The known noise at each point, if any.
-        generator: For the subsets.
-        on_step: Called after each optimiser step.
-    """
-    climber, n = Climber(_MAX_ITERATIONS, on_step), len(y)
+def choose_kernel(task: Task) -> Choice:
+    """Screen all families on a subset, refit the best of each on a larger one, and polish the winner."""
+    x, y, n, generator = task.x, task.y, len(task.y), task.generator()
     axes = [Units.of(x, y), *([Units.of(x, y, is_log=True)] if _spans_decades(x) else [])]
+    bar = progress_bar(task.progress, "", total=len(FAMILIES) + len(VARIANTS) + 2)
+    climber = Climber(_MAX_ITERATIONS, lambda: bar.update(0))
 
     def problems_of(size: int) -> list[Problem]:
-        rows = random_rows(n, size, generator, x.device)
-        known = None if noise is None else axes[0].standard_noise(noise.map(lambda moment: moment[rows]))
-        return [Problem(u.standard_x(x[rows]), u.standard_y(y[rows]), known, u, climber, generator) for u in axes]
+        part = task.on_rows(random_rows(n, size, generator, x.device))
+        known = None if part.noise is None else axes[0].standard_noise(part.noise)
+        return [Problem(u.standard_x(part.x), u.standard_y(part.y), known, u, climber, generator) for u in axes]
 
-    with warnings.catch_warnings():
+    with bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)
-        tried = list(_screen(problems_of(SCREENING_SIZE)))
+        tried = _screen(Field(problems_of(SCREENING_SIZE)), bar)
         winner = best(*tried)
+        name_stage(bar, "refining")
         if n > SCREENING_SIZE:
             finalists = list(_finals(tried, problems_of(FINALS_SIZE)))
             tried, winner = tried + finalists, best(*finalists)
         if n > FINALS_SIZE:
             winner = _refitted(winner, problems_of(POLISH_SIZE // 2 if winner.is_improper else POLISH_SIZE), 8)
             tried.append(winner)
-        model, units = poles.with_uncertain_poles(winner), winner.problem.units
+        model, units = _with_doubt(winner), winner.problem.units
     trials = {}
     for candidate in sorted(tried, key=lambda candidate: (candidate is winner, candidate.score)):
         trial = _trial(candidate, candidate is winner)
         trials[trial.kernel, trial.num_points] = trial  # the best fit of each kernel
-    units.restore_mean(model.mean_module)
-    if noise is None:
-        units.restore_likelihood(model.likelihood)
+    units.restore(model.mean_module)
+    if task.noise is None:
+        units.restore(model.likelihood)
     kernel = units.restore_kernel(model.covar_module)
     return Choice(kernel, model.mean_module, model.likelihood, list(trials.values()))
 
 
-def _screen(problems: list[Problem]) -> Iterator[Candidate]:
-    tried = [candidate for problem in problems for candidate in families.real_valued(problem)]
-    yield from tried
-    linear = problems[0]
-    x, y = linear.x, linear.y
+def _screen(field: Field, bar: tqdm) -> list[Candidate]:
+    def enter(stage: str, candidates: Iterable[Candidate]) -> None:
+        name_stage(bar, f"trying {stage}")
+        field.enter(candidates)
+        bar.update()
+
+    enter("real-valued kernels", real_valued.propose(field))
+    y = field.linear.y
     # Targets on a line, such as real ones, are exactly the case that real-valued kernels keep on it.
     if len(y) < 5 or y.square().sum().abs() >= (1 - 1e-9) * squared_modulus(y).sum():
-        return
-    smooth = best(*tried)
-    found: list[Candidate] = []
-    if x.is_complex():
-        found += families.of_complex_inputs(linear)
-    elif x.size(-1) <= families.MOST_SPECTRAL_DIMS:
-        found += families.spectral(smooth.problem, smooth)
-    responses: list[Candidate] = []
-    if x.size(-1) == 1 and not x.is_complex():
-        for problem in problems:
-            responses += poles.rational(problem, best(smooth, *found, *responses))
-    leader = best(smooth, *found, *responses)
+        return field.tried
+    for stage, propose in FAMILIES.items():
+        enter(stage, propose(field))
     # Climb again, or an improper variant could win by merely climbing further.
-    leader = leader.problem.climbed(leader.copy_of_model())
-    yield from (*found, *responses, leader, *families.improper(leader))
-    if on_linear_axis := [c for c in responses if c.problem is linear and c.score > leader.score - HOPELESS]:
-        yield families.mirrored(best(*on_linear_axis))
+    leader = field.leader.problem.climbed(field.leader.copy_of_model())
+    field.enter([leader])
+    for stage, vary in VARIANTS.items():
+        enter(stage, vary(field, leader))
+    return field.tried
+
+
+def _with_doubt(candidate: Candidate) -> ComplexExactGP:
+    """The model with what doubt its kernels can hold, and its other hyperparameters refitted to suit."""
+    problem, model = candidate.problem, candidate.copy_of_model()
+    if sum(admit_doubt(module, problem.x) for module in model.modules()):
+        problem.climbed(model, max_iterations=10)
+    return model.requires_grad_(True)
 
 
 def _finals(screened: list[Candidate], problems: list[Problem]) -> Iterator[Candidate]:
     """The leader and its nearest rivals from other families, on more points, where they may grow further."""
     leaders: dict[Growth | None, Candidate] = {}
     for candidate in sorted(screened, key=lambda candidate: -candidate.score):
-        leaders.setdefault(families.growth_of(candidate), candidate)
+        leaders.setdefault(candidate.growth, candidate)
     top = best(*screened).score
     finalists = [_refitted(c, problems, 25) for c in leaders.values() if c.score > top - 3 * HOPELESS]
     yield from finalists
-    if (growth := families.growth_of(best(*finalists))) is not None:
+    if (growth := best(*finalists).growth) is not None:
         yield from islice(grow(best(*finalists), growth), 1, 4)
 
 

@@ -1,0 +1,61 @@
+"""What the search may ask about a kernel. A family's file registers the answers for its own kernels.
+
+Two more hooks belong to the optimiser: `fitting.starts.start_kernel` and `fitting.coordinates.kernel_steps`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class Freedom(NamedTuple):
+    """Hyperparameters that can each cancel a data point to any depth, and so pay for how finely they are pinned down.
+
+    Attributes:
+        slopes: The change of the signal per standard unit of each real one, (n, count).
+        waived: How many of them pay this in place of, not on top of, the flat fee.
+    """
+
+    slopes: Tensor
+    waived: int = 0
+
+
+@singledispatch
+def freedom(kernel: Any, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
+    """What it owes beyond the flat fee, on data (x, y) whose signal is multiplied by `carrier`, (n, 1)."""
+    return Freedom(carrier[:, :0])
+
+
+@singledispatch
+def growth(kernel: Any) -> Callable[[Any], Any] | None:
+    """The function that extends a candidate whose last term is this kernel. It returns None at the limit."""
+    return None
+
+
+@singledispatch
+def admit_doubt(kernel: Any, x: Tensor) -> bool:
+    """Widen a fitted kernel by the doubt about its own hyperparameters, freeze those, and say whether it did."""
+    return False
+
+
+@singledispatch
+def forbids_constant(kernel: Any) -> bool:
+    """Whether a constant mean would break its symmetry."""
+    return False
+
+
+@singledispatch
+def words(kernel: Any) -> str:
+    """Its name in a report."""
+    name = type(kernel).__name__.removesuffix("Kernel")
+    return f"{name}({words(kernel.base_kernel)})" if hasattr(kernel, "base_kernel") else name
+
+
+@singledispatch
+def findings(kernel: Any) -> dict[str, Tensor]:
+    """What it has learned: `frequencies` with their `strengths`, `cables`, `shifts`, `poles`, or `is_log`."""
+    return {}

@@ -1,0 +1,257 @@
+"""The family of frequency responses: a Szegő kernel and resonances, perhaps behind a delay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from .. import kernels
+from ..embedding import squared_modulus
+from ..fitting.coordinates import kernel_steps
+from ..fitting.starts import Guess, assign, first_of_batch, start, start_kernel
+from ..kernels.base import real_inputs
+from ..kernels.radial import radial
+from ..models import ComplexExactGP
+from ..operators import cholesky
+from . import scans
+from .candidates import HOPELESS, Candidate, Field, Growth, Problem, best, grow
+from .hooks import Freedom, admit_doubt, findings, forbids_constant, freedom, growth, words
+from .improper import if_promising
+
+MOST_POLES = 24
+_CHEAP_SIZE = 50
+"""Up to this many points, even a start that trails is worth refining."""
+_MIRROR_GAPS = (0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, -0.5)
+"""How far below the band zero frequency may lie, in spans: finely near its edge, and last in its middle."""
+
+
+def propose(field: Field) -> Iterator[Candidate]:
+    if field.linear.is_one_axis:
+        for problem in field.problems:
+            yield from _on_one_axis(problem, field.leader)
+
+
+def propose_mirrored(field: Field, leader: Candidate) -> Iterator[Candidate]:
+    """A real impulse response. The frequency that counts as zero is learned, so offsets still do not matter."""
+    problem = field.linear
+    responses = [c for c in field.tried if c.problem is problem and c.growth is add_pole and c is not leader]
+    responses = [c for c in responses if not c.is_improper]
+    if not responses or (proper := best(*responses)).score <= leader.score - HOPELESS:
+        return
+    low, span = problem.x.min(), problem.x.max() - problem.x.min()
+
+    def about(centre: Tensor) -> ComplexExactGP:
+        kernel = kernels.MirroredKernel(proper.kernel).to(problem.x).initialize(centre=centre)
+        return problem.model(kernel, like=proper)
+
+    yield if_promising(proper, *(about(low - span * gap) for gap in _MIRROR_GAPS))
+
+
+def _on_one_axis(problem: Problem, rival: Candidate) -> Iterator[Candidate]:
+    """Szegő kernels in both conventions, with poles added one by one or taken together from a rational fit."""
+    seeds = [problem.from_scratch(kernels.SzegoKernel(convention=name)) for name in ("engineering", "physics")]
+    szego, may_delay = best(*seeds), not problem.units.is_log
+    plain, cabled = _rational_start(szego, False), _rational_start(szego, True) if may_delay else None
+    if plain is not None and cabled is not None and cabled.score < plain.score and len(problem.y) > _CHEAP_SIZE:
+        cabled = None
+    starts = [_refined(seed, rival) for seed in (plain, cabled) if seed is not None]
+    starts += [problem.from_scratch(kernels.DelayedKernel(szego.kernel))] if may_delay else []
+    found = [*seeds, *grow(szego, add_pole, best(rival, *starts).score)]
+    for seed in sorted(starts, key=lambda seed: -seed.score):
+        is_promising = seed.score > best(rival, *found).score - HOPELESS
+        found += grow(seed, add_pole) if is_promising else [seed]
+    yield from found
+
+
+def add_pole(candidate: Candidate) -> Candidate | None:
+    problem, x = candidate.problem, candidate.problem.x
+    background, *resonance = candidate.terms
+    poles, weights = (resonance[0].poles, resonance[0].weights) if resonance else (problem.y[:0], x[:0, 0])
+    if len(poles) >= _most_poles(problem) or not math.isfinite(candidate.evidence):
+        return None
+    lower, residual = candidate.factor_and_residual()
+    options = scans.pole_candidates(x, problem.rational_fits)
+    pole, weight = scans.best_addition(lower, residual, partial(scans.resonances, x), options)
+    kernel = _resonances(torch.cat([poles, pole[None]]), torch.cat([weights, weight[None]]))
+    return problem.climbed(candidate.with_terms(background, kernel))
+
+
+def _most_poles(problem: Problem) -> int:
+    return min(MOST_POLES, (len(problem.x) - 2) // 2)
+
+
+def delayed(kernel: Kernel, delay: Tensor) -> Kernel:
+    return kernels.DelayedKernel(kernel).to(delay).initialize(delay=delay)
+
+
+def _resonances(poles: Tensor, weights: Tensor) -> Kernel:
+    return kernels.ResonanceKernel(len(poles)).to(weights).initialize(poles=poles, weights=weights)
+
+
+def _rational_start(szego: Candidate, has_delay: bool) -> Candidate | None:
+    """The best start that any order of rational fit gives."""
+    problem, sets = szego.problem, szego.problem.rational_fits
+    if has_delay:  # a rational fit imitates a delay with distant poles
+        sets = [poles[(poles - poles.real.clamp(problem.x.min(), problem.x.max())).abs() < 1] for poles in sets]
+    starts = [_sized(szego, poles, has_delay) for poles in sets if 0 < len(poles) <= _most_poles(problem)]
+    return best(*starts) if starts and math.isfinite(best(*starts).evidence) else None
+
+
+def _refined(seed: Candidate, rival: Candidate) -> Candidate:
+    """Optimised and rid of the poles that do not pay, unless a few steps show that it cannot win."""
+    problem = seed.problem
+    if len(problem.y) > _CHEAP_SIZE and seed.evidence < rival.score:
+        seed = problem.climbed(seed.model, max_iterations=15)
+        if seed.evidence < rival.score - 3 * HOPELESS:
+            return seed
+    candidate = problem.climbed(seed.model)
+    while (smaller := _without_weak_poles(candidate)) is not None and smaller.score > candidate.score:
+        candidate = smaller
+    return candidate
+
+
+@torch.no_grad()
+def _sized(szego: Candidate, poles: Tensor, has_delay: bool) -> Candidate:
+    """Sizes for the residues, the background and the noise, by least squares."""
+    problem, x, y = szego.problem, szego.problem.x, szego.problem.y
+    delay = scans.best_cable_delay(x, y, poles) if has_delay else x.new_zeros(1)
+    if has_delay:  # a very distant pole is the constant that is delayed too
+        poles = torch.cat([poles, poles.new_tensor([1e4j])])
+    columns = torch.cat([scans.resonances(x, poles) * scans.waves(x, -delay[None]), torch.ones_like(y)[:, None]], 1)
+    coefficients = torch.linalg.pinv(columns) @ y
+    misfit = squared_modulus(y - columns @ coefficients).mean().clamp_min(1e-11)
+    background = szego.kernel
+    background.outputscale = 2 * background.decay * misfit
+    kernel = background + _resonances(poles, squared_modulus(coefficients[:-1]).clamp_min(1e-30))
+    model = problem.model(delayed(kernel, delay) if has_delay else kernel, like=szego)
+    model.mean_module.constant = coefficients[-1]
+    if problem.noise is None:
+        model.likelihood.noise = misfit / 3
+    return problem.scored(model)
+
+
+@torch.no_grad()
+def _without_weak_poles(candidate: Candidate) -> Candidate | None:
+    """Drop, one at a time, the poles whose loss the penalty outweighs, or else the weakest; then refit."""
+    problem, current = candidate.problem, candidate
+    while len(terms := current.terms) > 1 and math.isfinite(current.evidence):
+        background, resonance = terms
+        lower, residual = current.factor_and_residual()
+        columns = cholesky.whiten(lower, scans.resonances(problem.x, resonance.poles) * resonance.weights.sqrt())
+        left = (1 - squared_modulus(columns).sum(0)).clamp_min(1e-14)
+        loss = squared_modulus(cholesky.whiten(lower, residual[:, None]).mH @ columns)[0] / left + left.log()
+        keep = torch.arange(resonance.num_poles, device=loss.device) != loss.argmin()
+        rest = [_resonances(resonance.poles[keep], resonance.weights[keep])] if keep.any() else []
+        smaller = problem.scored(current.with_terms(background, *rest))
+        if smaller.score < current.score and current is not candidate:
+            break
+        current = smaller
+    return None if current is candidate else problem.climbed(current.model)
+
+
+# What the optimiser and the report ask of each kernel
+
+
+@start_kernel.register
+def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
+    assign(kernel, "decay", guess.lengthscale())
+    assign(kernel, "outputscale", 2 * kernel.decay * guess.power)
+
+
+@start_kernel.register
+def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
+    x = real_inputs(kernel, guess.x)
+    assign(kernel, "delay", scans.best_cable_delay(x, guess.y, guess.y[:0]))
+    start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
+
+
+@start_kernel.register
+def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
+    """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
+    x = real_inputs(kernel, guess.x)
+    background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
+    covariance, candidates, found = (
+        guess.white(1e-3) + background,
+        scans.pole_candidates(x, scans.rational_fits(x, guess.y)),
+        [],
+    )
+    for _ in range(kernel.num_poles):
+        lower = cholesky.cholesky(covariance, warn=False)
+        pole, weight = scans.best_addition(lower, guess.y, partial(scans.resonances, x), candidates)
+        column = scans.resonances(x, pole)
+        covariance = covariance + weight * column @ column.mH
+        found.append((pole, weight))
+    for name, values in zip(("poles", "weights"), zip(*found, strict=True), strict=True):
+        assign(kernel, name, torch.stack(values))
+
+
+@kernel_steps.register(kernels.ResonanceKernel)
+def _pole_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_poles, (kernel.poles.imag.abs() + spread / n).unsqueeze(-1) / 10
+
+
+@kernel_steps.register(kernels.DelayedKernel)
+def _delay_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_delay, 1 / (4 * math.pi * spread[0])
+
+
+@kernel_steps.register(kernels.MirroredKernel)
+def _centre_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_centre, spread[0] / n / 10
+
+
+@growth.register(kernels.SzegoKernel)
+@growth.register(kernels.ResonanceKernel)
+def _growth(kernel: Any) -> Growth:
+    return add_pole
+
+
+@freedom.register
+def _pole_freedom(kernel: kernels.ResonanceKernel, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
+    slopes = kernel.weights.sqrt() * scans.resonances(x, kernel.poles).square() * carrier
+    return Freedom(torch.cat([slopes, 1j * slopes], 1), waived=2 * kernel.num_poles)
+
+
+@freedom.register
+def _delay_freedom(kernel: kernels.DelayedKernel, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
+    return Freedom(1j * x * y[:, None])
+
+
+@admit_doubt.register
+def _uncertain_poles(kernel: kernels.ResonanceKernel, x: Tensor) -> bool:
+    """Poles taken as exact would leave the bands near them, and the noise, far too small."""
+    kernel.pole_std = (x - kernel.poles.detach()).abs().amin(0)  # the expansion's radius
+    kernel.requires_grad_(False)
+    return True
+
+
+@forbids_constant.register
+def _is_real_at_zero(kernel: kernels.SzegoKernel) -> bool:
+    return kernel.real_impulse_response
+
+
+@words.register
+def _szego_words(kernel: kernels.SzegoKernel) -> str:
+    return f"Szego({kernel.convention})"
+
+
+@words.register
+def _pole_words(kernel: kernels.ResonanceKernel) -> str:
+    return f"{kernel.num_poles} pole" + "s" * (kernel.num_poles > 1)
+
+
+@findings.register
+def _pole_findings(kernel: kernels.ResonanceKernel) -> dict[str, Tensor]:
+    return {"poles": kernel.poles}
+
+
+@findings.register
+def _delay_findings(kernel: kernels.DelayedKernel) -> dict[str, Tensor]:
+    return {"cables": kernel.delay}

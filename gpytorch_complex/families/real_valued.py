@@ -1,0 +1,54 @@
+"""Real-valued kernels: what splitting into real and imaginary parts can do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from gpytorch import kernels as stock
+from gpytorch.kernels import Kernel
+
+from .. import kernels
+from .algebra import scaled
+from .candidates import Candidate, Field, Problem
+from .hooks import words
+
+
+def propose(field: Field) -> Iterator[Candidate]:
+    for problem in field.problems:
+        yield from _on_one_axis(problem)
+
+
+def _on_one_axis(problem: Problem) -> Iterator[Candidate]:
+    num_dims = problem.x.size(-1)
+    for nu in (math.inf, 2.5, 1.5):
+        shared = problem.from_scratch(real_kernel(nu), restarts=2)
+        yield shared
+        if num_dims > 1:
+            kernel, fitted = real_kernel(nu, num_dims).to(problem.x.device, torch.float64), shared.model.covar_module
+            kernel.outputscale = fitted.outputscale
+            kernel.base_kernel.base_kernel.lengthscale = fitted.base_kernel.base_kernel.lengthscale.detach()
+            yield problem.climbed(problem.model(kernel, like=shared))
+
+
+def real_kernel(nu: float, ard_num_dims: int | None = None) -> Kernel:
+    base = (
+        stock.RBFKernel(ard_num_dims=ard_num_dims)
+        if nu == math.inf
+        else stock.MaternKernel(nu, ard_num_dims=ard_num_dims)
+    )
+    return scaled(kernels.RealValuedKernel(base))
+
+
+@words.register
+def _words(kernel: kernels.RealValuedKernel) -> str:
+    return words(kernel.base_kernel)
+
+
+@words.register(stock.RBFKernel)
+@words.register(stock.MaternKernel)
+def _stock_words(kernel: Any) -> str:
+    name = f"Matern(nu={kernel.nu})" if hasattr(kernel, "nu") else "RBF"
+    return name + " per column" * ((kernel.ard_num_dims or 1) > 1)

@@ -1,0 +1,1 @@
+"""From one column of data to a fitted model: the choice of kernel, and the report."""

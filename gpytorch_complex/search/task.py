@@ -1,0 +1,41 @@
+"""What the search is asked to do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..embedding import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One column of data in the user's units, and the options of its fit.
+
+    Attributes:
+        x: float64 or complex128, (n, d), sorted.
+        y: complex128, (n,), without gaps.
+        noise: The known noise at each point, if any.
+        kernel: Fitted in place. None chooses one.
+        num_inducing: None for an exact model, while memory allows.
+        seed: For the subsets.
+        progress: Show progress bars.
+    """
+
+    x: Tensor
+    y: Tensor
+    noise: Moments | None = None
+    kernel: Kernel | None = None
+    num_inducing: int | None = None
+    seed: int = 0
+    progress: bool = False
+
+    def on_rows(self, rows: Tensor) -> Task:
+        noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])
+        return replace(self, x=self.x[rows], y=self.y[rows], noise=noise)
+
+    def generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(self.seed)

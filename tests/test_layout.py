@@ -1,0 +1,63 @@
+"""The layers, and a family of kernels added from outside the package."""
+
+import ast
+import io
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+import torch
+from cases import close
+
+import gpytorch_complex as gc
+from gpytorch_complex import families, progress
+
+PACKAGE = Path(gc.__file__).parent
+LAYERS = "embedding operators distributions kernels likelihoods models fitting families search estimator".split()
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_from_those_above_it(layer):
+    for path in [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        depth = len(path.relative_to(PACKAGE).parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                names = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
+                assert not names & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+
+
+@pytest.mark.parametrize("name", [name for name in gc.kernels.__all__ if name not in ("ComplexKernel", "check_kernel")])
+def test_few_files_name_a_kernel(name):
+    def names_it(path):
+        code = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        uses = [ast.unparse(node) for node in code if isinstance(node, ast.Name | ast.Attribute)]
+        return name in uses or f"kernels.{name}" in uses
+
+    assert len([path for path in PACKAGE.rglob("*.py") if path.parent.name != "kernels" and names_it(path)]) <= 2
+
+
+def test_the_manuals_toy_family_wins_and_reports_in_the_users_units(monkeypatch):
+    page = (PACKAGE.parent / "docs" / "design.md").read_text(encoding="utf-8")
+    toy = {"__name__": "toy"}
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), toy)
+    monkeypatch.setitem(families.FAMILIES, "a chirp", toy["propose"])
+    x = np.linspace(2e3, 4e3, 30)
+    y = 1e-3 * (np.exp(1j * 1.2e-5 * (x - 3e3) ** 2) + 0.02 * reference.complex_normal(np.random.default_rng(0), 30))
+    estimator = gc.ComplexGPRegressor(random_state=0).fit(x, y)
+    assert estimator.report_.winner == "chirp"
+    close(estimator.kernel_.rate, 1.2e-5, 0.01)
+    close(estimator.predict(x[:-1] + 30), 1e-3 * np.exp(1j * 1.2e-5 * (x[:-1] + 30 - 3e3) ** 2), 0.05)
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_shows_stage_and_total_on_a_terminal_only(is_terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "SECONDS_BEFORE_SHOWING", 0.0)
+    x = torch.linspace(0, 1, 8, dtype=torch.float64)
+    gc.ComplexGPRegressor().fit(x, torch.exp(3j * x))
+    assert re.search(r"trying poles.* \d/\d", stream.getvalue()) if is_terminal else stream.getvalue() == ""
