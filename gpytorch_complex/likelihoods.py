@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .distributions import ComplexMultivariateNormal
 from .distributions.normal import error_moments, pointwise_log_density
-from .distributions.posterior import PosteriorOperator, from_embedding
+from .distributions.posterior import PosteriorCovariance, from_embedding
 from .embedding import Moments, from_pairs, squared_modulus, to_pairs
 from .modules import ComplexModule
 from .operators import IndependentOperator, marginals
@@ -203,7 +203,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
         result = super().marginal(function_dist, *params, **noise)
-        is_prediction = isinstance(function_dist.lazy_covariance_matrix, PosteriorOperator)
+        is_prediction = isinstance(function_dist.lazy_covariance_matrix, PosteriorCovariance)
         if is_prediction and noise.get("noise") is None and self.noise.size(-1) > 1:
             message = "Using the training points' noise for a prediction. If the points differ, pass noise=."
             warnings.warn(message, GPInputWarning, stacklevel=3)

@@ -20,12 +20,12 @@ from ..operators import (
     EmbeddingOperator,
     IndependentOperator,
     KernelOperator,
-    NoisyOperator,
     cholesky,
     evaluate,
     marginals,
     select,
     widest,
+    with_noise,
 )
 from ..tensors import broadcast_shapes, cast
 
@@ -180,7 +180,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
 
     def add_noise(self, noise: Moments) -> ComplexMultivariateNormal:
         """This variable plus independent noise with these variances and pseudo-variances, (..., n)."""
-        return ComplexMultivariateNormal(self.mean, NoisyOperator(self._covar, noise))
+        return ComplexMultivariateNormal(self.mean, with_noise(self._covar, noise))
 
     def add_jitter(self, noise: float = 1e-4) -> ComplexMultivariateNormal:
         return self.add_noise(Moments(self.loc.new_full(self.event_shape, noise)))

@@ -49,11 +49,7 @@ class Conditional:
         return loc, PosteriorOperator(self, prior, cross, loc.shape[:-1])
 
     def posterior(self, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
-        """The posterior from a prior over the centres followed by the new points."""
-        centres, new = slice(num_centres), slice(num_centres, None)
-        covariance = snapshot(joint.lazy_covariance_matrix)
-        prior, cross = select(covariance, new, new), select(covariance, new, centres)
-        return from_embedding(*self.predict(joint.loc[..., 2 * num_centres :], prior, cross))
+        return posterior_from(self.predict, joint, num_centres)
 
     def block(self, cross: LinearOperator, points: Points) -> Tensor:
         return evaluate(select(cross, points, slice(None))).stored_as(self.form)
@@ -63,7 +59,11 @@ class Conditional:
         return whitened, whitened if self.shrink is None else self.shrink(whitened)
 
 
-class PosteriorOperator(DeferredOperator):
+class PosteriorCovariance(DeferredOperator):
+    """Marks a covariance as that of a prediction."""
+
+
+class PosteriorOperator(PosteriorCovariance):
     """A posterior covariance, whose variances take memory linear in the number of points."""
 
     def __init__(
@@ -103,6 +103,14 @@ class PosteriorOperator(DeferredOperator):
     def _select(self, points: Points) -> LinearOperator:
         prior, cross = select(self.prior, points, points), select(self.cross, points, slice(None))
         return PosteriorOperator(self.conditional, prior, cross, self.batch_shape)
+
+
+def posterior_from(predict: Callable, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
+    """The posterior from a prior over the centres followed by the new points, by a conditional's `predict`."""
+    centres, new = slice(num_centres), slice(num_centres, None)
+    covariance = snapshot(joint.lazy_covariance_matrix)
+    prior, cross = select(covariance, new, new), select(covariance, new, centres)
+    return from_embedding(*predict(joint.loc[..., 2 * num_centres :], prior, cross))
 
 
 def from_embedding(loc: Tensor, covariance: LinearOperator) -> ComplexMultivariateNormal:

@@ -11,21 +11,29 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..embedding import deinterleave, diagonal_blocks
-from ..operators import IndependentOperator, cholesky, evaluate, select, widest
+from ..embedding import Moments, deinterleave, diagonal_blocks
+from ..operators import IndependentOperator, KernelOperator, LinearTimeOperator, cholesky, evaluate, select, widest
 from ..operators.forms import require_observed
+from ..operators.linear_time import terms_at
+from ..operators.state_space import StateSpace
 from ..settings import ITERATIVE
+from .linear_time import LinearTimeConditional
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
     """Ours, or GPyTorch's inside `iterative_solvers()`."""
-    return (DefaultPredictionStrategy if ITERATIVE.get() else ExactStrategy)(inputs, prior, targets, likelihood)
+    if ITERATIVE.get():
+        return DefaultPredictionStrategy(inputs, prior, targets, likelihood)
+    return LinearTimeStrategy.of(inputs, prior, targets, likelihood) or ExactStrategy(
+        inputs, prior, targets, likelihood
+    )
 
 
 class ExactStrategy:
@@ -131,13 +139,86 @@ class ExactStrategy:
         return columns.unflatten(-2, (-1, self.form.rows_per_point))
 
     def _held_out(self, errors: Tensor, covariances: Tensor) -> ComplexMultivariateNormal:
-        if self.observed is not None:
-            raise ValueError("one_step_ahead and leave_one_out need every target, but y has NaN gaps. Drop those rows.")
+        self._require_no_gaps()
         mean = self.targets - self.form.unpack_vector(errors.flatten(-3, -2))
         return ComplexMultivariateNormal(mean, IndependentOperator(self.form.marginals_of(covariances)))
 
+    def _require_no_gaps(self) -> None:
+        if self.observed is not None:
+            raise ValueError("one_step_ahead and leave_one_out need every target, but y has NaN gaps. Drop those rows.")
+
     def __deepcopy__(self, memo: dict) -> None:
         """A copied model starts without a cache, as GPyTorch's do."""
+
+
+class LinearTimeStrategy(ExactStrategy):
+    """The same without a dense factor. What its solver cannot do is left to the dense strategy."""
+
+    noisy: LinearTimeOperator
+    linear: LinearTimeConditional
+
+    def __init__(self, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
+        self._observe(prior, targets, likelihood)
+        self.arguments = inputs, prior, targets, likelihood
+
+    @classmethod
+    def of(cls, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy | None:
+        with _cache_grad_mode():
+            covariance = likelihood(prior, inputs).lazy_covariance_matrix
+            if not isinstance(covariance, LinearTimeOperator) or covariance.batch_shape:
+                return None
+            strategy = cls(inputs, prior, targets, likelihood)
+            if strategy.observed is not None and strategy.observed.dim() > 1:
+                return None
+            rows = slice(None) if strategy.observed is None else strategy.observed.nonzero()[:, 0]
+            # A copy made in this grad mode, whichever the prior was made in.
+            x = covariance.signal.x1[rows].clone()
+            signal = KernelOperator(x, x, kernel=covariance.signal.kernel, **covariance.signal.params)
+            strategy.noisy = LinearTimeOperator(signal, covariance.noise.map(lambda moment: moment[rows]))
+            if strategy.noisy.solver is None:
+                return None
+            strategy.linear = LinearTimeConditional(strategy.noisy.solver, signal, strategy.residual[..., rows])
+        return strategy
+
+    @cached_property
+    def dense(self) -> ExactStrategy:
+        return ExactStrategy(*self.arguments)
+
+    def prepare(self) -> None:
+        """All is computed already."""
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        is_lazy = all(isinstance(part, LazyEvaluatedKernelTensor) for part in (test_test_covar, test_train_covar))
+        if not is_lazy or (test_train_covar.batch_shape and self.linear.batch_shape):
+            observed = slice(None) if self.observed is None else self.observed.nonzero()[:, 0]
+            cross = select(test_train_covar, slice(None), observed)
+            return self.linear.from_covariances().predict(test_mean, test_test_covar, cross)
+        return self.linear.predict(test_mean, test_test_covar, test_train_covar)
+
+    def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
+        return prediction_strategy(None, prior, targets, likelihood)
+
+    def one_step_ahead(self) -> ComplexMultivariateNormal:
+        self._require_no_gaps()
+        solver, x = self.noisy.solver, self.noisy.signal.x1[:, 0]
+        if not isinstance(solver, StateSpace) or ((x.diff() < 0).any() and (x.diff() > 0).any()):
+            return self.dense.one_step_ahead()  # in any other order, the points before one are no interval
+        fit = self.linear.fit
+        if x[0] > x[-1]:
+            backwards = [term.reversed() for term in terms_at(self.noisy.signal) or []]
+            fit = StateSpace(backwards, -x, self.noisy.noise.covariance).condition(self.residual.reshape(-1, len(x)).mT)
+        return self._independent(*fit.innovations())
+
+    def leave_one_out(self) -> ComplexMultivariateNormal:
+        self._require_no_gaps()
+        variances = 1 / self.linear.fit.precisions()
+        return self._independent(variances[:, None] * self.linear.fit.weights(), variances)
+
+    def _independent(self, errors: Tensor, variances: Tensor) -> ComplexMultivariateNormal:
+        mean = self.targets - errors.mT.reshape(self.residual.shape)
+        return ComplexMultivariateNormal(mean, IndependentOperator(Moments(variances)))
 
 
 def observed_points(targets: Tensor) -> Tensor | None:

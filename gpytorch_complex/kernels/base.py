@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..modules import ComplexModule
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
 from ..operators.forms import outermost_kernels, refuse_stock_variational
+from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, copy_with, declare
 from ..tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
 
@@ -55,6 +56,20 @@ class ComplexKernel(ComplexModule, Kernel):
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return Moments(self.formula(x1, x2), self.pseudo_formula(x1, x2))
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        """The kernel at x, (n, 1), for the solvers that take linear time; None if they cannot take it."""
+        return None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "_terms" not in vars(cls) and {"formula", "pseudo_formula", "_formulas", "forward"} & set(vars(cls)):
+            cls._terms = ComplexKernel._terms  # type: ignore[method-assign]  # the parent's describe another kernel
+
+    @staticmethod
+    def terms_of(root: Kernel, x: Tensor) -> list[Term] | None:
+        """How operators ask for `terms`, of a kernel whose active_dims are applied."""
+        return terms(root, cast(x, precision_of(x, *root.parameters())))
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         """The dense complex K, (..., n, m)."""
@@ -157,12 +172,19 @@ class ScaleKernel(WrapperKernel):
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return _scaled(moments(self.base_kernel, x1, x2), self.outputscale)
 
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        return terms_times(terms(self.base_kernel, x), self.outputscale.sqrt())
+
 
 class ConjugateKernel(WrapperKernel):
     """conj(k(x, x'))."""
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return moments(self.base_kernel, x1, x2).map(torch.conj)
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        found = terms(self.base_kernel, x)
+        return found and [term.conj() for term in found]
 
 
 class _CombinedKernel(ComplexKernel):
@@ -176,6 +198,9 @@ class SumKernel(_CombinedKernel):
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return _summed(self.kernels, x1, x2)
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        return all_terms(terms(kernel, x) for kernel in self.kernels)
 
 
 class ProductKernel(_CombinedKernel):
@@ -192,6 +217,35 @@ OPERATIONS = ConjugateKernel, ProductKernel, SumKernel
 def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
     """K and P of a complex kernel, or of GPyTorch's scalings and sums of such. K is real where it can be."""
     return _selected_moments(kernel, *_active_columns(kernel, x1, x2))
+
+
+def terms(kernel: Kernel, x: Tensor) -> list[Term] | None:
+    """As `moments`, for the solvers that take linear time. x is one real column, (n, 1)."""
+    if isinstance(kernel, ComplexKernel):
+        return kernel._terms(x) if kernel.ard_num_dims in (None, 1) else None
+    return stock_terms(kernel, x, terms)
+
+
+def stock_terms(kernel: Kernel, x: Tensor, inner: Callable[[Kernel, Tensor], list[Term] | None]) -> list[Term] | None:
+    """Of GPyTorch's scaling or sum, given how to find those of its parts."""
+    if type(kernel).forward is gpytorch.kernels.ScaleKernel.forward:
+        return terms_times(inner(kernel.base_kernel, x), kernel.outputscale.sqrt())
+    if type(kernel).forward is gpytorch.kernels.AdditiveKernel.forward:
+        return all_terms(inner(part, x) for part in kernel.kernels)
+    return None
+
+
+def terms_times(found: list[Term] | None, factor: Tensor) -> list[Term] | None:
+    return found and [term.times(factor) for term in found]
+
+
+def all_terms(parts: Iterable[list[Term] | None]) -> list[Term] | None:
+    joined: list[Term] = []
+    for part in parts:
+        if part is None:
+            return None
+        joined += part
+    return joined
 
 
 def variances(kernel: Kernel, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..embedding import interleave
+from ..embedding import interleave, squared_modulus
 from .base import on_both
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
@@ -46,6 +46,8 @@ def matern(r: Tensor, nu: float) -> Tensor:
 def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     if _is_scalar(x1):
         return (x1 - x2.mT).square() * -lengthscale.pow(-2)
+    if x2.size(-2) == 1:  # one column, as a stream asks for: the differences themselves take no more memory
+        return squared_modulus(x1 - x2).mul(-lengthscale.pow(-2)).sum(-1, keepdim=True)
     centre = x2.detach().mean(-2, keepdim=True)  # or a large offset would swamp the expansion below
     a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
     a_norm, b_norm = on_both(lambda x: x.square().sum(-1, keepdim=True), a, b)

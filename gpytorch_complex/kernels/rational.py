@@ -8,8 +8,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..embedding import Moments
+from ..operators.terms import CAUCHY, CONSTANT, Term
 from ..parameters import Hyperparameter, Unit, declare
-from .base import ComplexKernel, WrapperKernel, moments, on_both, real_inputs
+from .base import ComplexKernel, WrapperKernel, moments, on_both, real_inputs, terms, terms_times
 
 _SIGNS = {"engineering": 1, "physics": -1}
 
@@ -56,6 +57,11 @@ class SzegoKernel(ComplexKernel):
     def pseudo_formula(self, x1: Tensor, x2: Tensor) -> Tensor | None:
         return self.formula(x1, -x2) if self.real_impulse_response else None
 
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        gain = (self.outputscale / (2 * self.decay)).sqrt().expand_as(x)
+        term = Term(CAUCHY, gain, x[:, 0] - x[0].detach(), _SIGNS[self.convention] / (2 * self.decay))
+        return None if self.real_impulse_response else [term]
+
 
 class ResonanceKernel(ComplexKernel):
     """sum_q w_q / ((x - p_q) conj(x' - p_q)): resonances with learned poles. Add it to a `SzegoKernel`.
@@ -91,6 +97,10 @@ class ResonanceKernel(ComplexKernel):
             return weighted @ b.mH
         return weighted @ b.mH + (weighted * a * self.pole_std**2) @ b.square().mH
 
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        term = Term(CONSTANT, self.weights.sqrt() / (x - self.poles))
+        return [term, term.times(self.pole_std / (x - self.poles))] if self.pole_std.any() else [term]
+
 
 class DelayedKernel(WrapperKernel):
     """The kernel of exp(-2 pi j tau x) g(x): a response g seen through a cable.
@@ -122,3 +132,6 @@ class DelayedKernel(WrapperKernel):
         if pseudo is not None:
             pseudo = pseudo * (self.carrier(x1) * self.carrier(x2).mT)
         return Moments(covariance * (a * b.mH), pseudo)
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        return terms_times(terms(self.base_kernel, x), self.carrier(x - x[0].detach()))

@@ -10,9 +10,10 @@ from gpytorch import kernels as stock
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from ..operators.terms import Term
 from ..parameters import copy_with
 from ..tensors import require_columns
-from .base import ComplexKernel, on_both
+from .base import ComplexKernel, on_both, stock_terms
 from .radial import radial, real_features
 
 _SHIFT_INVARIANT = (stock.RQKernel, stock.PeriodicKernel, stock.PiecewisePolynomialKernel, stock.CosineKernel)
@@ -35,6 +36,15 @@ class RealValuedKernel(ComplexKernel):
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         return real_covariance(self.base_kernel, x1, x2)
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        return _real_terms(self.base_kernel, x)
+
+
+def _real_terms(kernel: stock.Kernel, x: Tensor) -> list[Term] | None:
+    if type(kernel).forward is not stock.MaternKernel.forward or kernel.ard_num_dims not in (None, 1):
+        return stock_terms(kernel, x, _real_terms)
+    return [Term(kernel.nu, torch.ones_like(x), x[:, 0], math.sqrt(2 * kernel.nu) / kernel.lengthscale.squeeze())]
 
 
 def require_real(kernel: Any) -> stock.Kernel:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, on_both, real_inputs
 from .radial import SMOOTHNESSES, radial
@@ -67,6 +68,14 @@ class SpectralMixtureKernel(ComplexKernel):
             terms.append((envelope * (a @ b.mT), envelope * (a @ torch.stack([-b[..., 1], b[..., 0]], -2))))
         real, imaginary = (sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))
         return torch.complex(real, imaginary)
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        if self.nu == math.inf:
+            return None
+        angles = 2 * math.pi * (x - x[0].detach()) * self.frequencies[:, 0]
+        gains = torch.complex(angles.cos(), angles.sin()) * self.weights.sqrt()
+        rates = math.sqrt(2 * self.nu) / self.lengthscales[:, 0]
+        return [Term(self.nu, gain, x[:, 0], rate) for gain, rate in zip(gains.split(1, -1), rates, strict=True)]
 
 
 def _phasor(angle: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from ..embedding import Moments
-from .base import WrapperKernel, moments, on_both, real_inputs
+from ..operators.terms import Term
+from .base import WrapperKernel, moments, on_both, real_inputs, terms
 
 
 class LogInputKernel(WrapperKernel):
@@ -20,3 +21,6 @@ class LogInputKernel(WrapperKernel):
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return moments(self.base_kernel, *on_both(self.warp, x1, x2))
+
+    def _terms(self, x: Tensor) -> list[Term] | None:
+        return terms(self.base_kernel, self.warp(x))

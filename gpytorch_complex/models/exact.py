@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..distributions import ComplexMultivariateNormal
-from ..distributions.posterior import from_embedding
+from ..distributions.posterior import from_embedding, posterior_from
 from ..distributions.strategy import ExactStrategy, prediction_strategy
 from ..embedding import as_complex, to_pairs
 from ..operators import evaluate, select
@@ -44,7 +44,7 @@ class ComplexExactGP(ComplexGP):
         strategy, n = self._cache(**kwargs), self.train_targets.size(-1)
         joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)
         if isinstance(strategy, ExactStrategy):
-            return strategy.conditional.posterior(joint, n)
+            return posterior_from(strategy.exact_prediction, joint, n)
         covariance, new = joint.lazy_covariance_matrix, slice(n, None)
         prior, cross = evaluate(select(covariance, new, new)), evaluate(select(covariance, new, slice(n)))
         with gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):

@@ -11,6 +11,7 @@ from .deferred import (
     snapshot,
 )
 from .forms import ComplexOperator, EmbeddingOperator, ImproperOperator, RealOperator, evaluate, widest
+from .linear_time import LinearTimeOperator, with_noise
 
 __all__ = [
     "ComplexOperator",
@@ -19,6 +20,7 @@ __all__ = [
     "ImproperOperator",
     "IndependentOperator",
     "KernelOperator",
+    "LinearTimeOperator",
     "NoisyOperator",
     "ProductOperator",
     "RealOperator",
@@ -27,4 +29,5 @@ __all__ = [
     "select",
     "snapshot",
     "widest",
+    "with_noise",
 ]

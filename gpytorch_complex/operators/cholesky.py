@@ -31,6 +31,11 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
     if scale is None:
         scale = mean_diagonal(matrix)
     _require_hermitian(matrix.detach(), scale)
+    return least_jittered(matrix, scale, warn=warn)
+
+
+def least_jittered(matrix: Tensor, scale: Tensor, *, warn: bool = True) -> Tensor:
+    """`cholesky` of a matrix that is Hermitian by construction."""
     lower, failed = torch.linalg.cholesky_ex(matrix)
     if not failed.any():
         return lower

@@ -45,7 +45,7 @@ def _delegating(names: list[str]) -> Callable[[Any], Any]:
     """A class decorator: these methods evaluate the operator and leave the work to the result."""
 
     def delegate(name: str) -> Callable:
-        return lambda self, *args, **kwargs: getattr(self.evaluate_kernel(), name)(*args, **kwargs)
+        return lambda self, *args, **kwargs: getattr(self._formed(), name)(*args, **kwargs)
 
     def decorate(cls: type) -> type:
         for name in names:
@@ -56,6 +56,9 @@ def _delegating(names: list[str]) -> Callable[[Any], Any]:
 
 
 class _LazyFactor(LinearOperator):
+    def _formed(self) -> LinearOperator:
+        return self.evaluate_kernel()
+
     def mul(self, other: Any) -> LinearOperator:
         if isinstance(other, LinearOperator) and is_factor(other, self):
             return ProductOperator(self, other)
@@ -239,12 +242,15 @@ class NoisyOperator(DeferredOperator):
         return form if self.noise.pseudo_covariance is None else widest(form, ImproperOperator)
 
     def _evaluate(self) -> EmbeddingOperator:
-        self.require_memory()
+        NoisyOperator.require_memory(self)
         signal = self.signal
         is_fresh = isinstance(signal, LazyEvaluatedKernelTensor) and is_large(signal.x1, signal.x2)
         return evaluate(signal).add_marginals(self.noise, overwrite=is_fresh)
 
     def evaluate_kernel(self) -> LinearOperator:
+        return self._formed()
+
+    def _formed(self) -> LinearOperator:
         if not ITERATIVE.get() or self.noise.pseudo_covariance is not None:
             return self.evaluated
         # Keeping the noise apart is what lets GPyTorch precondition.
@@ -254,7 +260,7 @@ class NoisyOperator(DeferredOperator):
     def _marginals(self) -> Moments:
         return self.evaluated.marginals if "evaluated" in vars(self) else marginals(self.signal).plus(self.noise)
 
-    def _select(self, points: Points) -> LinearOperator:
+    def _select(self, points: Points) -> NoisyOperator:
         return NoisyOperator(select(self.signal, points, points), self.noise.map(lambda moment: moment[..., points]))
 
 

@@ -1,0 +1,87 @@
+"""Exact conditioning in time linear in n, for the covariances that `LinearTimeOperator` can solve."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from ..embedding import Moments, Points, as_complex, interleave
+from ..operators import ComplexOperator, EmbeddingOperator, evaluate, marginals, select
+from ..operators.cholesky import mean_diagonal
+from ..operators.linear_time import Solver, terms_at
+from .posterior import Conditional, PosteriorCovariance
+
+_CHUNK_ENTRIES = 2**21
+
+
+class LinearTimeConditional:
+    """What a model predicts from. It answers as `Conditional` does.
+
+    Args:
+        solver: Of the observed points' noisy covariance.
+        signal: Their lazy kernel matrix.
+        residual: Their targets less the mean, (..., n).
+    """
+
+    def __init__(self, solver: Solver, signal: LinearOperator, residual: Tensor) -> None:
+        self.solver, self.signal, self.batch_shape = solver, signal, residual.shape[:-1]
+        self.fit = solver.condition(residual.reshape(-1, residual.size(-1)).mT)
+
+    def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
+        """The posterior's embedded mean and covariance, from the prior's at the new points."""
+        x = cross.x1
+        shift, fall = self.at(self.fit, prior, x.reshape(-1, 1))
+        shift = shift.mT.reshape(*self.batch_shape, *x.shape[:-1])
+        loc = loc + interleave(shift)
+        return loc, _PosteriorOperator(self, prior, fall.view(x.shape[:-1]), loc.shape[:-1])
+
+    def from_covariances(self) -> Conditional:
+        """For a cross-covariance that is formed already, as a stock model's is: O(n) for each new point."""
+
+        def whiten(columns: Tensor) -> Tensor:
+            flat = self.solver.whiten(columns.movedim(-2, 0).flatten(1))
+            return flat.view(-1, *columns.shape[:-2], columns.size(-1)).movedim(0, -2)
+
+        return Conditional(ComplexOperator, self.fit.weights().mT.reshape(*self.batch_shape, -1, 1), whiten)
+
+    def at(self, fit: Any, prior: LinearOperator, x: Tensor) -> tuple[Tensor, Tensor]:
+        return fit.predict(terms_at(_between(prior, x, self.signal.x2), x), x[:, 0])
+
+    def explained(self, prior: LinearOperator, x: Tensor) -> Tensor:
+        """k^H C^-1 k for points x, (m, 1): the mean that each column of k, taken as targets, would give."""
+        centres = self.signal.x2
+        columns = []
+        for chunk in x.split(max(1, _CHUNK_ENTRIES // len(centres))):
+            fit = self.solver.condition(evaluate(_between(prior, centres, chunk)).matrix)
+            columns.append(self.at(fit, prior, x)[0])
+        explained = torch.cat(columns, -1)
+        return (explained + explained.mH) / 2
+
+
+def _between(operator: LinearOperator, x1: Tensor, x2: Tensor) -> LinearOperator:
+    return type(operator)(x1, x2, kernel=operator.kernel)
+
+
+class _PosteriorOperator(PosteriorCovariance):
+    def __init__(
+        self, conditional: LinearTimeConditional, prior: LinearOperator, fall: Tensor, batch_shape: torch.Size
+    ) -> None:
+        super().__init__((*batch_shape, *prior.matrix_shape), fall.dtype, fall.device)
+        self.conditional, self.prior, self.fall = conditional, prior, fall
+
+    def _evaluate(self) -> EmbeddingOperator:
+        prior, x = as_complex(evaluate(self.prior).matrix), self.prior.x1
+        explained = torch.stack([self.conditional.explained(self.prior, each) for each in x.reshape(-1, x.size(-2), 1)])
+        posterior = ComplexOperator.of((prior - explained.view(prior.shape)).expand(*self.batch_shape, -1, -1))
+        posterior.rounding_scale = mean_diagonal(prior).expand(self.batch_shape)
+        return posterior
+
+    def _marginals(self) -> Moments:
+        return Moments((marginals(self.prior).covariance - self.fall).clamp_min(0))
+
+    def _select(self, points: Points) -> LinearOperator:
+        prior = select(self.prior, points, points)
+        return _PosteriorOperator(self.conditional, prior, self.fall[..., points], self.batch_shape)

@@ -1,0 +1,167 @@
+"""Inference in O(n r^2) for Szegő kernels and poles, whose rank r is set by the band and the decay, not by n.
+
+A Cholesky factorisation of the Cauchy matrix 1 / (1 + j (u - u')) has a closed form. After the pivots z_1 ... z_r,
+what is left is the same matrix times B(u) conj(B(u')), where B is the product of (u - z) / (u - z - j). So the
+columns, which are the Takenaka-Malmquist functions, need no subtraction, and the variance left out is |B|^2 exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..embedding import as_complex, squared_modulus
+from . import cholesky
+from .terms import CAUCHY, Term
+
+TOLERANCE = 1e-8
+"""The most that the variance left out, over the noise variance, may sum to over all points."""
+_CHUNK_ENTRIES = 2**21
+_CELL = 2.0
+_OFFSET = 1e-6 / 3**0.5
+"""Keeps a pivot off its point, where a factor of exactly 0 would send the product's gradient down a slow path."""
+
+
+class LowRank:
+    """C = F F^H + diag(noise) for Cauchy and constant terms."""
+
+    def __init__(self, terms: list[Term], noise: Tensor, pivots: list[Tensor | None]) -> None:
+        self.terms, self.noise, self.pivots = terms, noise, pivots
+        self.rank = sum(t.gain.size(-1) if p is None else len(p) for t, p in zip(terms, pivots, strict=True))
+        self.step = max(256, _CHUNK_ENTRIES // self.rank)
+
+    @classmethod
+    def of(cls, terms: list[Term], noise: Tensor, most: int, tolerance: float = TOLERANCE) -> LowRank | None:
+        """None if the tolerance needs a rank above `most`."""
+        allowed = noise.detach() * tolerance / (len(noise) * len(terms))
+        pivots: list[Tensor | None] = []
+        for term in terms:
+            pivots.append(_pivots(term, allowed, most) if term.shape == CAUCHY else None)
+            if term.shape == CAUCHY and pivots[-1] is None:
+                return None
+        solver = cls(terms, noise, pivots)
+        return solver if solver.rank <= most else None
+
+    def features(self, terms: list[Term], points: slice) -> Tensor:
+        parts = [(term.at(points), pivots) for term, pivots in zip(terms, self.pivots, strict=True)]
+        return torch.cat([as_complex(term.gain) if z is None else _columns(term, z) for term, z in parts], -1)
+
+    def quadratic_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        # From the residuals: y^H y / noise less the explained part would cancel at high signal-to-noise ratios.
+        quadratic = squared_modulus(self.whiten(columns)).sum(0)
+        return quadratic, cholesky.log_determinant(self.lower) + self.noise.log().sum()
+
+    def condition(self, columns: Tensor) -> Regression:
+        return Regression(self, columns)
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        """The standardised residuals above the coefficients, (n + r, k). Their Gram matrix is that under C^-1."""
+        fit = self.condition(columns)
+        return torch.cat([fit.residuals(), fit.coefficients])
+
+    @cached_property
+    def lower(self) -> Tensor:
+        """The factor of the coefficients' precision."""
+        gram = sum(self.by_chunks(lambda features, _: _Gram.apply(features)))
+        precision = cholesky.add_to_diagonal(gram, self.noise.new_ones(self.rank))  # type: ignore[arg-type]
+        size = precision.detach().diagonal().real.sqrt()  # so that any jitter is in proportion to each entry
+        return size[:, None] * cholesky.least_jittered(precision / size / size[:, None], size.new_ones(()))
+
+    def by_chunks(self, function: Callable[[Tensor, slice], Tensor]) -> list[Tensor]:
+        """`function(features / noise std, points)` for each chunk of the points."""
+        if len(self.noise) <= self.step:
+            return [function(self._all_standardised, slice(None))]
+
+        def on(points: slice) -> Tensor:
+            return function(self._standardised(points), points)
+
+        chunks = [slice(start, start + self.step) for start in range(0, len(self.noise), self.step)]
+        if not torch.is_grad_enabled():
+            return [on(chunk) for chunk in chunks]
+        return [checkpoint(on, chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks]
+
+    @cached_property
+    def _all_standardised(self) -> Tensor:
+        return self._standardised(slice(None))
+
+    def _standardised(self, points: slice) -> Tensor:
+        return self.features([term.times(self.noise.rsqrt()[:, None]) for term in self.terms], points)
+
+
+class Regression:
+    """The posterior of the features' coefficients."""
+
+    def __init__(self, solver: LowRank, columns: Tensor) -> None:
+        self.solver, self.columns = solver, as_complex(columns) * solver.noise.rsqrt()[:, None]
+        projection = sum(solver.by_chunks(lambda features, points: (self.columns[points].mH @ features).mH))
+        self.coefficients = cholesky.solve(solver.lower, projection)  # type: ignore[arg-type]
+
+    def residuals(self) -> Tensor:
+        return self.columns - torch.cat(self.solver.by_chunks(lambda features, _: features @ self.coefficients))
+
+    def predict(self, terms: list[Term], x: Tensor) -> tuple[Tensor, Tensor]:
+        """The change of the mean, (m, k), and the fall of the variance, (m,), at points x with these terms."""
+        means, falls = [], []
+        for start in range(0, max(len(x), 1), self.solver.step):
+            features = self.solver.features(terms, slice(start, start + self.solver.step))
+            means.append(features @ self.coefficients)
+            falls.append(squared_modulus(features).sum(-1) - self._variances(features))
+        return torch.cat(means), torch.cat(falls)
+
+    def weights(self) -> Tensor:
+        """C^-1 y, (n, k)."""
+        return self.residuals() * self.solver.noise.rsqrt()[:, None]
+
+    def precisions(self) -> Tensor:
+        """The diagonal of C^-1, (n,)."""
+        leverage = torch.cat(self.solver.by_chunks(lambda features, _: self._variances(features)))
+        return (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps) / self.solver.noise
+
+    def _variances(self, features: Tensor) -> Tensor:
+        return squared_modulus(cholesky.whiten(self.solver.lower, features.mH)).sum(0)
+
+
+def _columns(term: Term, pivots: Tensor) -> Tensor:
+    t = (term.position[:, None] - pivots) * term.rate
+    real = 1 / (1 + t.square())
+    cauchy = torch.complex(real, -t * real)
+    return torch.cat([term.gain, 1 - cauchy[:, :-1]], -1).cumprod(-1) * cauchy
+
+
+@torch.no_grad()
+def _pivots(term: Term, allowed: Tensor, most: int) -> Tensor | None:
+    """In each round, the worst point of each stretch of a few decays, until all are within what is allowed."""
+    position, rate = term.position, term.rate.abs()
+    excess = (squared_modulus(term.gain[:, 0]) / allowed).log()
+    chosen = [position[:0]]
+    while len(position) and len(chosen) <= most:
+        # Stretches that shift from round to round spread the pivots more evenly.
+        cells, cell_of = ((position * rate / _CELL + 0.618 * len(chosen)).floor()).unique(return_inverse=True)
+        if not excess.isfinite().all() or sum(map(len, chosen)) + len(cells) > most:
+            return None
+        worst = excess.new_zeros(len(cells)).scatter_reduce(0, cell_of, excess, "amax", include_self=False)
+        at_worst = torch.where(excess == worst[cell_of], position, -torch.inf)
+        found = position.new_zeros(len(cells)).scatter_reduce(0, cell_of, at_worst, "amax", include_self=False)
+        chosen.append(found + _OFFSET / rate)
+        for pivots in chosen[-1].split(max(1, _CHUNK_ENTRIES // len(position))):
+            excess = excess - ((position[:, None] - pivots) * rate).pow(-2).log1p().sum(-1)
+        position, excess = position[excess > 0], excess[excess > 0]
+    return None if len(position) else torch.cat(chosen)
+
+
+class _Gram(torch.autograd.Function):
+    """F^H F, with one product in the backward pass in place of two."""
+
+    @staticmethod
+    def forward(ctx: Any, features: Tensor) -> Tensor:
+        ctx.save_for_backward(features)
+        return features.mH @ features
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] @ (grad + grad.mH)
