@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_module", "_state")
+CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_module", "_state", "_stream_noise")
 """Attributes that hold what was computed from the others."""
 _UNWATCHED = frozenset([*vars(gpytorch.Module()), *CACHES])
-_PLAIN = (bool, int, float, complex, str, type(None), np.generic)
+_PLAIN = (bool, int, float, complex, str, type(None), np.generic, torch.Size)
 
 
 class Fingerprint:
@@ -44,13 +44,17 @@ class _Record:
         self.children = [_Record(child) for child in _children(module)]
 
     def matches(self, module: nn.Module) -> bool:
+        """With plain loops and tests of identity first, as a stream asks at every sample."""
         present = vars(module)
-        return (
-            type(module) is self.kind
-            and _same([*module._parameters.values(), *module._buffers.values()], self.tensors)
-            and all(_same(present.get(name), value) for name, value in self.attributes.items())
-            and _all_match(self.children, _children(module))
-        )
+        if type(module) is not self.kind:
+            return False
+        for name, value in self.attributes.items():
+            if present.get(name) is not value and not _same(present.get(name), value):
+                return False
+        tensors, children = [*present["_parameters"].values(), *present["_buffers"].values()], present["_modules"]
+        if len(tensors) != len(self.tensors) or not all(map(_same, tensors, self.tensors)):
+            return False
+        return _all_match(self.children, _children(module)) if children or self.children else True
 
     def forget_changes_since(self, before: _Record) -> None:
         self.attributes = {k: v for k, v in self.attributes.items() if _same(v, before.attributes.get(k))}
@@ -72,6 +76,8 @@ def _frozen(value: Any) -> Any:
         return value.detach().clone()
     if isinstance(value, np.ndarray):
         return value.copy()
+    if isinstance(value, torch.Size):
+        return value
     if isinstance(value, dict):
         return {key: _frozen(item) for key, item in value.items()}
     return [_frozen(item) for item in value] if isinstance(value, list | tuple) else value
@@ -80,14 +86,14 @@ def _frozen(value: Any) -> Any:
 def _same(value: Any, frozen: Any) -> bool:
     if value is frozen:
         return True
-    if isinstance(frozen, list):
-        return isinstance(value, list | tuple) and len(value) == len(frozen) and all(map(_same, value, frozen))
     if isinstance(frozen, Tensor):
         if not isinstance(value, Tensor) or (value.dtype, value.device) != (frozen.dtype, frozen.device):
             return False
         return torch.equal(value, frozen) or (
             value.shape == frozen.shape and torch.allclose(value, frozen, rtol=0, atol=0, equal_nan=True)
         )
+    if isinstance(frozen, list):
+        return isinstance(value, list | tuple) and len(value) == len(frozen) and all(map(_same, value, frozen))
     if isinstance(frozen, dict):
         return isinstance(value, dict) and _same(list(value.items()), [list(item) for item in frozen.items()])
     if isinstance(frozen, np.ndarray):

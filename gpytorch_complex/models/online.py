@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import cmath
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..means import ComplexZeroMean
 from ..modules import ComplexModule, apply_to_parts, follow, require_real_precision
 from ..operators import ComplexOperator, RealOperator
 from ..operators.forms import Form
-from ..tensors import as_inputs, as_targets, cast, precision_of, require_finite
+from ..tensors import as_inputs, as_targets, as_tensor, cast, precision_of, require_finite
 from .base import concatenate, like_inputs, require_complex_likelihood
 from .recursions import Budgeted, Growing
 
@@ -35,6 +37,9 @@ class OnlineGP(ComplexModule):
         forgetting: In (0, 1]. Below 1, the model tracks change with a memory of about 1 / (1 - forgetting) samples.
         mean_module: A complex mean; zero by default.
     """
+
+    _stream_noise: float | None = None
+    """The likelihood's variance, once it has been checked."""
 
     def __init__(
         self,
@@ -63,8 +68,6 @@ class OnlineGP(ComplexModule):
         """The inputs that the model keeps, (m, d)."""
         return torch.empty(0, 0) if self._state is None else self._state.conditional(self._form, 1.0)[0]
 
-    @torch.inference_mode(False)  # the state outlives the caller's mode
-    @torch.no_grad()
     def update(self, x: Any, y: Any, noise: Any = None) -> Tensor:
         """Learn from a block of samples in order. If it raises, none of the block has been learned.
 
@@ -76,10 +79,38 @@ class OnlineGP(ComplexModule):
         Returns:
             The complex prediction made for each sample before its target was seen, (k,).
         """
-        x, y = self._checked(x, y)
+        if noise is None and (sample := self._as_one_sample(x, y)) is not None:
+            return self._update_one(*sample)
+        with torch.inference_mode(False), torch.no_grad():  # the state outlives the caller's mode
+            return self._update_block(*self._checked(x, y), noise)
+
+    def _as_one_sample(self, x: Any, y: Any) -> tuple[Tensor, complex] | None:
+        """x as (1, d) and y as a number, if they are one sound sample for a budgeted stream that is under way."""
+        if not isinstance(self._state, Budgeted) or self._stream_noise is None:
+            return None
+        x, y, centres = as_tensor(x, "x"), as_tensor(y, "y"), self._state.centres
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        if (x.shape, y.shape, x.dtype, x.device) != ((1, centres.size(1)), (1,), centres.dtype, centres.device):
+            return None
+        target = complex(y.item())
+        return (x, target) if cmath.isfinite(target + sum(x.tolist()[0])) else None
+
+    def _update_one(self, x: Tensor, y: complex) -> Tensor:
+        """A receiver calls once a sample. A tensor operation then costs more than its arithmetic."""
+        self._require_unchanged()
+        state = self._state
+        assert isinstance(state, Budgeted) and self._stream_noise is not None
+        with torch.inference_mode():
+            mean = 0 if type(self.mean_module) is ComplexZeroMean else self.mean_module(x).item()
+            is_real, y = self._form is RealOperator, y - mean
+            residual = state.mean.new_tensor([y.real, y.imag] if is_real else [y])
+            parts = state.absorb_one(self._covariance, x, residual, self._stream_noise, self.forgetting).tolist()
+        return torch.full((1,), mean + complex(*parts), dtype=x.dtype.to_complex(), device=x.device)
+
+    def _update_block(self, x: Tensor, y: Tensor, noise: Any) -> Tensor:
         if len(y) == 0:
             return y
-        before = None if self._fingerprint else Fingerprint(*self.children())
+        before = None if self._fingerprint else Fingerprint(*self._modules.values())
         mean = self.mean_module(x)
         variances, pseudo = self.likelihood.noise_at(y, noise)
         _require_single_and_proper(Moments(variances[..., None], pseudo), "likelihood")
@@ -93,7 +124,9 @@ class OnlineGP(ComplexModule):
         for inputs, targets, noises in zip(*blocks, strict=True):
             state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
             predictions.append(predicted)
-        self._state, self._fingerprint = state, before.settled(*self.children()) if before else self._fingerprint
+        self._state, self._fingerprint = state, before.settled(*self._modules.values()) if before else self._fingerprint
+        if noise is None and self.likelihood.noise.numel() == 1:
+            self._stream_noise = variances[0].item()
         return mean + form.unpack_vector(torch.cat(predictions))
 
     def forward(self, x: Any) -> ComplexMultivariateNormal:
@@ -110,7 +143,7 @@ class OnlineGP(ComplexModule):
 
     def reset(self) -> None:
         """Forget every sample, after which the hyperparameters may change."""
-        self._state = self._fingerprint = None
+        self._state = self._fingerprint = self._stream_noise = None
 
     @property
     def _recursion(self) -> Any:
@@ -140,7 +173,7 @@ class OnlineGP(ComplexModule):
         return x, as_complex(cast(y, x.dtype.to_real(), x.device))
 
     def _require_unchanged(self) -> None:
-        if self._fingerprint is not None and not self._fingerprint.matches(*self.children()):
+        if self._fingerprint is not None and not self._fingerprint.matches(*self._modules.values()):
             raise RuntimeError(
                 "The hyperparameters changed in mid-stream, but the state was built with the old ones. "
                 "Restore them, or call reset() and feed the samples again."
@@ -149,10 +182,10 @@ class OnlineGP(ComplexModule):
     # The state travels with state_dict() and to()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {} if self._state is None else dict(vars(self._state))
+        return {} if self._state is None else copy.deepcopy(vars(self._state))
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._state = self._recursion(**state) if state else None
+        self._state = self._recursion(**copy.deepcopy(state)) if state else None
         if self._state is not None:
             for child in self.children():
                 follow(child, state["centres"])
@@ -164,7 +197,8 @@ class OnlineGP(ComplexModule):
             self._adopt_hyperparameters()
 
     def _adopt_hyperparameters(self, incompatible_keys: Any = None) -> None:
-        self._fingerprint = None if self._state is None else Fingerprint(*self.children())
+        self._stream_noise = None
+        self._fingerprint = None if self._state is None else Fingerprint(*self._modules.values())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> OnlineGP:
         require_real_precision(fn)
@@ -174,7 +208,7 @@ class OnlineGP(ComplexModule):
             state = {
                 name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()
             }
-            self._state, self._fingerprint = self._recursion(**state), Fingerprint(*self.children())
+            self._state, self._fingerprint = self._recursion(**state), Fingerprint(*self._modules.values())
         return self
 
 

@@ -1,7 +1,7 @@
 """The two recursions of a streaming GP: one that keeps every sample, and one with a budget.
 
-Both work in the stored matrices of a proper form, on residuals packed as (k, columns), and both return
-a new state and leave the old one as it was. Forgetting moves the posterior back towards the prior
+Both work in the stored matrices of a proper form, on residuals packed as (k, columns), and `absorb`
+returns a new state and leaves the old one as it was. Forgetting moves the posterior back towards the prior
 after each sample (Van Vaerenbergh, Lázaro-Gredilla and Santamaría, IEEE TNNLS 23(8), 2012).
 """
 
@@ -114,10 +114,23 @@ class Budgeted:
             predictions.append(prediction)
             if slot is not None:
                 state.centres[slot], to_centres[:, slot] = x[i], to_block[:, i]
-            if forgetting < 1:
-                state.mean *= math.sqrt(forgetting)
-                state.spread.mul_(forgetting).diagonal().add_(1 - forgetting)
+            state._forget(forgetting)
         return state, torch.stack(predictions)
+
+    def absorb_one(
+        self, covariance: Covariance, x: Tensor, residual: Tensor, noise: float, forgetting: float
+    ) -> Tensor:
+        """In place, as all that can be refused comes before the first change."""
+        self.centres[self.free_slot] = x  # where it stays if it is kept, and meanwhile gives its own variance
+        k = covariance(self.centres, x).view(-1)
+        prediction, _ = self._step(k, k[self.free_slot].item().real, residual, noise)
+        self._forget(forgetting)
+        return prediction
+
+    def _forget(self, forgetting: float) -> None:
+        if forgetting < 1:
+            self.mean *= math.sqrt(forgetting)
+            self.spread.mul_(forgetting).diagonal().add_(1 - forgetting)
 
     def _step(self, k: Tensor, variance: float, target: Tensor, noise: float) -> tuple[Tensor, int | None]:
         """Learn from one sample; return its prediction, and its slot if it became a centre."""
@@ -125,12 +138,12 @@ class Budgeted:
         conjugate = features.conj_physical()
         gain = self.spread @ features
         nugget = torch.finfo(k.dtype).eps ** (2 / 3) * variance  # bounds the condition number of K
-        novelty = variance + nugget - torch.dot(conjugate, features).real.item()
+        novelty = variance + nugget - torch.dot(conjugate, features).item().real
         if novelty < -0.1 * variance:
             raise NotPSDError(
                 "The kernel is not positive semi-definite. Test it with gc.kernels.check_kernel(kernel, x)."
             )
-        total = noise + max(novelty, 0) + max(torch.dot(conjugate, gain).real.item(), 0)
+        total = noise + max(novelty, 0) + max(torch.dot(conjugate, gain).item().real, 0)
         prediction = conjugate @ self.mean
         error = (target - prediction) / total
         self.mean.addr_(gain, error)
@@ -159,8 +172,8 @@ class Budgeted:
         """The slot, the newcomer's included, whose removal would change the mean at its own input least."""
         conjugate_weights = (self.mean.mH @ self.transform).addr_(error.conj_physical(), projection, alpha=-1)
         precisions = _column_norms(self.transform).add_(squared_modulus(projection), alpha=1 / novelty)
-        changes = _column_norms(conjugate_weights) / precisions.square()
-        changes[self.free_slot] = squared_modulus(error).sum() * novelty**2
+        changes = _column_norms(conjugate_weights).div_(precisions.square_())
+        changes[self.free_slot] = sum(abs(part) ** 2 for part in error.tolist()) * novelty**2
         return int(changes.argmin())
 
     def _drop(self, slot: int) -> None:
@@ -181,14 +194,14 @@ class Budgeted:
         used = torch.arange(self.count + 1, device=self.centres.device)
         used = used[used != self.free_slot]
         transform = self.transform[:, used]
-        shrink = partial(_shrink, self.spread)
+        shrink = partial(_shrink, self.spread.clone())
         return self.centres[used], Conditional(form, transform.mH @ self.mean, transform.matmul, shrink)
 
 
 def _column_norms(matrix: Tensor) -> Tensor:
     if matrix.is_complex():
         return torch.view_as_real(matrix).square().sum(0).sum(-1)
-    return matrix.square().sum(0)
+    return torch.linalg.vecdot(matrix, matrix, dim=0)
 
 
 def _shrink(spread: Tensor, whitened: Tensor) -> Tensor:
