@@ -15,7 +15,10 @@ FAMILIES: dict[str, Proposer] = {
 }
 """Screened in this order, after the real-valued kernels. Each sees what those before it found."""
 
-VARIANTS: dict[str, Callable[[Field, Candidate], Iterable[Candidate]]] = {
+LONG_FAMILIES: dict[str, Proposer] = {"spectral lines": lines.propose_long}
+"""Fitted afresh on a long record, after the Matérn kernels. Of the others, the best on a part of it is carried over."""
+
+VARIANTS: dict[str, Callable[..., Iterable[Candidate]]] = {
     "improper variants": improper.propose,
     "a real impulse response": rational.propose_mirrored,
 }

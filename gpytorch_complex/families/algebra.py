@@ -30,7 +30,7 @@ def terms_of(kernel: Kernel) -> list[Kernel]:
 @start_kernel.register(stock.ScaleKernel)
 def _start_scale(kernel: Any, guess: Guess) -> None:
     start(kernel.base_kernel, guess)
-    base, x = kernel.base_kernel, guess.x
+    base, x = kernel.base_kernel, guess.few().x
     is_complex = any(isinstance(module, ComplexKernel) for module in base.modules())
     diagonal = variances(base, x) if is_complex else real_covariance(base, x, x).diagonal(dim1=-2, dim2=-1)
     assign(kernel, "outputscale", guess.power / diagonal.mean() if diagonal.mean() > 0 else guess.power)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
 
@@ -19,7 +19,9 @@ from ..fitting.objective import Objective, PlainObjective
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean
 from ..models import ComplexExactGP
-from ..operators import ImproperOperator, cholesky, evaluate
+from ..operators import ImproperOperator, cholesky, evaluate, linear_time
+from ..operators.dense_solver import DenseSolver
+from ..operators.linear_time import Solver
 from . import hooks, scans
 from .algebra import terms_of
 from .units import Units
@@ -81,13 +83,17 @@ class Candidate:
         return self.problem.model(kernel, like=self)
 
     @torch.no_grad()
-    def factor_and_residual(self) -> tuple[Tensor, Tensor]:
-        """Of the proper part of C, with the delay taken out of both."""
-        marginal = PlainObjective(self.model).marginal()
-        covariance = evaluate(marginal.lazy_covariance_matrix).moments.covariance
-        carrier = _carrier(self.model.covar_module, self.problem.x)
-        lower = carrier.conj() * cholesky.cholesky(covariance, warn=False) * carrier.mT
-        return lower, (self.problem.y - marginal.mean) * carrier[:, 0].conj()
+    def solver(self) -> Solver | DenseSolver:
+        """Of the proper part of C."""
+        objective = PlainObjective(self.model)
+        return objective.solver() or DenseSolver.of(evaluate(objective.marginal().lazy_covariance_matrix).moments[0])
+
+    @torch.no_grad()
+    def whitener_and_residual(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """With the delay taken out of both."""
+        solver, carrier = self.solver(), _carrier(self.model.covar_module, self.problem.x)
+        residual = (self.problem.y - self.model.mean_module.constant) * carrier[:, 0].conj()
+        return torch.no_grad()(lambda columns: solver.whiten(carrier * columns)), residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +110,24 @@ class Problem:
     @property
     def is_one_axis(self) -> bool:
         return self.x.size(-1) == 1 and not self.x.is_complex()
+
+    @property
+    def is_long(self) -> bool:
+        """Whether Matérn terms, and Szegő kernels with poles, are solved in linear time."""
+        return self.is_one_axis and len(self.y) >= linear_time.FEWEST_POINTS
+
+    @property
+    def tolerance(self) -> float:
+        """On a long record each step costs more, and a nat matters less to any one prediction."""
+        return TOLERANCE * (len(self.y) / 100 if self.is_long else 1)
+
+    def on(self, rows: Tensor) -> Problem:
+        noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])
+        return replace(self, x=self.x[rows], y=self.y[rows], noise=noise)
+
+    def adopted(self, candidate: Candidate, max_iterations: int | None = None) -> Candidate:
+        """A candidate from other points of the same axis, refitted on these."""
+        return self.climbed(self.model(candidate.kernel, like=candidate), max_iterations=max_iterations)
 
     @cached_property
     def rational_fits(self) -> list[Tensor]:
@@ -122,14 +146,14 @@ class Problem:
     def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
         model = self.model(kernel)
         with fitting_mode(model):
-            climb_from_starts(PlainObjective(model), self.climber, restarts, self.generator, TOLERANCE)
+            climb_from_starts(PlainObjective(model), self.climber, restarts, self.generator, self.tolerance)
         return self.scored(model)
 
     def climbed(self, *models: ComplexExactGP, max_iterations: int | None = None) -> Candidate:
         """Optimise whichever of the models starts best."""
         model = min(models, key=lambda model: PlainObjective(model).value()) if models[1:] else models[0]
         with fitting_mode(model):
-            self.climber.climb(PlainObjective(model), TOLERANCE, max_iterations)
+            self.climber.climb(PlainObjective(model), self.tolerance, max_iterations)
         return self.scored(model)
 
     @torch.no_grad()
@@ -154,6 +178,16 @@ class Field:
     def leader(self) -> Candidate:
         return best(*self.tried)
 
+    def on_axis_of(self, candidate: Candidate) -> Problem:
+        return next(problem for problem in self.problems if problem.units is candidate.problem.units)
+
+    def leaders(self) -> list[Candidate]:
+        """The best candidate that grows in each way, best first."""
+        leaders: dict[Growth | None, Candidate] = {}
+        for candidate in sorted(self.tried, key=lambda candidate: -candidate.score):
+            leaders.setdefault(candidate.growth, candidate)
+        return list(leaders.values())
+
     def enter(self, candidates: Iterable[Candidate]) -> None:
         for candidate in candidates:  # one by one, so that a family sees its own earlier ones
             self.tried.append(candidate)
@@ -173,10 +207,13 @@ def _penalty(objective: Objective) -> float:
     owed = [hooks.freedom(kernel, x, objective.y, carrier) for kernel in model.covar_module.modules()]
     size -= sum(each.waived for each in owed)
     slopes = torch.cat([constant, 1j * constant, *(each.slopes for each in owed)], 1)
-    covariance = evaluate(objective.marginal().lazy_covariance_matrix)
-    whitened = cholesky.whiten(covariance.lower, covariance.pack_vector(slopes.mT)).flatten(1)
+    if (solver := objective.solver()) is not None:
+        whitened, by_luck = solver.whiten(slopes).mT, 0.0
+    else:
+        covariance = evaluate(objective.marginal().lazy_covariance_matrix)
+        whitened = cholesky.whiten(covariance.lower, covariance.pack_vector(slopes.mT)).flatten(1)
+        by_luck = IMPROPER_PENALTY if isinstance(covariance, ImproperOperator) else 0.0
     information = torch.linalg.eigvalsh((whitened @ whitened.mH).real).clamp_min(0)
-    by_luck = IMPROPER_PENALTY if isinstance(covariance, ImproperOperator) else 0
     return (size * math.log(2 * len(x)) + information.log1p().sum().item()) / 2 + by_luck
 
 
@@ -192,12 +229,14 @@ def best(*candidates: Candidate) -> Candidate:
 Growth = Callable[[Candidate], Candidate | None]
 
 
-def grow(candidate: Candidate, growth: Growth, rival: float = -math.inf) -> Iterator[Candidate]:
+def grow(
+    candidate: Candidate, growth: Growth, rival: float = -math.inf, least_gain: float = 0.0
+) -> Iterator[Candidate]:
     """The candidate and its extensions, up to the first that does not pay, or gains too slowly to catch the rival."""
     yield candidate
     while (larger := growth(candidate)) is not None:
         yield larger
         gain = larger.score - candidate.score
-        if not gain > 0 or larger.score + _STEPS_TO_CATCH_UP * gain < rival - 3 * HOPELESS:
+        if not gain > least_gain or larger.score + _STEPS_TO_CATCH_UP * gain < rival - 3 * HOPELESS:
             return
         candidate = larger

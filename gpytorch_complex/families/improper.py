@@ -19,8 +19,8 @@ _MIXINGS = (0, 0.3, -0.3, 0.3j, -0.3j)
 """Proper, and moderately elliptical along four axes."""
 
 
-def propose(field: Field, proper: Candidate) -> Iterator[Candidate]:
-    problem = proper.problem
+def propose(field: Field, leader: Candidate) -> Iterator[Candidate]:
+    proper, problem = leader, leader.problem
 
     def widely_linear(mixing: complex) -> ComplexExactGP:
         kernel = kernels.WidelyLinearKernel(proper.kernel).double()

@@ -18,12 +18,21 @@ from ..kernels.base import real_inputs
 from ..kernels.radial import radial
 from ..models import ComplexExactGP
 from ..operators import cholesky
+from ..operators.dense_solver import DenseSolver
+from ..operators.state_space import StateSpace
+from ..operators.terms import Term
 from . import scans
 from .candidates import Candidate, Field, Growth, best, grow
 from .hooks import Freedom, findings, freedom, growth, words
+from .real_valued import MATERN
 
 MOST_LINES = 6
+MOST_LONG_LINES = 8
 MOST_SPECTRAL_DIMS = 3
+_LEAST_GAIN = 0.006
+"""Nats a point, or 0.03 dB. On a long record ever more lines pay, each slower to fit and of less use."""
+_PROMISE = 2.0
+"""In units of ln n, the gain that a band must promise to be tried. The loudest bin of white noise promises 1."""
 FEW_POINTS = 25
 """From here on, learning the mean adds under a twenty-fifth to the predictive variance."""
 
@@ -56,35 +65,69 @@ def _leaves_mean_open(candidate: Candidate) -> bool:
     """Whether few points fix the mean no better than to a third of their spread. Only then may y's origin matter."""
     if len(candidate.problem.y) >= FEW_POINTS or not math.isfinite(candidate.evidence):
         return False
-    lower, residual = candidate.factor_and_residual()
-    return bool(squared_modulus(cholesky.whiten(lower, torch.ones_like(residual)[:, None])).sum() < 9)
+    whiten, residual = candidate.whitener_and_residual()
+    return bool(squared_modulus(whiten(torch.ones_like(residual)[:, None])).sum() < 9)
 
 
 def add_line(candidate: Candidate) -> Candidate | None:
     problem, x = candidate.problem, candidate.problem.x
     lines = [term for term in candidate.terms if isinstance(term, kernels.SpectralMixtureKernel)]
-    if len(lines) >= min(MOST_LINES, len(x) // 5) or not math.isfinite(candidate.evidence):
+    if len(lines) >= min(MOST_LONG_LINES if problem.is_long else MOST_LINES, len(x) // 5) or not math.isfinite(
+        candidate.evidence
+    ):
         return None
-    lower, residual = candidate.factor_and_residual()
-    frequency, weight = scans.best_addition(lower, residual, partial(scans.waves, x), scans.frequency_candidates(x))
+    whiten, residual = candidate.whitener_and_residual()
+    nu = lines[0].nu if lines else 1.5 if problem.is_long else math.inf
 
-    def with_line(lengthscale: float, weight: Tensor) -> ComplexExactGP:
-        line = kernels.SpectralMixtureKernel(1, x.size(-1), nu=lines[0].nu if lines else math.inf).to(x)
+    def with_line(frequency: Tensor, lengthscale: Any, weight: Tensor) -> ComplexExactGP:
+        line = kernels.SpectralMixtureKernel(1, x.size(-1), nu=nu).to(x)
         line.initialize(frequencies=frequency, lengthscales=lengthscale, weights=weight)
         return candidate.with_terms(*candidate.terms, line)
 
-    return problem.climbed(with_line(3.0, weight), with_line(0.7, weight), with_line(0.15, 2 * weight))
+    if not problem.is_long:
+        frequency, weight = scans.best_addition(
+            whiten, residual, partial(scans.waves, x), scans.frequency_candidates(x)
+        )
+        starts = (3.0, weight), (0.7, weight), (0.15, 2 * weight)
+        return problem.climbed(*(with_line(frequency, *start) for start in starts))
+    band = scans.loudest_band(x[:, 0], whiten(residual[:, None])[: len(x), 0], residual)
+    if band.gain < _PROMISE * math.log(len(x)) or not band.power > 0:
+        return None
+    starts = [(share / band.width, weight * band.power) for share, weight in ((0.5, 1), (2, 1), (0.5, 0.03))]
+    return problem.climbed(*(with_line(band.frequency, *start) for start in starts))
+
+
+def propose_long(field: Field) -> Iterator[Candidate]:
+    """Lines with each Matérn envelope, grown on all the points."""
+    rival, problem = field.leader, field.leader.problem
+
+    def with_envelope(candidate: Candidate, nu: float) -> Candidate:
+        lines = candidate.terms
+        for line in lines:
+            line.nu = nu
+        return problem.climbed(candidate.with_terms(*lines))
+
+    middle = problem.from_scratch(kernels.SpectralMixtureKernel(1, nu=MATERN[1]))
+    seeds = [middle, *(with_envelope(middle, nu) for nu in MATERN[::2])]
+    grown = list(grow(best(*seeds), add_line, rival.score, _LEAST_GAIN * len(problem.y)))
+    yield from (*seeds, *grown[1:])
+    leader, nu = best(*grown), grown[0].terms[0].nu
+    if leader is not grown[0] and leader.score > rival.score and nu < MATERN[-1]:  # several may each be smoother
+        yield from grow(with_envelope(leader, nu + 1), add_line, leader.score, _LEAST_GAIN * len(problem.y))
 
 
 @start_kernel.register
 def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
     """Take the highest peak of the signed periodogram, whiten the data by it, and repeat."""
+    if len(guess.y) > len(guess.scanned) and guess.x.size(-1) == 1 and real_inputs(kernel, guess.x).std() > 0:
+        return _start_on_long_record(kernel, guess)
+    guess = guess.few()
     x = real_inputs(kernel, guess.x)
     lengthscale = guess.lengthscale(x.size(-1))
     covariance, candidates, found = guess.white(0.03), scans.frequency_candidates(x), []
     for _ in range(kernel.num_mixtures):
-        lower = cholesky.cholesky(covariance, warn=False)
-        frequency, _ = scans.best_addition(lower, guess.y, partial(scans.waves, x), candidates)
+        whiten = DenseSolver.of(covariance).whiten
+        frequency, _ = scans.best_addition(whiten, guess.y, partial(scans.waves, x), candidates)
         wave = scans.waves(x, frequency[None])
         shape = radial(x, x, lengthscale[None], kernel.nu) * (wave @ wave.mH)
         explained = shape @ cholesky.solve(
@@ -93,6 +136,21 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
         weight = (squared_modulus(guess.power * explained).mean()).clamp(1e-3 * guess.power, guess.power)
         covariance = covariance + weight * shape
         found.append((frequency, weight))
+    for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
+        assign(kernel, name, torch.stack(values))
+    assign(kernel, "lengthscales", lengthscale)
+
+
+def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
+    x, lengthscale = guess.x[:, 0], guess.lengthscale()
+    innovations, found, so_far = guess.y * guess.power.rsqrt(), [], []
+    for count in range(1, kernel.num_mixtures + 1):
+        band = scans.loudest_band(x, innovations, guess.y)
+        found.append((band.frequency[None], band.power.clamp(1e-3 * guess.power, guess.power)))
+        if count < kernel.num_mixtures:
+            gain = scans.waves(guess.x, band.frequency.view(1, 1)) * found[-1][1].sqrt()
+            so_far.append(Term(1.5, gain, x, 1 / lengthscale))
+            innovations = StateSpace(so_far, x, 0.03 * guess.power.expand_as(x)).whiten(guess.y[:, None])[:, 0]
     for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
         assign(kernel, name, torch.stack(values))
     assign(kernel, "lengthscales", lengthscale)

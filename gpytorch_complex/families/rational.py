@@ -19,13 +19,14 @@ from ..fitting.starts import Guess, assign, first_of_batch, start, start_kernel
 from ..kernels.base import real_inputs
 from ..kernels.radial import radial
 from ..models import ComplexExactGP
-from ..operators import cholesky
+from ..operators.dense_solver import DenseSolver
 from . import scans
 from .candidates import HOPELESS, Candidate, Field, Growth, Problem, best, grow
 from .hooks import Freedom, admit_doubt, findings, forbids_constant, freedom, growth, words
 from .improper import if_promising
 
 MOST_POLES = 24
+_MOST_OPTIONS = 100
 _CHEAP_SIZE = 50
 """Up to this many points, even a start that trails is worth refining."""
 _MIRROR_GAPS = (0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, -0.5)
@@ -76,11 +77,18 @@ def add_pole(candidate: Candidate) -> Candidate | None:
     poles, weights = (resonance[0].poles, resonance[0].weights) if resonance else (problem.y[:0], x[:0, 0])
     if len(poles) >= _most_poles(problem) or not math.isfinite(candidate.evidence):
         return None
-    lower, residual = candidate.factor_and_residual()
+    whiten, residual = candidate.whitener_and_residual()
     options = scans.pole_candidates(x, problem.rational_fits)
-    pole, weight = scans.best_addition(lower, residual, partial(scans.resonances, x), options)
+    if problem.is_long:  # a rational fit to a part would miss what is narrow
+        options = torch.cat([options[-_MOST_OPTIONS:], scans.poles_at_bumps(x, whiten(residual[:, None])[: len(x), 0])])
+    pole, weight = scans.best_addition(whiten, residual, partial(scans.resonances, x), options)
     kernel = _resonances(torch.cat([poles, pole[None]]), torch.cat([weights, weight[None]]))
-    return problem.climbed(candidate.with_terms(background, kernel))
+    if not problem.is_long:
+        return problem.climbed(candidate.with_terms(background, kernel))
+    # Left free, the background would chase the resonances still to be found, at a rank that is slow to fit.
+    larger = problem.climbed(candidate.with_terms(background.requires_grad_(False), kernel), max_iterations=15)
+    background.requires_grad_(True)
+    return problem.scored(larger.model)
 
 
 def _most_poles(problem: Problem) -> int:
@@ -143,10 +151,10 @@ def _without_weak_poles(candidate: Candidate) -> Candidate | None:
     problem, current = candidate.problem, candidate
     while len(terms := current.terms) > 1 and math.isfinite(current.evidence):
         background, resonance = terms
-        lower, residual = current.factor_and_residual()
-        columns = cholesky.whiten(lower, scans.resonances(problem.x, resonance.poles) * resonance.weights.sqrt())
+        whiten, residual = current.whitener_and_residual()
+        columns = whiten(scans.resonances(problem.x, resonance.poles) * resonance.weights.sqrt())
         left = (1 - squared_modulus(columns).sum(0)).clamp_min(1e-14)
-        loss = squared_modulus(cholesky.whiten(lower, residual[:, None]).mH @ columns)[0] / left + left.log()
+        loss = squared_modulus(whiten(residual[:, None]).mH @ columns)[0] / left + left.log()
         keep = torch.arange(resonance.num_poles, device=loss.device) != loss.argmin()
         rest = [_resonances(resonance.poles[keep], resonance.weights[keep])] if keep.any() else []
         smaller = problem.scored(current.with_terms(background, *rest))
@@ -167,14 +175,15 @@ def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
 
 @start_kernel.register
 def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
-    x = real_inputs(kernel, guess.x)
-    assign(kernel, "delay", scans.best_cable_delay(x, guess.y, guess.y[:0]))
+    x, few = real_inputs(kernel, guess.x), guess.few()
+    assign(kernel, "delay", scans.best_cable_delay(few.x, few.y, few.y[:0]))
     start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
 
 
 @start_kernel.register
 def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
     """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
+    guess = guess.few()
     x = real_inputs(kernel, guess.x)
     background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
     covariance, candidates, found = (
@@ -183,8 +192,8 @@ def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
         [],
     )
     for _ in range(kernel.num_poles):
-        lower = cholesky.cholesky(covariance, warn=False)
-        pole, weight = scans.best_addition(lower, guess.y, partial(scans.resonances, x), candidates)
+        whiten = DenseSolver.of(covariance).whiten
+        pole, weight = scans.best_addition(whiten, guess.y, partial(scans.resonances, x), candidates)
         column = scans.resonances(x, pole)
         covariance = covariance + weight * column @ column.mH
         found.append((pole, weight))

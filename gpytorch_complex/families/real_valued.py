@@ -15,10 +15,22 @@ from .algebra import scaled
 from .candidates import Candidate, Field, Problem
 from .hooks import words
 
+MATERN = 0.5, 1.5, 2.5
+
 
 def propose(field: Field) -> Iterator[Candidate]:
     for problem in field.problems:
         yield from _on_one_axis(problem)
+
+
+def propose_long(field: Field) -> Iterator[Candidate]:
+    """They include what linear and cubic interpolation do."""
+    for problem in field.problems:
+        yield (middle := problem.from_scratch(real_kernel(MATERN[1])))
+        for nu in MATERN[::2]:
+            model = middle.copy_of_model()
+            model.covar_module.base_kernel.base_kernel.nu = nu
+            yield problem.climbed(model)
 
 
 def _on_one_axis(problem: Problem) -> Iterator[Candidate]:

@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from scipy.interpolate import AAA
 from torch import Tensor
 
-from ..embedding import as_complex, squared_modulus
-from ..operators import cholesky
+from ..embedding import squared_modulus
 
 _MOST_FREQUENCIES = 30_000
 _MOST_POLES = 40
 CHUNK_ENTRIES = 2**20
+_OVERSAMPLING = 4
+_LARGEST_GRID = 2**22
+MOST_SCANNED = 400
+"""More points than this are thinned for a scan whose cost is not linear."""
 
 
 def frequency_candidates(x: Tensor) -> Tensor:
@@ -65,8 +69,16 @@ def best_cable_delay(x: Tensor, y: Tensor, poles: Tensor) -> Tensor:
     return best
 
 
+def thinned(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    if len(x) <= MOST_SCANNED:
+        return x, y
+    rows = x[:, 0].argsort()[torch.linspace(0, len(x) - 1, MOST_SCANNED, device=x.device).round().long()]
+    return x[rows], y[rows]
+
+
 def rational_fits(x: Tensor, y: Tensor) -> list[Tensor]:
     """The poles of rational fits of several orders."""
+    x, y = thinned(x, y)
     orders = sorted({min(len(x) // 2, order) for order in (2, 3, 4, 5, 6, 7, 9, 11, 13, 16, 20, 25, _MOST_POLES)})
     return [_rational_poles(x, y, order) for order in orders]
 
@@ -96,20 +108,69 @@ def _rational_poles(x: Tensor, y: Tensor, num_terms: int) -> Tensor:
 
 
 def best_addition(
-    lower: Tensor, residual: Tensor, basis: Callable[[Tensor], Tensor], candidates: Tensor
+    whiten: Callable[[Tensor], Tensor], residual: Tensor, basis: Callable[[Tensor], Tensor], candidates: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The candidate whose basis function u, added to C as w u u^H, raises the likelihood most; and its w.
 
     With s = u^H C^-1 u and q = |u^H C^-1 y|^2 the gain rises with q / s, and w = (q - s) / s^2 (Tipping and
     Faul, 2003). For white C and waves, q / s is the periodogram.
     """
-    lower = as_complex(lower)
-    whitened = cholesky.whiten(lower, residual[:, None])
+    whitened = whiten(residual[:, None])
     fits, sizes = [], []
-    for chunk in candidates.split(max(1, CHUNK_ENTRIES // len(lower))):
-        columns = cholesky.whiten(lower, basis(chunk))
+    for chunk in candidates.split(max(1, CHUNK_ENTRIES // len(residual))):
+        columns = whiten(basis(chunk))
         fits.append(squared_modulus(whitened.mH @ columns)[0])
         sizes.append(squared_modulus(columns).sum(0))
     q, s = torch.cat(fits), torch.cat(sizes)
     best = (q / s).nan_to_num(0).argmax()
     return candidates[best], (q[best] / s[best] - 1).clamp_min(0.1) / s[best]
+
+
+class Band(NamedTuple):
+    """A stretch of the spectrum: its centre and width in cycles per unit of x, and the nats it could gain."""
+
+    frequency: Tensor
+    width: Tensor
+    power: Tensor
+    gain: float
+
+
+def loudest_band(x: Tensor, innovations: Tensor, residual: Tensor) -> Band:
+    """Where the innovations of a long record, which should be white, are furthest from it. It takes O(n log n).
+
+    By Whittle's likelihood, m bins whose mean power is r times the expected gain m (r - 1 - ln r) once it is raised.
+    """
+    gaps = x.unique().diff()
+    span = gaps.sum()
+    size = int(min(_OVERSAMPLING * span / torch.maximum(gaps.median(), gaps.mean() / 20), _LARGEST_GRID)) + 1
+    place = (x - x.min()) / span
+    cells, length = (place * (size - 1)).round().long(), 2 * size
+    step = (size - 1) / (length * span)
+
+    def spectrum(values: Tensor) -> Tensor:
+        powers = squared_modulus(torch.fft.fft(values.new_zeros(length).index_add(0, cells, values)))
+        return torch.fft.fftshift(powers)[size - size // _OVERSAMPLING : size + size // _OVERSAMPLING + 1]
+
+    ratios = spectrum(innovations) / len(x)
+    taper = (math.pi * place).sin()  # or a strong line would leak into the band's power
+    powers = spectrum(residual * taper) * (len(x) / (length * taper.square().sum())) * _OVERSAMPLING / len(x)
+    sums, found = torch.cat([ratios.new_zeros(1), ratios.cumsum(0)]), []
+    for bins in (2**k for k in range(max(1, int(math.log2(len(ratios)))))):
+        means = (sums[bins:] - sums[:-bins]) / bins
+        ratio, first = means.max().clamp_min(1.01), int(means.argmax())
+        gain = max(1, bins / 2) * (ratio - 1 - ratio.log()).item()
+        centre, power = first + (bins - 1) / 2 - size // _OVERSAMPLING, powers[first : first + bins].sum()
+        found.append(Band(centre * step, bins * step, power * (1 - 1 / ratio), gain))
+    return max(found, key=lambda band: band.gain)
+
+
+def poles_at_bumps(x: Tensor, errors: Tensor) -> Tensor:
+    """Poles, on both sides of the axis, under the stretches of each length where the errors are largest."""
+    x, order = x[:, 0].sort()
+    sums, poles = torch.cat([x.new_zeros(1), squared_modulus(errors[order]).cumsum(0)]), []
+    for length in (2**k for k in range(1, int(math.log2(len(x))) - 2)):
+        first = int((sums[length:] - sums[:-length]).argmax())
+        low, high = x[first], x[first + length - 1]
+        centres = torch.stack([low + share * (high - low) for share in (0.3, 0.5, 0.7)])
+        poles += [centres + 1j * share * (high - low) for share in (0.2, -0.2, 0.6, -0.6) if high > low]
+    return torch.cat([errors[:0], *poles])

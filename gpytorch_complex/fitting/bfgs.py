@@ -35,6 +35,7 @@ def minimise(
     max_iterations: int,
     tolerance: float,
     on_step: Callable[[], object],
+    scale: float = 1.0,
 ) -> Minimum:
     """Minimise a function whose coordinates are scaled so that 1 is a large step.
 
@@ -44,6 +45,7 @@ def minimise(
         max_iterations: The most steps to take.
         tolerance: Stop once the last few steps together gained less than this.
         on_step: Called after each step.
+        scale: The inverse curvature assumed along directions not yet explored.
     """
     start = evaluate(point)
     if start is None:
@@ -58,7 +60,9 @@ def minimise(
             return Minimum(point, values[-1], iteration, True, "the likelihood stopped rising")
         if iteration == max_iterations:
             break
-        step, was_defined = _line_search(evaluate, point, values[-1], gradient, _direction(gradient, moves, changes))
+        step, was_defined = _line_search(
+            evaluate, point, values[-1], gradient, _direction(gradient, moves, changes, scale)
+        )
         if step is None and moves:
             moves, changes = [], []
             step, was_defined = _line_search(evaluate, point, values[-1], gradient, -gradient)
@@ -75,14 +79,14 @@ def minimise(
     return Minimum(point, values[-1], max_iterations, False, "it reached max_iterations")
 
 
-def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor]) -> Tensor:
+def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], scale: float) -> Tensor:
     """The two-loop recursion, each loop as one triangular solve."""
     if not moves:
-        return -gradient
+        return -scale * gradient
     s, y = torch.stack(moves), torch.stack(changes)
     products = s @ y.mT
     # With few coordinates the stiff directions are soon learned, and shrinking would only slow the others.
-    shrink = 1.0 if len(gradient) <= _MEMORY else products[-1, -1] / (y[-1] @ y[-1])
+    shrink = scale if len(gradient) <= _MEMORY else products[-1, -1] / (y[-1] @ y[-1])
     first = torch.linalg.solve_triangular(products, (s @ gradient)[:, None], upper=True)[:, 0]
     reduced = shrink * (gradient - first @ y)
     second = torch.linalg.solve_triangular(

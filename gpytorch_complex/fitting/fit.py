@@ -15,14 +15,18 @@ from torch import Tensor
 
 from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
+from ..operators.state_space import StateSpace
 from ..progress import name_stage, progress_bar
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
-from .objective import Objective, random_rows
+from .objective import Objective, PlainObjective, random_rows, rows_at_all_scales
 from .starts import restart_kernel, start_model, walk
 
 SCREENING_SIZE = 1000
+LONG_PART = 12_000, 8, 1200
+"""The part of a long record on which Matérn terms are screened: its size, and how many runs of what length it has."""
 _SCREENING_TOLERANCE = 1e-2
+
 
 State = list[Tensor]
 
@@ -78,13 +82,16 @@ def fit(
         raise ValueError("Every target in y is NaN, so there is nothing to fit. Pass at least one observed target.")
     with fitting_mode(model), progress_bar(progress, "trying starts") as bar:
         climber = Climber(max_iterations, bar.update)
-        objective.require_memory()
+        if not (initialize and objective.has_terms()):  # then it depends on the hyperparameters
+            objective.require_memory()
         if initialize:
             climb_from_starts(
                 objective, climber, restarts, torch.Generator().manual_seed(seed), max(tolerance, _SCREENING_TOLERANCE)
             )
         if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
             model.choose_inducing_points(keep_count=True)
+        objective.require_memory()
+        objective.shuns_dense = objective.y.size(-1) > 2 * SCREENING_SIZE and objective.solver() is not None
         name_stage(bar, "climbing")
         minimum = climber.climb(objective, tolerance)
         with torch.no_grad():
@@ -108,7 +115,9 @@ class Climber:
         if not coordinates.axes:
             return Minimum(coordinates.origin, objective.value(), 0, True, "no parameter is free")
         limit = self.max_iterations if max_iterations is None else max_iterations
-        minimum = minimise(coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step)
+        minimum = minimise(
+            coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step, _inverse_curvature(objective)
+        )
         coordinates.move_to(minimum.point)
         self.iterations += minimum.iterations
         return minimum
@@ -120,6 +129,11 @@ class Climber:
             restore(objective.model, start)
             summits.append((self.climb(objective, tolerance).value, state_of(objective.model)))
         restore(objective.model, min(summits, key=lambda summit: summit[0])[1])
+
+
+def _inverse_curvature(objective: Objective) -> float:
+    """A first guess. The curvature grows with the number of points, and on a few hundred 1 serves well."""
+    return min(1.0, 256 / objective.y.size(-1))
 
 
 @contextmanager
@@ -151,10 +165,10 @@ def climb_from_starts(
     full: Objective, climber: Climber, restarts: int, generator: torch.Generator, tolerance: float
 ) -> None:
     """Leave the model at the best summit reached from starting values taken from the data."""
-    model, n = full.model, full.y.size(-1)
+    model = full.model
     original, objective = state_of(model), full
-    if n > 1.5 * SCREENING_SIZE or full.is_sparse:
-        objective = Objective(model, random_rows(n, SCREENING_SIZE, generator, full.x.device))
+    if not isinstance(full, PlainObjective) and (rows := _screening_rows(full, generator)) is not None:
+        objective = Objective(model, rows)
     starts = [(objective.value(), original)]
     starts += [(objective.value(), state_of(model)) for _ in start_model(objective, generator)]
     climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance)
@@ -164,7 +178,24 @@ def climb_from_starts(
             if others := [state_of(model) for _ in restart_kernel(kernel, x, objective, restarts, generator)]:
                 climber.best_of(objective, [present, *others], tolerance)
     if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
-        found, value = state_of(model), full.value()
+        full.shuns_dense = full.has_terms() and full.solver() is not None
+        found, value = state_of(model), _value_if_it_fits(full)
         restore(model, original)
-        if value < full.value():
+        if value <= _value_if_it_fits(full):
             restore(model, found)
+
+
+def _value_if_it_fits(objective: Objective) -> float:
+    try:
+        return objective.value()
+    except MemoryError:
+        return math.inf
+
+
+def _screening_rows(full: Objective, generator: torch.Generator) -> Tensor | None:
+    n = full.y.size(-1)
+    if n <= 1.5 * SCREENING_SIZE and not full.is_sparse:
+        return None
+    if isinstance(full.solver(), StateSpace):
+        return None if n <= LONG_PART[0] else rows_at_all_scales(full.x[:, 0], *LONG_PART, generator)
+    return random_rows(n, SCREENING_SIZE, generator, full.x.device)

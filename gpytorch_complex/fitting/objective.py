@@ -12,14 +12,24 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..distributions import ComplexMultivariateNormal
-from ..embedding import from_pairs
-from ..kernels.base import moments
+from ..embedding import from_pairs, squared_modulus
+from ..kernels.base import moments, terms
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
-from ..operators import EmbeddingOperator, NoisyOperator, ProductOperator, cholesky
+from ..operators import EmbeddingOperator, LinearTimeOperator, NoisyOperator, ProductOperator, cholesky, linear_time
+from ..operators.linear_time import Solver
 
-_SPARSE_PROBE = 256
+_PROBE = 256
 _FEW_POINTS = 300
+_SEARCH_TOLERANCE = 1e-2
+"""Nats that the low-rank form may be off by while candidates are compared."""
+_SEARCH_RANK = 400
+MOST_DENSE = 700
+"""Beyond this many points on one axis, the search takes only models that it can solve in linear time."""
+
+
+class TooSlowError(MemoryError):
+    """These hyperparameters would need the dense form."""
 
 
 def noise_floor(dtype: torch.dtype) -> float:
@@ -38,7 +48,24 @@ class Objective:
         self.x = self.inputs[0]
         self.y = self.all_y if rows is None else self.all_y[..., rows]
         self.is_sparse = isinstance(model, ComplexSparseGP) and rows is None
+        self.shuns_dense = False
         self.learns_noise = any(parameter.requires_grad for parameter in model.likelihood.parameters())
+
+    @property
+    def is_one_axis(self) -> bool:
+        return self.x.shape[1:] == (1,) and not self.x.is_complex() and len(self.inputs) == 1
+
+    @torch.no_grad()
+    def solver(self) -> Solver | None:
+        """The one that takes linear time, if the present hyperparameters have one."""
+        marginal = None if self.is_sparse else self.marginal()
+        return getattr(marginal and marginal.lazy_covariance_matrix, "solver", None)
+
+    @torch.no_grad()
+    def has_terms(self) -> bool:
+        """Whether some hyperparameters may have one."""
+        covariance = self.marginal().lazy_covariance_matrix
+        return isinstance(covariance, LinearTimeOperator) and linear_time.terms_at(covariance.signal) is not None
 
     def prior(self) -> ComplexMultivariateNormal:
         return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(*self.inputs))
@@ -65,10 +92,12 @@ class Objective:
 
     def loss(self) -> Tensor:
         marginal = self.marginal()
+        if self.shuns_dense and getattr(marginal.lazy_covariance_matrix, "solver", None) is None:
+            raise TooSlowError
         loss = -marginal.log_prob(self.y).sum() - self._log_prior()
         if not self.learns_noise:
             return loss
-        variance = (marginal[..., :_SPARSE_PROBE] if self.is_sparse else marginal).variance
+        variance = (marginal[..., :_PROBE] if self.is_sparse or self.shuns_dense else marginal).variance
         return self._with_noise_floor(loss, variance, self.model.likelihood.noise_at(self.all_y).covariance)
 
     def _with_noise_floor(self, loss: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
@@ -79,7 +108,7 @@ class Objective:
         """The loss, or None at hyperparameters where it is not defined."""
         try:
             loss = self.loss()
-        except (NotPSDError, NanError):
+        except (NotPSDError, NanError, TooSlowError):
             return None
         return loss if loss.isfinite() else None
 
@@ -107,11 +136,28 @@ class PlainObjective(Objective):
     def kernel_inputs(self) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
         return [(self.model.covar_module, self.x)]
 
+    def solver(self) -> Solver | None:
+        return self._linear_time()[0]
+
+    def _linear_time(self) -> tuple[Solver | None, Any]:
+        if len(self.y) < linear_time.FEWEST_POINTS or not self.is_one_axis:
+            return None, None
+        found, (noise, pseudo) = terms(self.model.covar_module, self.x), self.model.likelihood.noise_at(self.y)
+        usable = found if pseudo is None else None
+        return linear_time.solver_for(usable, self.x[:, 0], noise, _SEARCH_TOLERANCE, _SEARCH_RANK), found
+
     def loss(self) -> Tensor:
-        n = len(self.y)
+        n, noise = len(self.y), self.model.likelihood.noise_at(self.y)
+        solver, found = self._linear_time()
+        if solver is not None:
+            quadratic, logdet = solver.quadratic_and_logdet((self.y - self.model.mean_module.constant)[:, None])
+            loss = quadratic.sum() + logdet + n * math.log(math.pi)
+            variance = sum(squared_modulus(term.gain).sum(-1) for term in found) + noise.covariance
+            return self._with_noise_floor(loss, variance, noise.covariance) if self.learns_noise else loss
+        if n > MOST_DENSE and self.is_one_axis:
+            raise TooSlowError
         if n > _FEW_POINTS:
             return super().loss()
-        noise = self.model.likelihood.noise_at(self.y)
         signal = EmbeddingOperator.from_moments(moments(self.model.covar_module, self.x, self.x))
         covariance = signal.add_marginals(noise)
         residual = covariance.pack_vector(self.y - self.model.mean_module.constant)
@@ -138,3 +184,20 @@ def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor
 
 def random_rows(n: int, size: int, generator: torch.Generator, device: torch.device) -> Tensor:
     return torch.randperm(n, generator=generator, device="cpu")[:size].sort().values.to(device)
+
+
+def rows_at_all_scales(x: Tensor, size: int, num_runs: int, run: int, generator: torch.Generator) -> Tensor:
+    """About `size` of the points x, (n,): runs of consecutive ones for the short scales, and a thinned record."""
+    n = len(x)
+    if n <= size:
+        return torch.arange(n, device=x.device)
+
+    def spread(count: int, over: int) -> Tensor:  # jittered, so that nothing aliases
+        offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
+        return ((torch.arange(count, device="cpu") + offsets) * (over / count)).long()
+
+    runs = (spread(num_runs, n - num_runs * run) + run * torch.arange(num_runs, device="cpu"))[:, None] + torch.arange(
+        run, device="cpu"
+    )
+    ranks = torch.cat([runs.flatten(), spread(size - runs.numel() - 2, n), torch.tensor([0, n - 1], device="cpu")])
+    return x.argsort(stable=True)[ranks.unique().to(x.device)].sort().values

@@ -35,12 +35,19 @@ class Guess:
         y: The targets less the mean, (n,).
         power: The variance it should have.
         resolution: Its lengthscale, as a multiple of the inputs' spread.
+        scanned: The rows that `few` keeps.
     """
 
     x: Tensor
     y: Tensor
     power: Tensor
     resolution: float
+    scanned: Tensor
+
+    def few(self) -> Guess:
+        """On few enough of the points for a dense scan."""
+        rows = self.scanned
+        return replace(self, x=self.x[rows], y=self.y[rows], scanned=torch.arange(len(rows), device=rows.device))
 
     def lengthscale(self, num_lengthscales: int = 1) -> Tensor:
         spread = spread_of(self.x)
@@ -54,7 +61,10 @@ class Guess:
 def start_model(objective: Objective, generator: torch.Generator) -> Iterator[None]:
     """Put the model into one starting state after another, each with the best of a few noise levels."""
     model = objective.model
-    rows = scan_rows(objective, generator)
+    rows = scanned = scan_rows(objective, generator)
+    if objective.is_one_axis:  # where scans can take linear time, they see every point
+        rows = (~first_of_batch(objective.y, 1).isnan()).nonzero()[:, 0]
+    scanned = torch.searchsorted(rows, scanned)
     y = first_of_batch(objective.y, 1)[rows]
     for module in model.modules():
         _start_mean(module, objective.x, objective.y)
@@ -68,7 +78,10 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[No
         try:
             with torch.no_grad():
                 for kernel, x in (roots := objective.kernel_inputs()):
-                    start(kernel, Guess(first_of_batch(x, 2)[rows], residual, power ** (1 / len(roots)), resolution))
+                    start(
+                        kernel,
+                        Guess(first_of_batch(x, 2)[rows], residual, power ** (1 / len(roots)), resolution, scanned),
+                    )
         except NanError:  # too short a lengthscale for a kernel that can overflow
             continue
         _start_noise(objective, power)

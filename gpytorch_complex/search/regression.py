@@ -19,8 +19,9 @@ from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
 from ..settings import memory_limit
 from .report import Report, Trial, describe
-from .selection import POLISH_SIZE, Choice, choose_kernel
+from .selection import Choice, choose_kernel
 from .task import Task
+from .tournament import POLISH_SIZE
 
 FALLBACK_INDUCING = 1000
 SPARSE_SUBSET_SIZE = 1000

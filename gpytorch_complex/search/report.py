@@ -49,7 +49,9 @@ class Report:
         found = [findings(module) for module in model.covar_module.modules()]
 
         def gathered(name: str) -> np.ndarray:
-            return np.concatenate([np.atleast_1d(_numpy(each[name])) for each in found if name in each] or [np.zeros(0)])
+            return np.concatenate(
+                [np.atleast_1d(_numpy(each[name])) for each in found if name in each] or [np.zeros(0)]
+            )
 
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
