@@ -62,3 +62,22 @@ def as_noise(noise: Any, pseudo_noise: Any, shape: tuple[int, ...], device: torc
     pseudo = None if pseudo_noise is None else per_target(pseudo_noise, "pseudo_noise")
     variance = per_target(noise, "noise")
     return [Moments(variance[:, i], None if pseudo is None else pseudo[:, i]) for i in range(shape[1])]
+
+
+def distinct_rows(x: Tensor, y: Tensor, drop_copies: bool) -> tuple[Tensor, Tensor]:
+    """The observed rows, sorted, so that the order in which they came changes nothing.
+
+    Returns:
+        The rows to fit; and for every row of the data its place among those, or -1 for a gap. A copy of a row, as
+        overlapping segments give, is no second measurement, and would seem to prove that there is no noise.
+    """
+    rows = (~y.isnan()).nonzero()[:, 0]
+    for column in (y, *reversed(x.unbind(1))):
+        for key in (column.imag, column.real) if column.is_complex() else (column,):
+            rows = rows[key[rows].argsort(stable=True)]
+    is_new = torch.ones_like(rows, dtype=torch.bool)
+    if drop_copies:
+        rounding = 4 * torch.finfo(torch.float64).eps * x[rows[1:]].abs()
+        is_new[1:] = (y[rows].diff() != 0) | (x[rows].diff(dim=0).abs() > rounding).any(1)
+    places = torch.full_like(y, -1, dtype=torch.long).index_copy(0, rows, is_new.cumsum(0) - 1)
+    return rows[is_new], places

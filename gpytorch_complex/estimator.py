@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import numpy as np
@@ -16,11 +16,14 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from .arrays import as_noise, as_target_columns, as_x
+from .arrays import as_noise, as_target_columns, as_x, distinct_rows
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
-from .search.regression import fit_regression
+from .search.ensemble import Ensemble, Member
+from .search.regression import Regression, unobserved
+from .search.report import Reports
+from .search.sharing import fit_columns
 from .search.task import Task
 from .tensors import as_array
 
@@ -33,13 +36,18 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         num_inducing: Use a sparse GP with this many inducing inputs. By default the GP is exact while memory allows.
         random_state: For the subsets on which large data sets are screened.
         device: Where torch computes; the CPU by default.
-        progress: Show a bar once a fit has taken two seconds.
+        progress: Show a bar once a fit has taken two seconds, if standard error is a terminal.
+        robust: Find outliers and leave them out. "auto" does so when the kernel is automatic.
+        share: Let columns share poles, frequencies and lengthscales. "auto" does so where the evidence favours it,
+            when the kernel is automatic and x is one real column. True insists.
+        n_jobs: How many independent columns joblib fits at a time. It does not change the result.
 
     Attributes:
-        model_: The GPyTorch model, in the data's own units. For several columns, an `IndependentModelList`.
+        model_: The leading GPyTorch model, in the data's own units. For several columns, an `IndependentModelList`.
         kernel_: Its kernel. For several columns, a list.
         report_: What was tried, what won, and the learned frequencies, delays and poles. For several columns, a list.
         n_skipped_: How many rows had a NaN or masked target. For several columns, a list.
+        outliers_: Which targets were left out as outliers: boolean, shaped as y.
     """
 
     def __init__(
@@ -50,16 +58,21 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         *,
         device: torch.device | str | None = None,
         progress: bool = True,
+        robust: bool | str = "auto",
+        share: bool | str = "auto",
+        n_jobs: int | None = None,
     ) -> None:
         self.kernel = kernel
         self.num_inducing = num_inducing
         self.random_state = random_state
         self.device = device
         self.progress = progress
+        self.robust = robust
+        self.share = share
+        self.n_jobs = n_jobs
 
-    @torch.inference_mode(False)
     def fit(self, X: Any, y: Any, noise: Any = None, pseudo_noise: Any = None) -> ComplexGPRegressor:
-        """Fit one GP to each column of y.
+        """Fit a GP to each column of y.
 
         Args:
             X: Real or complex, (n,) or (n, d).
@@ -67,27 +80,57 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             noise: The known variance E|e|^2: a number, (n,) or y's shape. Learned if omitted.
             pseudo_noise: The known E[e^2], likewise.
         """
+        with torch.inference_mode(False):
+            return self._fit(X, y, noise, pseudo_noise)
+
+    def _fit(self, X: Any, y: Any, noise: Any, pseudo_noise: Any, is_response: bool = False, names: Any = None) -> Self:
         kernel = self._checked_kernel()
         x = as_x(X).to(self.device)
         columns, is_vector = as_target_columns(y, len(x))
         noises = as_noise(noise, pseudo_noise, columns.shape, x.device)
+        skipped = columns.isnan().sum(0).tolist()
+        _warn_of_gaps(skipped, len(x), list(names or getattr(y, "columns", range(len(skipped)))))
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        gaps = columns.isnan().to(x.device)
-        skipped = gaps.sum(0).tolist()
-        if len(x) in skipped:
-            raise ValueError("y has a column in which every target is NaN. Pass at least one observed target in each.")
-        if any(skipped):
-            counts = ", ".join(map(str, skipped))
-            warnings.warn(f"Skipped {counts} of {len(x)} rows, whose target y is NaN or masked.", stacklevel=2)
-        fits = []
-        for column, gap, known in zip(columns.to(x.device).unbind(1), gaps.unbind(1), noises, strict=True):
-            task = Task(x, column, known, copy.deepcopy(kernel), self.num_inducing, seed, self.progress)
-            fits.append(fit_regression(task.on_rows(_canonical_rows(x, column, ~gap))))
+        is_robust = kernel is None if self.robust == "auto" else bool(self.robust)
+        tasks, rows, places = {}, {}, {}
+        for i, (column, known) in enumerate(zip(columns.to(x.device).unbind(1), noises, strict=True)):
+            if skipped[i] < len(x):
+                rows[i], places[i] = distinct_rows(x, column, drop_copies=known is None)
+                options = copy.deepcopy(kernel), self.num_inducing, seed, self.progress, is_robust, is_response
+                tasks[i] = Task(x, column, known, *options).on_rows(rows[i])
+        found = fit_columns(tasks, x, rows, self.share, self.n_jobs)
+        fits: list[Regression] = [found.get(i) or unobserved(x) for i in range(len(skipped))]
+        outliers = torch.zeros_like(columns, dtype=torch.bool)
+        for i, place in places.items():
+            outliers[:, i] = (~fits[i].kept[place] & (place >= 0)).cpu()
+
         validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True)
-        models, reports = [model for model, _ in fits], [report for _, report in fits]
+        models = [fit.ensemble.leader.model for fit in fits]
         self.model_ = models[0] if is_vector else gpytorch.models.IndependentModelList(*models).eval()
-        self.report_, self.n_skipped_ = self._per_column(reports), self._per_column(skipped)
+        self.report_ = fits[0].report if is_vector else Reports(fit.report for fit in fits)
+        self.n_skipped_, self.outliers_ = self._per_column(skipped), outliers.numpy().reshape(np.shape(y))
+        self._ensembles = [fit.ensemble for fit in fits]
+        self._outlier_points = [
+            [x[flags].cpu(), column[flags]] for column, flags in zip(columns.mT, outliers.mT, strict=True)
+        ]
+        if outliers.any():
+            message = f"Left out {int(outliers.sum())} of {columns.numel() - sum(skipped)} targets as outliers."
+            warnings.warn(f"{message} outliers_ marks them, and robust=False keeps them.", stacklevel=3)
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._complete()
+
+    def _complete(self) -> None:
+        """Add what format version 1 lacks, such that it predicts as it did."""
+        vars(self).update({"robust": "auto", "share": "auto", "n_jobs": None} | vars(self))
+        if hasattr(self, "model_") and not hasattr(self, "_ensembles"):
+            models = list(self.model_.models) if self._has_columns() else [self.model_]
+            n = len(models[0].train_targets) + np.ravel(self.n_skipped_)[0]
+            self.outliers_ = np.zeros((n, len(models)) if self._has_columns() else n, bool)
+            self._ensembles = [Ensemble(Member(model)) for model in models]
+            self._outlier_points = [[model.train_inputs[0][:0], model.train_targets[:0]] for model in models]
 
     @property
     def kernel_(self) -> Any:
@@ -112,16 +155,19 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std and return_cov can be requested.")
+        if not (return_std or return_cov):
+            return self._stacked(self._means(X, noise, pseudo_noise), -1)
         posteriors = self._posteriors(X, noise, pseudo_noise)
         mean = self._stacked([posterior.mean for posterior in posteriors], -1)
-        if not (return_std or return_cov):
-            return mean
         return mean, self._stacked([p.stddev if return_std else p.covariance for p in posteriors], -1)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: Any = None) -> np.ndarray:
         """Draws from `posterior`, (m, n_samples) or (m, columns, n_samples)."""
         rng, draws = check_random_state(random_state), []
         for posterior in self._posteriors(X, noise, None):
+            if posterior.mean.isnan().all():
+                draws.append(posterior.mean[:, None].expand(-1, n_samples))
+                continue
             white = torch.from_numpy(rng.standard_normal((n_samples, *posterior.loc.shape))).to(posterior.loc)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", NumericalWarning)  # a smooth function on a fine grid is always singular
@@ -129,8 +175,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self._stacked(draws, 1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2 with |error|^2 as the squared error, averaged over columns. Gaps in y are left out."""
-        predicted = torch.stack([posterior.mean.cpu() for posterior in self._posteriors(X, None, None)], 1)
+        """R^2 with |error|^2 as the squared error, averaged over the fitted columns. Gaps in y are left out."""
+        predicted = torch.stack([mean.cpu() for mean in self._means(X, None, None)], 1)
         targets, _ = as_target_columns(y, len(predicted))
         if targets.shape != predicted.shape:
             raise ValueError(f"y has {targets.size(1)} columns, but {predicted.size(1)} were fitted. Pass them all.")
@@ -140,9 +186,13 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         targets = torch.where(weights > 0, targets, 0)
         centre = (weights * targets).sum(0) / weights.sum(0)
         error, total = ((weights * squared_modulus(targets - guess)).sum(0) for guess in (predicted, centre))
-        return torch.where(total > 0, 1 - error / total, (error == 0).double()).mean().item()
+        scores = torch.where(total > 0, 1 - error / total, (error == 0).double())
+        return scores[(weights.sum(0) > 0) & ~predicted.isnan().all(0)].mean().item()
 
     def _checked_kernel(self) -> gpytorch.kernels.Kernel | None:
+        for name in ("robust", "share"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_) and value != "auto":
+                raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
         size = self.num_inducing
         if size is not None and (not isinstance(size, int | np.integer) or size < 1):
             raise ValueError(f"num_inducing must be a positive integer or None, got {size!r}.")
@@ -155,9 +205,14 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self.kernel
 
     def _models(self) -> list:
+        return [ensemble.leader.model for ensemble in self._fitted_ensembles()]
+
+    def _fitted_ensembles(self) -> list[Ensemble]:
         if not hasattr(self, "model_"):
             raise NotFittedError("This ComplexGPRegressor is not fitted yet. Call fit(x, y) first.")
-        return list(self.model_.models) if self._has_columns() else [self.model_]
+        models = self.model_.models if self._has_columns() else [self.model_]
+        # A model that the user has put in the leader's place has no rivals.
+        return [e if e.leader.model is m else Ensemble(Member(m)) for e, m in zip(self._ensembles, models, strict=True)]
 
     def _has_columns(self) -> bool:
         return isinstance(self.model_, gpytorch.models.IndependentModelList)
@@ -170,27 +225,31 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @torch.no_grad()
     def _posteriors(self, X: Any, noise: Any, pseudo_noise: Any) -> list[ComplexMultivariateNormal]:
-        models, x = self._models(), as_x(X)
+        return [ensemble(x, known) for ensemble, x, known in self._queries(X, noise, pseudo_noise)]
+
+    @torch.no_grad()
+    def _means(self, X: Any, noise: Any, pseudo_noise: Any) -> list[Tensor]:
+        return [ensemble.mean_at(x) for ensemble, x, _ in self._queries(X, noise, pseudo_noise)]
+
+    def _queries(self, X: Any, noise: Any, pseudo_noise: Any) -> list[tuple[Ensemble, Tensor, Moments | None]]:
+        ensembles, x = self._fitted_ensembles(), as_x(X)
         if x.size(1) != self.n_features_in_:
             raise ValueError(
                 f"X has {x.size(1)} features, but ComplexGPRegressor is expecting {self.n_features_in_} features as "
                 f"input. Pass x with shape (m, {self.n_features_in_}): one column each. Reshape your data if flat."
             )
         validate_data(self, X if hasattr(X, "columns") else x, reset=False, skip_check_array=True)
-        noises = as_noise(noise, pseudo_noise, (len(x), len(models)), models[0].train_targets.device)
-        return [_with_noise(model, model.eval()(x), known) for model, known in zip(models, noises, strict=True)]
+        device = ensembles[0].leader.model.train_targets.device
+        noises = as_noise(noise, pseudo_noise, (len(x), len(ensembles)), device)
+        return [(ensemble, x.to(device), known) for ensemble, known in zip(ensembles, noises, strict=True)]
 
 
-def _with_noise(model: Any, latent: ComplexMultivariateNormal, known: Moments | None) -> ComplexMultivariateNormal:
-    if known is not None:
-        return latent.add_noise(model.likelihood.noise_at(latent.mean, *known))
-    return model.likelihood(latent) if hasattr(model.likelihood, "raw_noise") else latent
-
-
-def _canonical_rows(x: Tensor, y: Tensor, observed: Tensor) -> Tensor:
-    """The observed rows, sorted, so that the order in which they came changes nothing."""
-    rows = observed.nonzero()[:, 0]
-    for column in (y, *reversed(x.unbind(1))):
-        for key in (column.imag, column.real) if column.is_complex() else (column,):
-            rows = rows[key[rows].argsort(stable=True)]
-    return rows
+def _warn_of_gaps(skipped: list[int], n: int, names: list) -> None:
+    if min(skipped) == n:
+        raise ValueError("y has no column with data: every target is NaN. Pass at least one observed target.")
+    if dead := [repr(name) for name, count in zip(names, skipped, strict=True) if count == n]:
+        message = f"Every target of column {', '.join(dead)} of y is NaN or masked, so it will be predicted as NaN."
+        warnings.warn(message, stacklevel=4)
+    if any(0 < count < n for count in skipped):
+        counts = ", ".join(map(str, skipped))
+        warnings.warn(f"Skipped {counts} of {n} rows, whose target y is NaN or masked.", stacklevel=4)

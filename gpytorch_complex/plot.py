@@ -1,22 +1,27 @@
 """Pictures of fits and kernels. Each function takes matplotlib axes, or makes them, and returns them.
 
 `model` is a fitted `ComplexGPRegressor` or any of the GP models, and `x` the real, one-dimensional inputs at
-which to draw it. Bands hold the noise-free function with probability `level`.
+which to draw it. Bands hold the noise-free function with probability `level`. Outliers are red crosses.
 """
 
 from __future__ import annotations
 
 import math
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from .embedding import Moments
 from .kernels.base import moments
+from .optional import optional
 from .tensors import as_array, as_inputs
 
 __all__ = ["complex_plane", "kernel_parts", "magnitude_phase", "real_imaginary"]
+
+_MOST_DRAWN = 20_000
 
 
 class _Fit(NamedTuple):
@@ -26,6 +31,7 @@ class _Fit(NamedTuple):
     pseudo_variance: np.ndarray
     x_data: np.ndarray
     y_data: np.ndarray
+    is_outlier: np.ndarray
 
     def std_along(self, direction: np.ndarray | complex) -> np.ndarray:
         """Of the error's component along a unit complex number."""
@@ -50,7 +56,7 @@ def magnitude_phase(model: Any, x: Any = None, axes: Any = None, *, level: float
     fit, axes, z = _fit(model, x, column), _two_axes(axes), _half_width(level)
     magnitude, phase = np.abs(fit.mean), np.unwrap(np.angle(fit.mean))
     radial, tangential = (z * fit.std_along(np.exp(1j * phase) * turn) for turn in (1, 1j))
-    sizes = np.r_[magnitude, np.abs(fit.y_data)]
+    sizes = np.r_[magnitude, np.abs(fit.y_data[~fit.is_outlier])]
     floor = sizes[sizes > 0].min() / 3 if sizes.any() else 1e-12
 
     def decibels(values: np.ndarray) -> np.ndarray:
@@ -81,7 +87,7 @@ def complex_plane(model: Any, x: Any = None, ax: Any = None, *, level: float = 0
     [line] = ax.plot(fit.mean.real, fit.mean.imag, label="mean")
     union = Path.make_compound_path(*(Path(np.c_[rim.real, rim.imag], closed=True) for rim in rims.T))
     ax.add_patch(PathPatch(union, facecolor=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} region"))
-    ax.plot(fit.y_data.real, fit.y_data.imag, "k.", markersize=4, label="data")
+    _draw_data(ax, fit.y_data.real, fit.y_data.imag, fit.is_outlier)
     ax.set(xlabel="Re y", ylabel="Im y")
     ax.set_aspect("equal", adjustable="datalim")
     ax.legend(fontsize="small")
@@ -105,25 +111,32 @@ def kernel_parts(kernel: Any, x: Any, ax: Any = None, *, reference: float | None
 
 @torch.no_grad()
 def _fit(model: Any, x: Any, column: int) -> _Fit:
-    if hasattr(model, "_models"):
-        model = model._models()[column]
+    predict, outliers = None, (np.zeros(0), np.zeros(0, complex))
+    if hasattr(model, "_fitted_ensembles"):
+        ensemble, outliers = model._fitted_ensembles()[column], model._outlier_points[column]
+        if ensemble.is_unobserved:
+            raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
+        model, predict = ensemble.leader.model, partial(ensemble, known=Moments(torch.zeros(1, dtype=torch.float64)))
     x_data, y_data = np.zeros(0), np.zeros(0, complex)
     if getattr(model, "train_inputs", None) is not None:
         x_data, y_data = _real_vector(model.train_inputs[0]), as_array(model.train_targets, "y")
         x_data, y_data = x_data[~np.isnan(y_data)], y_data[~np.isnan(y_data)]
     elif x is None:
         raise ValueError("x is missing, and this model holds no training data to take a range from. Pass x.")
-    grid = np.union1d(np.linspace(x_data.min(), x_data.max(), 600), x_data[:2000]) if x is None else _grid(x)
-    was_training = model.training
+    is_outlier = np.arange(len(x_data) + len(outliers[0])) >= len(x_data)
+    x_data, y_data = np.r_[x_data, _real_vector(outliers[0])], np.r_[y_data, as_array(outliers[1], "y")]
+    if x is None:
+        x = np.union1d(np.linspace(x_data.min(), x_data.max(), 600), x_data[:: len(x_data) // _MOST_DRAWN + 1])
+    grid, was_training = _grid(x), model.training
     try:
-        posterior = model.eval()(torch.from_numpy(grid))
+        posterior = (predict or model.eval())(torch.from_numpy(grid)[:, None])
     finally:
         model.train(was_training)
     mean, variance, pseudo = (
         as_array(v, "fit") for v in (posterior.mean, posterior.variance, posterior.pseudo_variance)
     )
     shown = (grid[0] <= x_data) & (x_data <= grid[-1])
-    return _Fit(grid, mean, variance, pseudo, x_data[shown], y_data[shown])
+    return _Fit(grid, mean, variance, pseudo, x_data[shown], y_data[shown], is_outlier[shown])
 
 
 def _real_vector(x: Any) -> np.ndarray:
@@ -146,8 +159,19 @@ def _half_width(level: float) -> float:
 def _draw_band(ax: Any, fit: _Fit, mean: np.ndarray, band: tuple, data: np.ndarray, level: float) -> Any:
     [line] = ax.plot(fit.x, mean, label="mean")
     ax.fill_between(fit.x, *band, color=line.get_color(), alpha=0.25, linewidth=0, label=f"{level:.0%} band")
-    ax.plot(fit.x_data, data, "k.", markersize=4, label="data")
+    _draw_data(ax, fit.x_data, data, fit.is_outlier)
     return ax
+
+
+def _draw_data(ax: Any, across: np.ndarray, up: np.ndarray, is_outlier: np.ndarray) -> None:
+    size = 4 if len(up) <= 150 else 2 if len(up) <= 600 else 1
+    ax.plot(across[~is_outlier], up[~is_outlier], "k.", markersize=size, label="data", zorder=1.9 if size < 4 else 2)
+    if is_outlier.any():  # a wild one is drawn at the edge, or it would flatten all else
+        ax.autoscale_view()
+        places = []
+        for values, (low, high) in zip((across, up), (ax.get_xlim(), ax.get_ylim()), strict=True):
+            places.append(values[is_outlier].clip(low - (high - low) / 2, high + (high - low) / 2))
+        ax.plot(*places, "x", color="C3", markersize=5, label="outliers")
 
 
 def _two_axes(axes: Any) -> Any:
@@ -160,8 +184,4 @@ def _two_axes(axes: Any) -> Any:
 
 
 def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("gc.plot needs matplotlib. Run: pip install matplotlib") from error
-    return plt
+    return optional("matplotlib.pyplot", "matplotlib", "gc.plot")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -125,6 +126,13 @@ class ExactStrategy:
             )
         return strategy
 
+    @cached_property
+    def given_ones(self) -> tuple[Callable, Tensor]:
+        """`exact_prediction` if every residual were 1, and 1^H C^-1 1: how the data answer a shift of the mean."""
+        ones = self.form.pack_vector(torch.ones_like(self.residual))
+        weights = cholesky.solve(self.lower, ones)
+        return replace(self.conditional, weights=weights).predict, (ones.conj() * weights).real.sum()
+
     def one_step_ahead(self) -> ComplexMultivariateNormal:
         # The factor's diagonal blocks are the roots of the innovations' covariances.
         roots = diagonal_blocks(self.lower, self.form.rows_per_point)
@@ -196,6 +204,11 @@ class LinearTimeStrategy(ExactStrategy):
             cross = select(test_train_covar, slice(None), observed)
             return self.linear.from_covariances().predict(test_mean, test_test_covar, cross)
         return self.linear.predict(test_mean, test_test_covar, test_train_covar)
+
+    @cached_property
+    def given_ones(self) -> tuple[Callable, Tensor]:
+        linear = LinearTimeConditional(self.linear.solver, self.linear.signal, torch.ones_like(self.residual))
+        return linear.predict, linear.fit.weights().real.sum()
 
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
         return prediction_strategy(None, prior, targets, likelihood)

@@ -15,8 +15,14 @@ from torch import Tensor
 
 from ..embedding import Moments, as_complex
 from ..fitting.fit import Climber, climb_from_starts, fitting_mode
-from ..fitting.objective import Objective, PlainObjective
-from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
+from ..fitting.objective import PlainObjective
+from ..kernels.base import moments
+from ..likelihoods import (
+    ComplexGaussianLikelihood,
+    ComplexLikelihood,
+    FixedNoiseComplexGaussianLikelihood,
+    ImproperGaussianLikelihood,
+)
 from ..means import ComplexConstantMean
 from ..models import ComplexExactGP
 from ..operators import ImproperOperator, cholesky, evaluate, linear_time
@@ -24,6 +30,7 @@ from ..operators.dense_solver import DenseSolver
 from ..operators.linear_time import Solver
 from . import hooks, scans
 from .algebra import terms_of
+from .shaped_noise import ShapedNoise
 from .units import Units
 
 TOLERANCE = 0.03
@@ -31,6 +38,8 @@ TOLERANCE = 0.03
 HOPELESS = 15.0
 """Nats behind the leader at which a candidate is no longer refined."""
 _STEPS_TO_CATCH_UP = 4
+MEAN_PRIOR = 100.0
+"""The prior variance of the constant mean, in variances of the data: broad, so that y's origin does not matter."""
 IMPROPER_PENALTY = 5.0
 """Nats: Kass and Raftery's very strong evidence. Several improper variants are tried, and one may fit by luck."""
 
@@ -48,9 +57,14 @@ class Candidate:
     def score(self) -> float:
         return self.evidence - self.penalty
 
-    @property
+    @cached_property
+    def name(self) -> str:
+        return describe(self.model) + (" on log x" if self.problem.units.is_log else "")
+
+    @cached_property
     def is_improper(self) -> bool:
-        return PlainObjective(self.model).marginal()[:1].pseudo_variance.abs().item() > 0
+        x, noise = self.problem.x[:1], self.model.likelihood.noise_at(self.problem.y)
+        return noise.pseudo_covariance is not None or moments(self.model.covar_module, x, x)[1] is not None
 
     @property
     def terms(self) -> list[Kernel]:
@@ -70,6 +84,17 @@ class Candidate:
     @property
     def is_delayed(self) -> bool:
         return hasattr(self.model.covar_module, "carrier")
+
+    def pruned(self) -> Candidate:
+        """Without the components that do not pay."""
+        candidate, prune = self, hooks.pruning(self.terms[-1])
+        while prune is not None and (smaller := prune(candidate)) is not None and smaller.score > candidate.score:
+            candidate = smaller
+        return candidate
+
+    def regrown(self) -> Candidate:
+        pruned = self.pruned()
+        return best(*grow(pruned, pruned.growth)) if pruned.growth else pruned
 
     def copy_of_model(self) -> ComplexExactGP:
         return self.problem.model(self.kernel, like=self)
@@ -98,7 +123,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Data in standard units, on which candidates are fitted."""
+    """Data in standard units, on which candidates are fitted. The log noise is linear in `noise_design`, (n, k)."""
 
     x: Tensor
     y: Tensor
@@ -106,6 +131,9 @@ class Problem:
     units: Units
     climber: Climber
     generator: torch.Generator
+    is_response: bool = False
+    noise_design: Tensor | None = None
+    noise_start: ShapedNoise | None = None
 
     @property
     def is_one_axis(self) -> bool:
@@ -117,13 +145,19 @@ class Problem:
         return self.is_one_axis and len(self.y) >= linear_time.FEWEST_POINTS
 
     @property
+    def zero(self) -> Tensor:
+        """The user's y = 0."""
+        return -self.units.y_offset / self.units.y_scale
+
+    @property
     def tolerance(self) -> float:
         """On a long record each step costs more, and a nat matters less to any one prediction."""
         return TOLERANCE * (len(self.y) / 100 if self.is_long else 1)
 
     def on(self, rows: Tensor) -> Problem:
         noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])
-        return replace(self, x=self.x[rows], y=self.y[rows], noise=noise)
+        design = None if self.noise_design is None else self.noise_design[rows]
+        return replace(self, x=self.x[rows], y=self.y[rows], noise=noise, noise_design=design)
 
     def adopted(self, candidate: Candidate, max_iterations: int | None = None) -> Candidate:
         """A candidate from other points of the same axis, refitted on these."""
@@ -138,6 +172,8 @@ class Problem:
         likelihood: ComplexLikelihood
         if self.noise is not None:
             likelihood = FixedNoiseComplexGaussianLikelihood(*self.noise)
+        elif self.noise_design is not None:
+            likelihood = ShapedNoise(self.noise_design, self.noise_start if like is None else like.model.likelihood)
         else:
             likelihood = ComplexGaussianLikelihood() if like is None else copy.deepcopy(like.model.likelihood)
         mean = ComplexConstantMean() if like is None else copy.deepcopy(like.model.mean_module)
@@ -146,19 +182,19 @@ class Problem:
     def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
         model = self.model(kernel)
         with fitting_mode(model):
-            climb_from_starts(PlainObjective(model), self.climber, restarts, self.generator, self.tolerance)
+            climb_from_starts(objective_of(model), self.climber, restarts, self.generator, self.tolerance)
         return self.scored(model)
 
     def climbed(self, *models: ComplexExactGP, max_iterations: int | None = None) -> Candidate:
         """Optimise whichever of the models starts best."""
-        model = min(models, key=lambda model: PlainObjective(model).value()) if models[1:] else models[0]
+        model = min(models, key=lambda model: objective_of(model).value()) if models[1:] else models[0]
         with fitting_mode(model):
-            self.climber.climb(PlainObjective(model), self.tolerance, max_iterations)
+            self.climber.climb(objective_of(model), self.tolerance, max_iterations)
         return self.scored(model)
 
     @torch.no_grad()
     def scored(self, model: ComplexExactGP) -> Candidate:
-        objective = PlainObjective(model)
+        objective = objective_of(model)
         evidence = -objective.value()
         return Candidate(model, self, evidence, _penalty(objective) if math.isfinite(evidence) else 0.0)
 
@@ -188,25 +224,40 @@ class Field:
             leaders.setdefault(candidate.growth, candidate)
         return list(leaders.values())
 
+    def distinct(self) -> list[Candidate]:
+        """The best fit of each kernel, best first."""
+        fits: dict[str, Candidate] = {}
+        for candidate in sorted(self.tried, key=lambda candidate: -candidate.score):
+            fits.setdefault(candidate.name, candidate)
+        return list(fits.values())
+
     def enter(self, candidates: Iterable[Candidate]) -> None:
         for candidate in candidates:  # one by one, so that a family sees its own earlier ones
             self.tried.append(candidate)
 
 
-def _penalty(objective: Objective) -> float:
+def objective_of(model: ComplexExactGP) -> PlainObjective:
+    return PlainObjective(model, MEAN_PRIOR)
+
+
+def describe(model: ComplexExactGP) -> str:
+    noises = {ImproperGaussianLikelihood: ", improper noise", ShapedNoise: ", changing noise"}
+    return hooks.words(model.covar_module) + noises.get(type(model.likelihood), "")
+
+
+def _penalty(objective: PlainObjective) -> float:
     """What a model owes for its free hyperparameters.
 
-    Most cost log(2n) / 2 each, as in the Bayesian information criterion. The mean, poles and frequencies can
+    Most cost log(2n) / 2 each, as in the Bayesian information criterion. Poles and frequencies can
     each cancel a data point to any depth, which on clean data is worth far more. They pay Laplace's Occam factor,
     the poles instead and the others on top.
     """
     model, x = objective.model, objective.x
     size = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
     carrier = _carrier(model.covar_module, x)
-    constant = model.mean_module.raw_constant.requires_grad * torch.ones_like(objective.y)[:, None]
     owed = [hooks.freedom(kernel, x, objective.y, carrier) for kernel in model.covar_module.modules()]
-    size -= sum(each.waived for each in owed)
-    slopes = torch.cat([constant, 1j * constant, *(each.slopes for each in owed)], 1)
+    size -= sum(each.waived for each in owed) + 2  # the mean is integrated out
+    slopes = torch.cat([0 * carrier, *(each.slopes for each in owed)], 1)
     if (solver := objective.solver()) is not None:
         whitened, by_luck = solver.whiten(slopes).mT, 0.0
     else:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -34,6 +35,18 @@ def freedom(kernel: Any, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
 def growth(kernel: Any) -> Callable[[Any], Any] | None:
     """The function that extends a candidate whose last term is this kernel. It returns None at the limit."""
     return None
+
+
+@singledispatch
+def pruning(kernel: Any) -> Callable[[Any], Any] | None:
+    """The function that takes the weakest components from such a candidate. It returns None if there are none."""
+    return None
+
+
+@singledispatch
+def lone_points(kernel: Any, x: Tensor, noise: Tensor) -> Tensor:
+    """Which points, (n,), a component of it explains and no other point sees. They may be spikes."""
+    return torch.zeros_like(noise, dtype=torch.bool)
 
 
 @singledispatch

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import kernels
@@ -22,7 +23,7 @@ from ..operators.dense_solver import DenseSolver
 from ..operators.state_space import StateSpace
 from ..operators.terms import Term
 from . import scans
-from .candidates import Candidate, Field, Growth, best, grow
+from .candidates import Candidate, Field, Growth, Problem, best, grow
 from .hooks import Freedom, findings, freedom, growth, words
 from .real_valued import MATERN
 
@@ -31,10 +32,10 @@ MOST_LONG_LINES = 8
 MOST_SPECTRAL_DIMS = 3
 _LEAST_GAIN = 0.006
 """Nats a point, or 0.03 dB. On a long record ever more lines pay, each slower to fit and of less use."""
+_EVEN = 0.03
+_WEAK = 0.01
 _PROMISE = 2.0
 """In units of ln n, the gain that a band must promise to be tried. The loudest bin of white noise promises 1."""
-FEW_POINTS = 25
-"""From here on, learning the mean adds under a twenty-fifth to the predictive variance."""
 
 
 def propose(field: Field) -> Iterator[Candidate]:
@@ -46,27 +47,9 @@ def propose(field: Field) -> Iterator[Candidate]:
         problem.from_scratch(kernels.SpectralMixtureKernel(1, problem.x.size(-1), nu=nu), restarts=2)
         for nu in (math.inf, 1.5)
     ]
-    seeds += [about_origin(seed) for seed in seeds if _leaves_mean_open(seed)]
     yield from seeds
     on_smooth = add_line(smooth)
     yield from grow(best(*seeds, *([] if on_smooth is None else [on_smooth])), add_line)
-
-
-def about_origin(candidate: Candidate) -> Candidate:
-    """The candidate with its mean held at the user's y = 0, about which delays and rotations turn."""
-    problem = candidate.problem
-    model = candidate.copy_of_model()
-    model.mean_module.constant = problem.units.standard_y(problem.y.new_zeros(()))
-    model.mean_module.requires_grad_(False)
-    return problem.climbed(model)
-
-
-def _leaves_mean_open(candidate: Candidate) -> bool:
-    """Whether few points fix the mean no better than to a third of their spread. Only then may y's origin matter."""
-    if len(candidate.problem.y) >= FEW_POINTS or not math.isfinite(candidate.evidence):
-        return False
-    whiten, residual = candidate.whitener_and_residual()
-    return bool(squared_modulus(whiten(torch.ones_like(residual)[:, None])).sum() < 9)
 
 
 def add_line(candidate: Candidate) -> Candidate | None:
@@ -88,6 +71,7 @@ def add_line(candidate: Candidate) -> Candidate | None:
         frequency, weight = scans.best_addition(
             whiten, residual, partial(scans.waves, x), scans.frequency_candidates(x)
         )
+        frequency = _as_echo(frequency, weight, lines, x) if lines and problem.is_one_axis else frequency
         starts = (3.0, weight), (0.7, weight), (0.15, 2 * weight)
         return problem.climbed(*(with_line(frequency, *start) for start in starts))
     band = scans.loudest_band(x[:, 0], whiten(residual[:, None])[: len(x), 0], residual)
@@ -95,6 +79,25 @@ def add_line(candidate: Candidate) -> Candidate | None:
         return None
     starts = [(share / band.width, weight * band.power) for share, weight in ((0.5, 1), (2, 1), (0.5, 0.03))]
     return problem.climbed(*(with_line(band.frequency, *start) for start in starts))
+
+
+def _as_echo(frequency: Tensor, weight: Tensor, lines: list[Kernel], x: Tensor) -> Tensor:
+    """Evenly spaced points cannot tell a frequency from its aliases. The smallest is taken, unless that makes a weak
+    path arrive before zero where an alias makes it a nearer echo of the strongest."""
+    gaps, strongest = x.unique().diff(), max(lines, key=lambda line: line.weights.item())
+    if len(gaps) < 2:
+        return frequency
+    steps = gaps / gaps.min()
+    period, main = steps.round().sum() / gaps.sum(), strongest.frequencies.detach()[0]
+    is_even = (steps - steps.round()).abs().max() < _EVEN and steps.median() < 1.5
+    is_image = (frequency + main).abs() < _EVEN * period  # as an I/Q imbalance or an elliptical motion gives
+    is_echo = weight < _WEAK * strongest.weights.item() and main < 0 < frequency and frequency - main > period / 2
+    return frequency - period if is_even and is_echo and not is_image else frequency
+
+
+def single_line(problem: Problem, nu: float = MATERN[-1]) -> Candidate:
+    """A cheap model for any signal that is smooth or turns."""
+    return problem.from_scratch(kernels.SpectralMixtureKernel(1, nu=nu))
 
 
 def propose_long(field: Field) -> Iterator[Candidate]:
@@ -107,7 +110,7 @@ def propose_long(field: Field) -> Iterator[Candidate]:
             line.nu = nu
         return problem.climbed(candidate.with_terms(*lines))
 
-    middle = problem.from_scratch(kernels.SpectralMixtureKernel(1, nu=MATERN[1]))
+    middle = single_line(problem, MATERN[1])
     seeds = [middle, *(with_envelope(middle, nu) for nu in MATERN[::2])]
     grown = list(grow(best(*seeds), add_line, rival.score, _LEAST_GAIN * len(problem.y)))
     yield from (*seeds, *grown[1:])

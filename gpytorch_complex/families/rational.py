@@ -22,11 +22,13 @@ from ..models import ComplexExactGP
 from ..operators.dense_solver import DenseSolver
 from . import scans
 from .candidates import HOPELESS, Candidate, Field, Growth, Problem, best, grow
-from .hooks import Freedom, admit_doubt, findings, forbids_constant, freedom, growth, words
+from .hooks import Freedom, admit_doubt, findings, forbids_constant, freedom, growth, lone_points, pruning, words
 from .improper import if_promising
 
 MOST_POLES = 24
 _MOST_OPTIONS = 100
+_HUGGING, _UNSEEN = 16.0, 9.0
+"""Ratios of power: of a pole's largest effect to its next, and of an effect to the noise."""
 _CHEAP_SIZE = 50
 """Up to this many points, even a start that trails is worth refining."""
 _MIRROR_GAPS = (0, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, -0.5)
@@ -57,7 +59,8 @@ def propose_mirrored(field: Field, leader: Candidate) -> Iterator[Candidate]:
 
 def _on_one_axis(problem: Problem, rival: Candidate) -> Iterator[Candidate]:
     """Szegő kernels in both conventions, with poles added one by one or taken together from a rational fit."""
-    seeds = [problem.from_scratch(kernels.SzegoKernel(convention=name)) for name in ("engineering", "physics")]
+    conventions = ("engineering",) if problem.is_response else ("engineering", "physics")
+    seeds = [problem.from_scratch(kernels.SzegoKernel(convention=name)) for name in conventions]
     szego, may_delay = best(*seeds), not problem.units.is_log
     plain, cabled = _rational_start(szego, False), _rational_start(szego, True) if may_delay else None
     if plain is not None and cabled is not None and cabled.score < plain.score and len(problem.y) > _CHEAP_SIZE:
@@ -119,10 +122,7 @@ def _refined(seed: Candidate, rival: Candidate) -> Candidate:
         seed = problem.climbed(seed.model, max_iterations=15)
         if seed.evidence < rival.score - 3 * HOPELESS:
             return seed
-    candidate = problem.climbed(seed.model)
-    while (smaller := _without_weak_poles(candidate)) is not None and smaller.score > candidate.score:
-        candidate = smaller
-    return candidate
+    return problem.climbed(seed.model).pruned()
 
 
 @torch.no_grad()
@@ -220,6 +220,19 @@ def _centre_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor,
 @growth.register(kernels.ResonanceKernel)
 def _growth(kernel: Any) -> Growth:
     return add_pole
+
+
+@pruning.register
+def _pruning(kernel: kernels.ResonanceKernel) -> Growth:
+    return _without_weak_poles
+
+
+@lone_points.register
+def _under_narrow_poles(kernel: kernels.ResonanceKernel, x: Tensor, noise: Tensor) -> Tensor:
+    """A true resonance moves its neighbours. A pole that explains a spike hugs it, so that it does not."""
+    sizes, rows = (kernel.weights * squared_modulus(scans.resonances(x, kernel.poles)) / noise[:, None]).topk(3, 0)
+    is_lone = (sizes[0] > _HUGGING * sizes[1]) | (sizes[2] < _UNSEEN)
+    return torch.zeros_like(noise, dtype=torch.bool).index_fill(0, rows[0, is_lone & (sizes[0] > _UNSEEN)], True)
 
 
 @freedom.register

@@ -15,6 +15,8 @@ from ..kernels.base import ProductKernel
 from ..parameters import Unit, hyperparameters_of
 
 _GRID = 2.0**-32
+_WILD = 1e7
+"""Values this many times further from the median than most, such as an overload code, do not set the scale."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ class Units:
         x = x.log() if is_log else x
         # The origin of complex inputs has a meaning, which phase-equivariant kernels use.
         x_offset = torch.zeros_like(x[0].real) if x.is_complex() else x.mean(0)
+        distance = (y - torch.complex(y.real.median(), y.imag.median())).abs()
+        typical = distance.kthvalue(max(1, len(y) * 3 // 4)).values
+        y = y[distance <= _WILD * typical] if typical > 0 else y
         return cls(is_log, x_offset, spread_of(x), y.mean(), spread_of(y[:, None])[0])
 
     def standard_x(self, x: Tensor) -> Tensor:

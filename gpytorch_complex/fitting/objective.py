@@ -16,7 +16,15 @@ from ..embedding import from_pairs, squared_modulus
 from ..kernels.base import moments, terms
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
-from ..operators import EmbeddingOperator, LinearTimeOperator, NoisyOperator, ProductOperator, cholesky, linear_time
+from ..operators import (
+    EmbeddingOperator,
+    LinearTimeOperator,
+    NoisyOperator,
+    ProductOperator,
+    cholesky,
+    evaluate,
+    linear_time,
+)
 from ..operators.linear_time import Solver
 
 _PROBE = 256
@@ -131,7 +139,15 @@ class PlainObjective(Objective):
     """The same for a `ComplexExactGP` without subclass, batches, priors or gaps.
 
     On few points GPyTorch's lazy layers cost more than the algebra, so it goes round them.
+
+    Args:
+        mean_prior: If given, the constant mean is integrated out, under a prior about 0 of this variance. At the
+            constant's best value the loss is then exactly that of the integral.
     """
+
+    def __init__(self, model: gpytorch.models.ExactGP, mean_prior: float | None = None) -> None:
+        super().__init__(model)
+        self.mean_prior = mean_prior
 
     def kernel_inputs(self) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
         return [(self.model.covar_module, self.x)]
@@ -147,25 +163,30 @@ class PlainObjective(Objective):
         return linear_time.solver_for(usable, self.x[:, 0], noise, _SEARCH_TOLERANCE, _SEARCH_RANK), found
 
     def loss(self) -> Tensor:
-        n, noise = len(self.y), self.model.likelihood.noise_at(self.y)
+        n, constant, noise = len(self.y), self.model.mean_module.constant, self.model.likelihood.noise_at(self.y)
+        vectors = torch.stack([self.y - constant, *([] if self.mean_prior is None else [torch.ones_like(self.y)])])
         solver, found = self._linear_time()
         if solver is not None:
-            quadratic, logdet = solver.quadratic_and_logdet((self.y - self.model.mean_module.constant)[:, None])
-            loss = quadratic.sum() + logdet + n * math.log(math.pi)
+            quadratics, logdet = solver.quadratic_and_logdet(vectors.mT)
             variance = sum(squared_modulus(term.gain).sum(-1) for term in found) + noise.covariance
-            return self._with_noise_floor(loss, variance, noise.covariance) if self.learns_noise else loss
-        if n > MOST_DENSE and self.is_one_axis:
+        elif n > MOST_DENSE and self.is_one_axis:
             raise TooSlowError
-        if n > _FEW_POINTS:
-            return super().loss()
-        signal = EmbeddingOperator.from_moments(moments(self.model.covar_module, self.x, self.x))
-        covariance = signal.add_marginals(noise)
-        residual = covariance.pack_vector(self.y - self.model.mean_module.constant)
-        quadratic, logdet = cholesky.quadratic_and_logdet(covariance.matrix, covariance.lower, residual)
-        loss = quadratic.sum() + logdet / covariance.rows_per_point + n * math.log(math.pi)
-        if not self.learns_noise:
-            return loss
-        return self._with_noise_floor(loss, covariance.matrix.diagonal().real, noise.covariance)
+        else:
+            kernel = self.model.covar_module
+            signal = (
+                evaluate(kernel(self.x))
+                if n > _FEW_POINTS
+                else EmbeddingOperator.from_moments(moments(kernel, self.x, self.x))
+            )
+            covariance = signal.add_marginals(noise)
+            columns = covariance.pack_vector(vectors).movedim(0, 1)
+            quadratics, logdet = cholesky.quadratic_and_logdet(covariance.matrix, covariance.lower, columns.flatten(1))
+            quadratics, logdet = quadratics.view(len(vectors), -1).sum(1), logdet / covariance.rows_per_point
+            variance = covariance.matrix.diagonal().real
+        loss = quadratics[0] + logdet + n * math.log(math.pi) + getattr(self.model.likelihood, "penalty", 0)
+        if self.mean_prior is not None:
+            loss = loss + (self.mean_prior * quadratics[1]).log1p() + squared_modulus(constant) / self.mean_prior
+        return self._with_noise_floor(loss, variance, noise.covariance) if self.learns_noise else loss
 
 
 def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:

@@ -17,6 +17,7 @@ from ..estimator import ComplexGPRegressor
 from ..kernels.base import OPERATIONS
 from ..models.inducing import InducingPoints
 from ..models.variational import _WhitenedValues
+from ..search.ensemble import Ensemble, Member
 from ..search.report import Report, Trial
 
 FUNCTIONS: dict[str, Callable] = {
@@ -42,6 +43,8 @@ def _known() -> dict[str, type]:
         InducingPoints,
         _WhitenedValues,
         ComplexGPRegressor,
+        Ensemble,
+        Member,
         Report,
         Trial,
     ]

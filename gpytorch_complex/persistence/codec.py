@@ -20,11 +20,11 @@ from torch import Tensor, nn
 from ..estimator import ComplexGPRegressor
 from ..fingerprint import CACHES
 from ..parameters import Accessor, Hyperparameter
-from ..search.report import Report, Trial
+from ..search.report import Report, Reports, Trial
 from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
-_SEQUENCES = {"list": list, "tuple": tuple, "size": torch.Size}
+_SEQUENCES = {"list": list, "tuple": tuple, "size": torch.Size, "reports": Reports}
 _PRIOR_ARGUMENTS = {"UniformPrior": {"a": "low", "b": "high"}}
 
 
@@ -145,6 +145,7 @@ class Decoder:
         estimator = cls.__new__(cls)
         ComplexGPRegressor.__init__(estimator)
         vars(estimator).update(fields)
+        estimator._complete()
         return estimator
 
     def _module(self, node: dict) -> nn.Module:

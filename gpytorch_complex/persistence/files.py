@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import os
 import pickle
-import uuid
 import warnings
 import zipfile
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import torch
 
+from ..atomic import replacing
 from ..estimator import ComplexGPRegressor
 from .classes import UnknownClassError
 from .codec import Decoder, Encoder
 
 FORMAT = "gpytorch_complex"
-VERSION = 1
+VERSION = 2
 SAFE_TORCH = "2.10"
 """The first release in which the known holes of the `weights_only` loader are closed."""
 
@@ -31,18 +30,8 @@ def save(model: Any, path: str | os.PathLike) -> None:
     if not isinstance(model, torch.nn.Module | ComplexGPRegressor):
         raise TypeError(f"model is a {type(model).__name__}. Call gc.save(model, path) with a model or an estimator.")
     content = {"format": FORMAT, "version": VERSION, "object": Encoder().encode(model, "model")}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist. Create it first.")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        torch.save(content, file)
 
 
 def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable[type] = ()) -> Any:

@@ -1,75 +1,112 @@
-"""From one column of clean data to a fitted model that is ready to predict."""
+"""From one column of data to models that are ready to predict."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
+from typing import NamedTuple
 
-from gpytorch.kernels import Kernel
-from sklearn.exceptions import ConvergenceWarning
-from torch import nn
+import numpy as np
+from torch import Tensor
 
-from ..families.hooks import forbids_constant
+from ..embedding import squared_modulus
+from ..families.candidates import MEAN_PRIOR
 from ..families.real_valued import real_kernel
-from ..fitting.fit import fit
-from ..fitting.objective import Objective, random_rows
-from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
-from ..means import ComplexConstantMean, ComplexZeroMean
+from ..fitting.objective import Objective
+from ..likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
-from ..settings import memory_limit
-from .report import Report, Trial, describe
-from .selection import Choice, choose_kernel
+from . import doubt
+from .ensemble import Ensemble, Member
+from .given import fit_given
+from .report import Report
+from .residuals import structure_left
+from .selection import Choice, Fitted, choose_kernel
 from .task import Task
-from .tournament import POLISH_SIZE
 
 FALLBACK_INDUCING = 1000
-SPARSE_SUBSET_SIZE = 1000
+_MOST_FOR_RIVALS = 1000
+"""Beyond this many points, a rival is kept only if it is solved in linear time."""
 
 
-def fit_regression(task: Task) -> tuple[ComplexGP, Report]:
-    """Learn hyperparameters with an exact GP on a subset, then condition on all the data."""
-    x, y, num_inducing = task.x, task.y, task.num_inducing
-    known = None if task.noise is None else FixedNoiseComplexGaussianLikelihood(*task.noise)
-    kernel = real_kernel(math.inf) if task.kernel is None and len(y) == 1 else task.kernel
-    with memory_limit(math.inf):  # the subset is small; the limit decides about the whole
-        choice = choose_kernel(task) if kernel is None else _fit_kernel(task, kernel)
-    modules = known or choice.likelihood, choice.kernel, choice.mean
-    model: ComplexGP = ComplexExactGP(x, y, *modules)
+class Regression(NamedTuple):
+    """One column's fit, and which of its points are no outliers."""
+
+    ensemble: Ensemble
+    report: Report
+    kept: Tensor
+
+
+def fit_regression(task: Task) -> Regression:
+    kernel = real_kernel(math.inf) if task.kernel is None and len(task.y) == 1 else task.kernel
+    return conditioned(task, choose_kernel(task) if kernel is None else fit_given(task, kernel))
+
+
+def conditioned(task: Task, choice: Choice) -> Regression:
+    """The chosen models, given all the points that were kept."""
+    task, fits = task.on_rows(choice.kept), choice.fits
+    models = [ComplexExactGP(task.x, task.y, *_modules(task, fitted)) for fitted in fits]
+    leader = _affordable(task, models[0], fits[0])
+    pairs = [(fits[0], leader), *((f, m) for f, m in zip(fits[1:], models[1:], strict=True) if _is_cheap(m))]
+    total, members = sum(fitted.weight for fitted, _ in pairs), []
+    for fitted, model in pairs:
+        noisier = doubt.with_expected_noise(model) if isinstance(model, ComplexExactGP) else model
+        members.append(_member(task, fitted, noisier, fitted.weight / total))
+    if members[0].model is not leader:
+        members.insert(0, _member(task, fits[0], leader, 0.0))
+    if (message := structure_left(leader)) is not None:
+        warnings.warn(message, stacklevel=2)
+    report = Report.of(leader, choice.trials, None if task.noise is not None else _noise_std(members))
+    weights = tuple((fitted.name, fitted.weight / total) for fitted, _ in pairs)
+    report = replace(report, weights=weights, num_outliers=int((~choice.kept).sum()))
+    return Regression(Ensemble(*members).eval(), report, choice.kept)
+
+
+def unobserved(x: Tensor) -> Regression:
+    """For a column that is all gaps."""
+    y = x.real.new_full((1,), math.nan)
+    model = ComplexExactGP(x[:1], y, ComplexGaussianLikelihood(), real_kernel(math.inf))
+    return Regression(Ensemble(Member(model)).eval(), Report.of(model, [], None), y[:0] > 0)
+
+
+def _modules(task: Task, fitted: Fitted) -> tuple:
+    likelihood = fitted.likelihood if task.noise is None else FixedNoiseComplexGaussianLikelihood(*task.noise)
+    return likelihood, fitted.kernel, fitted.mean
+
+
+def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
+    num_inducing = task.num_inducing
     if num_inducing is None:
         try:
             Objective(model).require_memory()
+            return model
         except MemoryError as error:
             num_inducing = FALLBACK_INDUCING
-            warnings.warn(f"Switching to a sparse GP with {num_inducing} inducing inputs. {error}", stacklevel=3)
-    if num_inducing is not None:
-        model = ComplexSparseGP(x, y, *modules, num_inducing=int(num_inducing))
-        model.condition(task.progress)
-    return model.eval(), Report.of(model, choice.trials)
+            warnings.warn(f"Switching to a sparse GP with {num_inducing} inducing inputs. {error}", stacklevel=2)
+    sparse = ComplexSparseGP(task.x, task.y, *_modules(task, fitted), num_inducing=int(num_inducing))
+    sparse.condition(task.progress)
+    return sparse
 
 
-def _fit_kernel(task: Task, kernel: Kernel) -> Choice:
-    n, size = len(task.y), POLISH_SIZE if task.num_inducing is None else SPARSE_SUBSET_SIZE
-    part = task.on_rows(random_rows(n, size, task.generator(), task.x.device))
-    likelihood: ComplexLikelihood = ComplexGaussianLikelihood()
-    if part.noise is not None:
-        likelihood = FixedNoiseComplexGaussianLikelihood(*part.noise)
-    model = ComplexExactGP(part.x, part.y, likelihood, kernel, _mean_for(kernel, n))
-    is_small = n <= 500
-    result = fit(
-        model,
-        restarts=3 if is_small else 1,
-        tolerance=1e-4 if is_small else 0.1,
-        progress=task.progress,
-        seed=task.seed,
-    )
-    if not result.converged:
-        warnings.warn(f"The fit did not converge: {result.message}.", ConvergenceWarning, stacklevel=4)
-    trial = Trial(describe(model), len(part.y), result.log_marginal_likelihood, 0.0, True)
-    return Choice(kernel, model.mean_module, likelihood, [trial])
+def _is_cheap(model: ComplexExactGP) -> bool:
+    objective = Objective(model)
+    try:
+        objective.require_memory()
+    except MemoryError:
+        return False
+    return len(objective.y) <= _MOST_FOR_RIVALS or objective.solver() is not None
 
 
-def _mean_for(kernel: Kernel, n: int) -> nn.Module:
-    """A learned constant, unless it would break the kernel's symmetry, or explain a lone point with certainty."""
-    is_symmetric = any(map(forbids_constant, kernel.modules()))
-    return ComplexZeroMean() if is_symmetric or n == 1 else ComplexConstantMean()
+def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float) -> Member:
+    has_constant = hasattr(fitted.mean, "constant")
+    mean_prior = MEAN_PRIOR * squared_modulus(task.y - task.y.mean()).mean().item() * has_constant
+    learned_noise = task.noise is None and isinstance(model.likelihood, FixedNoiseComplexGaussianLikelihood)
+    return Member(model, weight, fitted.widening, mean_prior, fitted.is_log, learned_noise)
+
+
+def _noise_std(members: list[Member]) -> float:
+    """The weighted median over the members, each with the part of its widening that is noise hidden by the fit."""
+    noises = np.array([member.model.likelihood.noise.mean().item() * (1 + member.widening) / 2 for member in members])
+    order = noises.argsort()
+    return math.sqrt(noises[order][np.cumsum([members[i].weight for i in order]).searchsorted(0.5)])

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import numpy as np
 from torch import Tensor
 
-from ..families.hooks import findings, words
-from ..likelihoods import ImproperGaussianLikelihood
+from ..families.hooks import findings
 
 
 class Trial(NamedTuple):
@@ -33,8 +32,11 @@ class Report:
         delays: For x a frequency, in units of 1 / x: a cable's delay, then minus `frequencies`. Last, the
             shift of each convolution kernel, in units of x.
         poles: Complex, by real part, in units of x. Those so remote that they only shape the background are left out.
-        noise_std: The root of the learned E|e|^2, in units of y. None if the noise was given.
+        noise_std: The root of the learned E|e|^2, or of its average if it changes, in units of y. None if the noise was given.
         is_log: Whether the kernel works on ln x.
+        weights: The kernels that the bands are averaged over, each with its weight.
+        num_outliers: How many points were left out as outliers.
+        shared_with: The indices of the columns, this one among them, that share its poles, frequencies or lengthscales.
     """
 
     trials: list[Trial]
@@ -43,9 +45,12 @@ class Report:
     poles: np.ndarray
     noise_std: float | None
     is_log: bool
+    weights: tuple[tuple[str, float], ...] = ()
+    num_outliers: int = 0
+    shared_with: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, model: gpytorch.models.ExactGP, trials: list[Trial]) -> Report:
+    def of(cls, model: gpytorch.models.ExactGP, trials: list[Trial], noise_std: float | None) -> Report:
         found = [findings(module) for module in model.covar_module.modules()]
 
         def gathered(name: str) -> np.ndarray:
@@ -58,36 +63,67 @@ class Report:
         paths = np.zeros(0) if is_log or frequencies.ndim > 1 else -frequencies
         delays = np.concatenate([gathered("cables"), paths, gathered("shifts")])
         poles = _nearby(gathered("poles"), _numpy(model.train_inputs[0]).real, is_log)
-        noise_std = model.likelihood.noise.sqrt().item() if hasattr(model.likelihood, "raw_noise") else None
         return cls(trials, frequencies, delays, np.sort(poles), noise_std, is_log)
 
     @property
     def winner(self) -> str:
-        return next(trial.kernel for trial in self.trials if trial.won)
+        return next((trial.kernel for trial in self.trials if trial.won), "none")
 
     def __repr__(self) -> str:
-        width = max(len(trial.kernel) for trial in self.trials)
-        lines = [f"  {'kernel':{width}}  points  log evidence  penalty     score"]
-        for name, n, evidence, penalty, won in sorted(self.trials, key=lambda t: (-t[1], t.penalty - t.log_evidence)):
+        return "\n".join([*self._table(), *self._shapes(), *self._own()]) if self.trials else "no observed target"
+
+    def _table(self) -> list[str]:
+        width, weights = max(len(trial.kernel) for trial in self.trials), dict(self.weights)
+        lines = [f"  {'kernel':{width}}  points  log evidence  penalty     score" + "  weight" * bool(weights)]
+        final = next(trial.num_points for trial in self.trials if trial.won)
+        ranked = sorted(self.trials, key=lambda t: (t.num_points != final, -t.num_points, t.penalty - t.log_evidence))
+        for name, n, evidence, penalty, won in ranked:
             numbers = f"{n:6}  {evidence:12.1f}  {penalty:7.1f}  {evidence - penalty:8.1f}"
-            lines.append(f"{'*' if won else ' '} {name:{width}}  {numbers}")
-        learned = {
-            f"frequencies (cycles per unit of {'ln x' if self.is_log else 'x'})": self.frequencies,
-            "delays (if x is a frequency)" if len(self.frequencies) else "delays": self.delays,
-            "poles (units of x)": self.poles,
-        }
-        for label, values in learned.items():
-            if len(values):
-                text = np.array2string(values, formatter={"all": lambda value: f"{value:.6g}"}, separator=", ")
-                lines.append(f"{label}: {text}")
+            weight = f"  {weights[name]:6.2f}" if n == final and name in weights else ""
+            lines.append(f"{'*' if won else ' '} {name:{width}}  {numbers}{weight}")
+        return lines
+
+    def _shapes(self) -> list[str]:
+        """What columns can share."""
+        return _listed(
+            {
+                f"frequencies (cycles per unit of {'ln x' if self.is_log else 'x'})": self.frequencies,
+                "poles (units of x)": self.poles,
+            }
+        )
+
+    def _own(self, with_paths: bool = True) -> list[str]:
+        has_paths = self.frequencies.ndim == 1 and len(self.frequencies) > 0 and not self.is_log
+        delays = self.delays[: -len(self.frequencies)] if has_paths and not with_paths else self.delays
+        lines = _listed({"delays (if x is a frequency)" if has_paths else "delays": delays})
         if self.noise_std is not None:
             lines.append(f"noise standard deviation: {self.noise_std:.3g}")
+        return lines + [f"outliers: {self.num_outliers}"] * bool(self.num_outliers)
+
+
+class Reports(list):
+    """A report for each column. Printed, it states once what the columns share."""
+
+    def __repr__(self) -> str:
+        sharing = next((report for report in self if report.shared_with), None)
+        lines = []
+        if sharing is not None:
+            lines += [f"shared by columns {', '.join(map(str, sharing.shared_with))}:", *_indented(sharing._shapes())]
+        for i, report in enumerate(self):
+            if report.shared_with:
+                lines += [f"column {i}: {report.winner}", *_indented(report._own(with_paths=False))]
+            else:
+                lines += [f"column {i}:", *_indented(repr(report).split("\n"))]
         return "\n".join(lines)
 
 
-def describe(model: gpytorch.models.ExactGP) -> str:
-    has_improper_noise = isinstance(model.likelihood, ImproperGaussianLikelihood)
-    return words(model.covar_module) + (", improper noise" if has_improper_noise else "")
+def _indented(lines: list[str]) -> list[str]:
+    return ["  " + line.replace("\n", "\n  ") for line in lines]
+
+
+def _listed(learned: dict[str, np.ndarray]) -> list[str]:
+    style: Any = {"all": lambda value: f"{value:.6g}"}
+    return [f"{label}: {np.array2string(v, formatter=style, separator=', ')}" for label, v in learned.items() if len(v)]
 
 
 def _nearby(poles: np.ndarray, x: np.ndarray, is_log: bool) -> np.ndarray:

@@ -1,69 +1,104 @@
-"""The automatic choice of a kernel."""
+"""The automatic choice of a kernel: into standard units, through the search, and back."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from ..families.candidates import Candidate, Problem
-from ..families.hooks import admit_doubt
+from ..families.shaped_noise import ShapedNoise
 from ..families.units import Units
 from ..fitting.fit import Climber
-from ..likelihoods import ComplexLikelihood
-from ..models import ComplexExactGP
-from ..progress import progress_bar
-from .report import Trial, describe
+from ..likelihoods import ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
+from ..progress import name_stage, progress_bar
+from ..settings import memory_limit
+from . import doubt
+from .cleaning import Outcome, search
+from .report import Trial
 from .task import Task
-from .tournament import tournament
 
 _MAX_ITERATIONS = 80
 
 
 @dataclass(frozen=True)
-class Choice:
-    """The winner's modules, in the user's units, and all that was tried. Known noise replaces the likelihood."""
+class Fitted:
+    """A model's modules in the user's units, and how far it is believed. Known noise replaces the likelihood."""
 
+    name: str
     kernel: Kernel
     mean: nn.Module
     likelihood: ComplexLikelihood
+    weight: float
+    widening: float
+    is_log: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The winner and its rivals, all that was tried, and which points are no outliers."""
+
+    fits: list[Fitted]
     trials: list[Trial]
+    kept: Tensor
 
 
 def choose_kernel(task: Task) -> Choice:
-    """Run the tournament in standard units, and convert its winner back."""
-    x, y, generator = task.x, task.y, task.generator()
+    with searching(task) as bar:
+        outcome = search(problems_of(task, bar), task.is_robust, bar)
+        name_stage(bar, "weighing the rivals")
+        return choice_of(outcome)
+
+
+@contextmanager
+def searching(task: Task) -> Iterator[tqdm]:
+    """Dense matrices are small in here, so the memory limit is left to decide about the final model."""
+    with progress_bar(task.progress, "", total=1) as bar, warnings.catch_warnings(), memory_limit(math.inf):
+        warnings.simplefilter("ignore", NumericalWarning)
+        yield bar
+
+
+def problems_of(task: Task, bar: tqdm, all_x: Tensor | None = None) -> list[Problem]:
+    """One for each axis worth trying, the linear one first. Columns that may share take the units of `all_x`."""
+    x, y, generator = task.x if all_x is None else all_x, task.y, task.generator()
     axes = [Units.of(x, y), *([Units.of(x, y, is_log=True)] if _spans_decades(x) else [])]
     noise = None if task.noise is None else axes[0].standard_noise(task.noise)
-    with progress_bar(task.progress, "", total=1) as bar, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)
-        climber = Climber(_MAX_ITERATIONS, lambda: bar.update(0))
-        whole = [Problem(u.standard_x(x), u.standard_y(y), noise, u, climber, generator) for u in axes]
-        fields = tournament(whole, bar)
-        tried, winner = [c for field in fields for c in field.tried], fields[-1].leader
-        model, units = _with_doubt(winner), winner.problem.units
-    trials = {}
-    for candidate in sorted(tried, key=lambda candidate: (candidate is winner, candidate.score)):
-        trial = _trial(candidate, candidate is winner)
-        trials[trial.kernel, trial.num_points] = trial  # the best fit of each kernel
+    climber = Climber(_MAX_ITERATIONS, lambda: bar.update(0))
+    return [
+        Problem(u.standard_x(task.x), u.standard_y(y), noise, u, climber, generator, task.is_response) for u in axes
+    ]
+
+
+def choice_of(outcome: Outcome, waived: float = 0.0) -> Choice:
+    """`waived` is how many of the winner's fitted degrees of freedom other columns have paid for."""
+    final, trials = outcome.rounds[-1], {}
+    for field in outcome.rounds:
+        for candidate in field.distinct():
+            if math.isfinite(candidate.evidence) or candidate is final.leader:
+                trials[candidate.name, len(candidate.problem.y)] = _trial(candidate, candidate is final.leader)
+    rivals = doubt.weighted_rivals(final)
+    fits = [_restored(candidate, weight, waived * (candidate is final.leader)) for candidate, weight in rivals]
+    return Choice(fits, list(trials.values()), outcome.kept)
+
+
+def _restored(candidate: Candidate, weight: float, waived: float) -> Fitted:
+    model, problem = doubt.with_own_doubt(candidate), candidate.problem
+    units, likelihood = problem.units, model.likelihood
+    widening = doubt.widening(len(problem.y), doubt.num_fitted(model) - waived)
     units.restore(model.mean_module)
-    if task.noise is None:
-        units.restore(model.likelihood)
+    units.restore(likelihood)
+    if isinstance(likelihood, ShapedNoise):
+        likelihood = FixedNoiseComplexGaussianLikelihood(likelihood.noise_at(problem.y).covariance)
     kernel = units.restore_kernel(model.covar_module)
-    return Choice(kernel, model.mean_module, model.likelihood, list(trials.values()))
-
-
-def _with_doubt(candidate: Candidate) -> ComplexExactGP:
-    """The model with what doubt its kernels can hold, and its other hyperparameters refitted to suit."""
-    problem, model = candidate.problem, candidate.copy_of_model()
-    if sum(admit_doubt(module, problem.x) for module in model.modules()):
-        problem.climbed(model, max_iterations=10)
-    return model.requires_grad_(True)
+    return Fitted(candidate.name, kernel, model.mean_module, likelihood, weight, widening, units.is_log)
 
 
 def _spans_decades(x: Tensor) -> bool:
@@ -78,7 +113,5 @@ def _spans_decades(x: Tensor) -> bool:
 
 def _trial(candidate: Candidate, won: bool) -> Trial:
     problem = candidate.problem
-    name = describe(candidate.model) + (" on log x" if problem.units.is_log else "")
-    name += "" if candidate.model.mean_module.raw_constant.requires_grad else ", zero mean"
     evidence = candidate.evidence - 2 * len(problem.y) * math.log(problem.units.y_scale)
-    return Trial(name, len(problem.y), evidence, candidate.penalty, won)
+    return Trial(candidate.name, len(problem.y), evidence, candidate.penalty, won)

@@ -23,6 +23,8 @@ class Task:
         num_inducing: None for an exact model, while memory allows.
         seed: For the subsets.
         progress: Show progress bars.
+        is_robust: Look for outliers.
+        is_response: x is a frequency, and y a causal response in the engineer's convention with a real impulse response.
     """
 
     x: Tensor
@@ -32,6 +34,8 @@ class Task:
     num_inducing: int | None = None
     seed: int = 0
     progress: bool = False
+    is_robust: bool = False
+    is_response: bool = False
 
     def on_rows(self, rows: Tensor) -> Task:
         noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])

@@ -65,7 +65,7 @@ def _run(field: Field, stage: str, bar: tqdm, propose: Proposer) -> Field:
 def _screened(field: Field, bar: tqdm, is_preview: bool = False) -> Field:
     """A preview leaves out what the whole record will fit afresh, or cannot afford."""
     families = {name: propose for name, propose in FAMILIES.items() if not (is_preview and name in LONG_FAMILIES)}
-    variants = {} if is_preview else VARIANTS
+    variants = {} if is_preview or field.linear.noise_design is not None else VARIANTS
     bar.total = bar.n + len(families) + len(variants) + 2
     _run(field, "trying real-valued kernels", bar, real_valued.propose)
     if len(field.linear.y) < 5 or _is_on_a_line(field.linear.y):

@@ -1,0 +1,47 @@
+"""The covariance of an average over models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .. import embedding
+from ..embedding import Moments, Points
+from .cholesky import mean_diagonal
+from .deferred import DeferredOperator, marginals, select
+from .forms import EmbeddingOperator, evaluate
+
+
+class BlendOperator(DeferredOperator):
+    """A weighted sum of covariances of the same n points, plus R R^H for a complex `root` R, (n, k)."""
+
+    def __init__(self, parts: list[tuple[float, LinearOperator]], root: Tensor) -> None:
+        super().__init__((2 * len(root), 2 * len(root)), root.dtype.to_real(), root.device)
+        self.parts, self.root = parts, root
+
+    def _blended(self, moments_of: Callable[[LinearOperator], Moments], total: Tensor) -> Moments:
+        weighted = (moments_of(part).map(partial(torch.mul, other=weight)) for weight, part in self.parts)
+        return reduce(Moments.plus, weighted, Moments(total))
+
+    def _evaluate(self) -> EmbeddingOperator:
+        operators = [evaluate(part) for _, part in self.parts]
+        blend = EmbeddingOperator.from_moments(
+            self._blended(lambda part: evaluate(part).moments, self.root @ self.root.mH)
+        )
+        scales = [
+            (w * op.rounding_scale)
+            for (w, _), op in zip(self.parts, operators, strict=True)
+            if op.rounding_scale is not None
+        ]
+        blend.rounding_scale = sum(scales, mean_diagonal(blend.matrix))
+        return blend
+
+    def _marginals(self) -> Moments:
+        return self._blended(marginals, embedding.squared_modulus(self.root).sum(-1))
+
+    def _select(self, points: Points) -> LinearOperator:
+        return BlendOperator([(weight, select(part, points, points)) for weight, part in self.parts], self.root[points])

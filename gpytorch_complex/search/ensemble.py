@@ -1,0 +1,117 @@
+"""What the estimator predicts from: the leading model's mean, and a spread that doubts that model."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..distributions import ComplexMultivariateNormal
+from ..embedding import Moments
+from ..models import ComplexExactGP
+from ..models.base import ComplexGP
+from ..operators import IndependentOperator
+from ..operators.blend import BlendOperator
+
+_LOG_REACH = 100.0
+"""A logarithmic axis is followed to this factor below the data, and from there held level down to zero."""
+
+
+class Member(nn.Module):
+    """One fitted model.
+
+    Args:
+        model: In the user's units.
+        weight: Its share of the spread.
+        widening: The factor on its variances for the hyperparameters that it has fitted.
+        mean_prior: The prior variance of its constant mean, or 0 if that is not in doubt.
+        is_log: Whether the search put it on a logarithmic axis.
+        learned_noise: Whether the noise that its likelihood holds at each point was learned.
+    """
+
+    def __init__(
+        self,
+        model: ComplexGP,
+        weight: float = 1.0,
+        widening: float = 1.0,
+        mean_prior: float = 0.0,
+        is_log: bool = False,
+        learned_noise: bool = False,
+    ) -> None:
+        super().__init__()
+        self.model, self.weight, self.widening = model, weight, widening
+        self.mean_prior, self.is_log, self.learned_noise = mean_prior, is_log, learned_noise
+
+    def forward(self, x: Tensor) -> ComplexMultivariateNormal:
+        return self.model.eval()(self._within_reach(x))
+
+    def doubts(self, x: Tensor) -> list[Tensor]:
+        """Shifts of the mean, each (m,), that the model takes for impossible and that are not."""
+        shifts = []
+        if self.mean_prior and isinstance(self.model, ComplexExactGP):
+            shifts.append(
+                self.model._doubt_about_mean(self._within_reach(x).to(self.model.train_inputs[0]), self.mean_prior)
+            )
+        if self.is_log and (x < self._floor()).any():
+            at_floor, at_edge = self.model(torch.stack([self._floor(), self._floor() * _LOG_REACH])).mean
+            x, spread = x[:, 0].to(self._floor()), self.model.train_targets.std()
+            shifts.append((at_floor - at_edge).abs() * (1 - x / self._floor()).clamp(0, 1) + spread * (x < 0) + 0j)
+        return shifts
+
+    def noise_at(self, x: Tensor, mean: Tensor) -> Moments | None:
+        """The learned noise, if it was learned."""
+        likelihood = self.model.likelihood
+        if not self.learned_noise:
+            return likelihood.noise_at(mean) if hasattr(likelihood, "raw_noise") else None
+        places, noise, new = (
+            values.cpu().numpy() for values in (self.model.train_inputs[0][:, 0], likelihood.noise, x[:, 0])
+        )
+        # Where the noise jumps is known to a point or so, and beside a jump the louder side is the safer guess.
+        noise = np.convolve(np.pad(noise, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
+        return Moments(torch.from_numpy(np.interp(new, places, noise)).to(mean.device))
+
+    def _floor(self) -> Tensor:
+        return self.model.train_inputs[0].min() / _LOG_REACH
+
+    def _within_reach(self, x: Tensor) -> Tensor:
+        return x.clamp_min(self._floor().item()) if self.is_log and not x.is_complex() else x
+
+
+class Ensemble(nn.Module):
+    """The members, of which the first leads. The covariance is the leader's expected error under all of them."""
+
+    def __init__(self, *members: Member) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+
+    @property
+    def leader(self) -> Member:
+        return self.members[0]  # type: ignore[return-value]
+
+    @property
+    def is_unobserved(self) -> bool:
+        return bool(self.leader.model.train_targets.isnan().all())
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        return self(x).mean if self.is_unobserved else self.leader(x).mean
+
+    def forward(self, x: Tensor, known: Moments | None = None) -> ComplexMultivariateNormal:
+        """Of new measurements with this noise; by default with the learned noise, if there is one."""
+        if self.is_unobserved:
+            unknown = x.real.new_full((len(x),), torch.nan)
+            return ComplexMultivariateNormal(torch.complex(unknown, unknown), IndependentOperator(Moments(unknown)))
+        leading = self.leader(x)
+        mean, parts, shifts = leading.mean, [], []
+        for member in self.members:
+            if not member.weight:
+                continue
+            posterior, widened = leading if member is self.leader else member(x), member.weight * member.widening
+            parts.append((widened, posterior.lazy_covariance_matrix))
+            if known is None and (noise := member.noise_at(x, mean)) is not None:
+                parts.append((widened, IndependentOperator(noise)))
+            shifts += [
+                member.weight**0.5 * (posterior.mean - mean),
+                *(widened**0.5 * shift for shift in member.doubts(x)),
+            ]
+        latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1)))
+        return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))

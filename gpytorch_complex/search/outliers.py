@@ -1,0 +1,237 @@
+"""Points that belong to no curve: spikes, dropouts and junk.
+
+Each outlier gets a variance of its own, as in relevance pursuit (Ament and others, arXiv:2410.24222), and pays a fee.
+Such a point tells next to nothing about the others, so it is simply left out.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..embedding import squared_modulus
+from ..families.candidates import HOPELESS, Candidate, Problem
+from ..families.hooks import lone_points
+from ..families.lines import single_line
+from ..families.real_valued import real_kernel
+from ..fitting.objective import random_rows
+from ..models import ComplexExactGP
+
+FEWEST_POINTS = 12
+GATE = 25.0
+"""The squared error, in variances, of an outlier: five standard deviations, which Gaussian noise never reaches."""
+_MOST = 0.3
+"""The largest share of the points that may be outliers."""
+_TRIMMED = 0.25
+_GROSS = 0.05
+"""The squared error, in variances of the signal, above which a run is junk. Below, it is a stretch of loud noise."""
+_NEIGHBOURS = 8
+_SCALE_FEE = 2.0
+"""Nats for an outlier's variance, which may lie anywhere in several decades."""
+_SAMPLE = 256
+_STEPS = 8
+_ROUNDS = 25
+_MOST_TRIED = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """A candidate fitted on the `kept` points of a problem, or on a sample of them, and how it misses every point."""
+
+    whole: Problem
+    kept: Tensor
+    rows: Tensor
+    candidate: Candidate
+
+    @classmethod
+    def of(cls, whole: Problem, kept: Tensor, like: Candidate, max_iterations: int = _STEPS) -> Verdict:
+        rows = _affordable(whole, kept)
+        return cls(whole, kept, rows, whole.on(rows).adopted(like, max_iterations))
+
+    @cached_property
+    def misses(self) -> tuple[Tensor, Tensor]:
+        """The squared error of predicting each point from the others, and its variance."""
+        whole = self.whole
+        noise = whole.model(self.candidate.kernel, self.candidate).likelihood.noise_at(whole.y).covariance
+        return misses(self.candidate.model, whole.x, whole.y, noise, self.rows)
+
+    @property
+    def score(self) -> float:
+        """Comparable with that of a candidate that keeps every point."""
+        if not math.isfinite(self.candidate.score) or self.kept.all():
+            return self.candidate.score
+        flagged, (errors, variances) = ~self.kept, self.misses
+        # Each lies about the curve or, like a dropout, about zero.
+        size = squared_modulus(self.whole.y - self.whole.zero).maximum(variances[self.kept].median())
+        own = torch.minimum(errors.maximum(variances), size)
+        costs = (math.pi * own).log() + torch.minimum(errors, size) / own + 1
+        num_runs = len(_runs(flagged)) if self.whole.is_one_axis else flagged.sum().item()
+        return self.candidate.score - costs[flagged].sum().item() - num_runs * (math.log(len(flagged)) + _SCALE_FEE)
+
+    def with_flags(self, points: slice | Tensor, flag: bool, max_iterations: int = _STEPS) -> Verdict:
+        kept = self.kept.clone()
+        kept[points] = not flag
+        return Verdict.of(self.whole, kept, self.candidate, max_iterations)
+
+    def settled(self) -> Verdict:
+        """Flag and clear points, refitting in between, until the flags stand."""
+        verdict, seen = self, [self.kept]
+        while len(seen) <= _ROUNDS and math.isfinite(verdict.candidate.score):
+            kept = reviewed(self.whole.y, verdict.kept, *verdict.misses, self.whole.is_one_axis)
+            if any(torch.equal(kept, earlier) for earlier in seen):
+                break
+            seen.append(kept)
+            is_slight = (kept != verdict.kept).sum() < len(kept) / 200
+            verdict = Verdict.of(self.whole, kept, verdict.candidate, 0 if is_slight else _STEPS // 2)
+        return verdict
+
+    def with_runs_cleared(self) -> Verdict:
+        """Give back whole each long run of flags that is no worse for it."""
+        verdict = self
+        for run in sorted(_runs(~self.kept), key=lambda run: run.start - run.stop)[:_MOST_TRIED]:
+            if run.stop - run.start > 2 and (trial := verdict.with_flags(run, False, 0)).score > verdict.score:
+                verdict = trial
+        return verdict
+
+    def with_runs_joined(self) -> Verdict:
+        """Flag what lies between flags, or between a flag and an end, where that pays: only a run's edges stand out."""
+        n, verdict = len(self.kept), self
+        stretches = [run for run in _runs(self.kept) if run.stop - run.start <= n // 5]
+        for run in sorted(
+            stretches, key=lambda run: -self.misses[0][max(run.start - 1, 0) : run.stop + 1].mean().item()
+        )[:_MOST_TRIED]:
+            if (~verdict.kept).sum() + run.stop - run.start <= _MOST * n:
+                trial = verdict.with_flags(run, True)
+                if torch.div(*trial.misses)[run].max() > GATE and trial.score > verdict.score:
+                    verdict = trial
+        return verdict if verdict is self else verdict.settled()
+
+    def without_lone_points(self) -> Verdict:
+        """Flag the points that the kernel explains by a component each, if it is better off without both."""
+        verdict = self
+        for _ in range(_MOST_TRIED):
+            problem, model = verdict.candidate.problem, verdict.candidate.model
+            with torch.no_grad():
+                noise = model.likelihood.noise_at(problem.y).covariance
+                lone = verdict.rows[torch.stack([lone_points(k, problem.x, noise) for k in model.modules()]).any(0)]
+            if not len(lone):
+                break
+            trial = verdict.with_flags(lone, True)
+            trial = replace(trial, candidate=trial.candidate.pruned())
+            trial = trial.settled() if trial.score > verdict.score - HOPELESS else trial
+            if not trial.score > verdict.score or torch.equal(trial.kept, verdict.kept):
+                break
+            verdict = trial
+        return verdict
+
+    def with_runs_explained(self) -> Verdict:
+        """Give back each short run of flags that one more component explains: a true resonance moves several points."""
+        verdict = self
+        for run in sorted(_runs(~self.kept), key=lambda run: -self.misses[0][run].sum().item())[:_MOST_TRIED]:
+            if run.stop - run.start > 1 and verdict.candidate.growth and not verdict.kept[run].all():
+                back = verdict.with_flags(run, False, 0)
+                larger = verdict.candidate.growth(back.candidate)
+                if larger is not None and (trial := replace(back, candidate=larger)).score > verdict.score:
+                    verdict = trial
+        return verdict if verdict is self else verdict.settled()
+
+
+@torch.no_grad()
+def misses(model: ComplexExactGP, x: Tensor, y: Tensor, noise: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Squared errors and variances at all points: left out in turn at the model's own `rows`, predicted at the others."""
+    errors, variances = torch.empty_like(noise), torch.empty_like(noise)
+    others = torch.ones_like(y, dtype=torch.bool).index_fill(0, rows, False)
+    held_out = model.eval().leave_one_out()
+    errors[rows], variances[rows] = squared_modulus(y[rows] - held_out.mean), held_out.variance
+    if others.any():
+        posterior = model(x[others])
+        errors[others], variances[others] = (
+            squared_modulus(y[others] - posterior.mean),
+            posterior.variance + noise[others],
+        )
+    model.train()
+    return errors, variances
+
+
+def reviewed(y: Tensor, kept: Tensor, errors: Tensor, variances: Tensor, is_ordered: bool) -> Tensor:
+    """The points to keep next."""
+    surprise = errors / variances
+    is_bad = surprise > GATE
+    if not is_ordered:
+        return ~is_bad if is_bad.sum() <= _MOST * len(y) else torch.ones_like(kept)
+    stands_out = surprise > GATE * _running_median(surprise, _NEIGHBOURS) / math.log(2)
+    is_bad &= stands_out | (errors > _GROSS * squared_modulus(y[kept] - y[kept].mean()).mean())
+    # A bad point spoils the predictions of its neighbours, so only the worst of them is flagged at a time.
+    is_worst = surprise >= _windows(torch.where(kept, surprise, 0), 2).amax(-1)
+    # Deep inside a run of flags anything is plausible, so a run is cleared from where it is best known.
+    is_known, typical = torch.ones_like(kept), variances[kept].median()
+    for run in _runs(~kept):
+        is_known[run] = variances[run] <= 3 * variances[run].min().maximum(typical)
+    is_doubtful = (surprise > GATE / 3) & (variances > GATE * typical)
+    result = torch.where(kept, ~(is_bad & is_worst), ~is_bad & is_known & ~is_doubtful)
+    return result if (~result).sum() <= _MOST * len(y) else torch.ones_like(kept)
+
+
+def suspects(whole: Problem) -> Verdict | None:
+    """What a plain smooth model makes of the points, if it doubts any.
+
+    Many bad points hide each other from a fit to all, so it starts from guesses at the three quarters that are sound.
+    """
+    first = _plain_verdict(whole, torch.ones_like(whole.y, dtype=torch.bool))
+    guesses = [*([torch.div(*first.misses)] if math.isfinite(first.score) else []), *_oddities(whole)]
+    trials = [_plain_verdict(whole, _trimmed(g)) for g in guesses if g.max() > GATE * g.median() / math.log(2)]
+    trials = sorted((trial for trial in trials if math.isfinite(trial.score)), key=lambda trial: -trial.score)
+    verdicts = []
+    for trial in trials[: 1 if whole.is_long else 2]:
+        verdict = trial.with_runs_cleared().settled() if whole.is_one_axis else trial.settled()
+        verdicts.append(verdict.with_runs_joined() if whole.is_one_axis and not verdict.kept.all() else verdict)
+    return max((v for v in verdicts if not v.kept.all()), key=lambda verdict: verdict.score, default=None)
+
+
+def _plain_verdict(whole: Problem, kept: Tensor) -> Verdict:
+    rows = _affordable(whole, kept)
+    sample = whole.on(rows)
+    return Verdict(
+        whole, kept, rows, single_line(sample) if whole.is_one_axis else sample.from_scratch(real_kernel(2.5))
+    )
+
+
+def _oddities(whole: Problem) -> Iterator[Tensor]:
+    """Squared measures of how odd each point is, which need no model."""
+    y = whole.y
+    level = (y - whole.zero).abs().clamp_min(1e-12).log()
+    yield (level - level.median()).square()
+    if whole.is_one_axis:
+        yield squared_modulus(y - torch.complex(_running_median(y.real, 3), _running_median(y.imag, 3)))
+
+
+def _trimmed(badness: Tensor) -> Tensor:
+    kept = torch.ones_like(badness, dtype=torch.bool)
+    return kept.index_fill(0, badness.topk(int(_TRIMMED * len(badness))).indices, False)
+
+
+def _affordable(whole: Problem, kept: Tensor) -> Tensor:
+    rows = kept.nonzero()[:, 0]
+    if whole.is_one_axis or len(rows) <= _SAMPLE:
+        return rows
+    return rows[random_rows(len(rows), _SAMPLE, torch.Generator().manual_seed(0), rows.device)]
+
+
+def _windows(values: Tensor, reach: int) -> Tensor:
+    """Each value's neighbourhood, (n, size). At the ends it is shifted, not cut."""
+    windows = values.unfold(0, min(2 * reach + 1, len(values)), 1)
+    return windows[(torch.arange(len(values), device=values.device) - reach).clamp(0, len(windows) - 1)]
+
+
+def _running_median(values: Tensor, reach: int) -> Tensor:
+    return _windows(values, reach).median(-1).values
+
+
+def _runs(flags: Tensor) -> list[slice]:
+    edges = torch.nn.functional.pad(flags.int(), (1, 1)).diff().nonzero()[:, 0].tolist()
+    return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]

@@ -1,0 +1,70 @@
+"""Running independent columns side by side, with results that do not depend on where they ran."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from ..progress import progress_bar
+from ..settings import MEMORY_LIMIT, memory_limit
+from .task import Task
+from .tournament import SCREENING_SIZE
+
+_ONE_AT_A_TIME = threading.RLock()
+"""GPyTorch's settings and Python's warning filters belong to the process, so its threads must take turns."""
+
+
+class _Surroundings(NamedTuple):
+    """What a worker must share with the caller to get the caller's result."""
+
+    num_threads: int
+    memory_limit: float | None
+
+
+def for_each(function: Callable[[Task], Any], tasks: Sequence[Task], n_jobs: int | None, stage: str) -> list:
+    """The results in order. Warnings are raised here, wherever the work was done."""
+    if not tasks:
+        return []
+    surroundings, progress = _Surroundings(torch.get_num_threads(), MEMORY_LIMIT.get()), tasks[0].progress
+    is_parallel = len(tasks) > 1 and effective_n_jobs(n_jobs) > 1
+    calls = (
+        delayed(_run)(function, replace(task, progress=progress and not is_parallel), surroundings) for task in tasks
+    )
+    outcomes = Parallel(
+        n_jobs if is_parallel else 1, backend=None if is_parallel else "sequential", return_as="generator"
+    )(calls)
+    results = []
+    for result, caught in progress_bar(progress and len(tasks) > 1, stage, outcomes, len(tasks)):
+        results.append(result)
+        for message, category in caught:
+            warnings.warn(message, category, stacklevel=2)
+    return results
+
+
+def _run(function: Callable[[Task], Any], task: Task, surroundings: _Surroundings) -> tuple[Any, list]:
+    limit = surroundings.memory_limit
+    with repeatable(task, surroundings.num_threads), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with memory_limit(limit / 2**30) if limit else nullcontext():
+            result = function(task)
+    return result, list(dict.fromkeys((str(each.message), each.category) for each in caught))
+
+
+@contextmanager
+def repeatable(task: Task, num_threads: int) -> Iterator[None]:
+    """Sums round differently on another number of threads, which can tip a search. On few points one is also fastest."""
+    with _ONE_AT_A_TIME, threadpool_limits(1, "blas"), torch.inference_mode(False):
+        before = torch.get_num_threads()
+        torch.set_num_threads(1 if len(task.y) <= SCREENING_SIZE else num_threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
