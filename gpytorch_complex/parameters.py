@@ -31,24 +31,27 @@ class Hyperparameter:
 
     Args:
         unit: How it changes with the units of the data.
+        is_own: Keep it to one column of y even if it has no unit of y, where columns share the others.
         positive: Constrain it to be positive, by storing its logarithm, unless the user gives a constraint.
         is_complex: Store it as real pairs. Its prior and constraint then act on each part.
     """
 
-    def __init__(self, unit: Unit | None = None, *, positive: bool = False, is_complex: bool = False) -> None:
-        self.unit = unit
+    def __init__(
+        self, unit: Unit | None = None, *, positive: bool = False, is_complex: bool = False, is_own: bool = False
+    ) -> None:
+        self.unit, self.is_own = unit, is_own
         self.positive = positive
         self.is_complex = is_complex
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.name, self.accessor = name, Accessor(name)
 
     def __get__(self, module: Any, owner: type | None = None) -> Tensor:
         if module is None:
             return self  # type: ignore[return-value]
-        value = Accessor(self.name).get(module)
+        value = self.accessor.get(module)
         # Never the Parameter itself, which torch would register anew if it were assigned to another module.
-        return from_pairs(value) if self.is_complex else value.view_as(value)
+        return from_pairs(value) if self.is_complex else value.view_as(value) if type(value) is nn.Parameter else value
 
     def __set__(self, module: Any, value: Tensor | complex) -> None:
         tensor = as_tensor(value, self.name)
@@ -64,8 +67,9 @@ class Accessor:
     name: str
 
     def get(self, module: gpytorch.Module) -> Tensor:
-        raw = getattr(module, f"raw_{self.name}")
-        constraint = getattr(module, f"raw_{self.name}_constraint", None)
+        name = f"raw_{self.name}"  # looked up directly, as a module's own lookup costs more than a small kernel's step
+        raw = module._parameters[name] if name in module._parameters else getattr(module, name)
+        constraint = module._modules.get(f"{name}_constraint")
         return raw if constraint is None else constraint.transform(raw)
 
     def draw(self, module: gpytorch.Module, value: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from . import algebra, complex_inputs, convolution, improper, lines, rational, real_valued  # noqa: F401
+from . import algebra, complex_inputs, convolution, improper, lines, rational, real_valued, tasks  # noqa: F401
 from .candidates import Candidate, Field
 
 Proposer = Callable[[Field], Iterable[Candidate]]
@@ -17,6 +17,9 @@ FAMILIES: dict[str, Proposer] = {
 
 LONG_FAMILIES: dict[str, Proposer] = {"spectral lines": lines.propose_long}
 """Fitted afresh on a long record, after the Matérn kernels. Of the others, the best on a part of it is carried over."""
+
+SHARED_FAMILIES = [rational.propose_shared]
+"""Starts for several columns at once, beside the best of each family on one of them."""
 
 VARIANTS: dict[str, Callable[..., Iterable[Candidate]]] = {
     "improper variants": improper.propose,

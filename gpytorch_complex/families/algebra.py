@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import torch
@@ -22,8 +26,16 @@ def scaled(kernel: Kernel) -> Kernel:
     return kernels.ScaleKernel(kernel)
 
 
-def terms_of(kernel: Kernel) -> list[Kernel]:
+def summands(kernel: Kernel) -> list[Kernel]:
+    """Without the delay that they may share."""
+    kernel = kernel.base_kernel if hasattr(kernel, "carrier") else kernel
     return list(kernel.kernels) if isinstance(kernel, SumKernel) else [kernel]
+
+
+def rebuilt(kernel: Kernel, terms: Sequence[Kernel]) -> Kernel:
+    """The sum of these terms, behind a copy of the kernel's delay if it has one."""
+    total = reduce(add, terms)
+    return copy.deepcopy(kernel, {id(kernel.base_kernel): total}) if hasattr(kernel, "carrier") else total
 
 
 @start_kernel.register(kernels.ScaleKernel)

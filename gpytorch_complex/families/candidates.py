@@ -6,8 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
 import torch
 from gpytorch.kernels import Kernel
@@ -29,8 +28,9 @@ from ..operators import ImproperOperator, cholesky, evaluate, linear_time
 from ..operators.dense_solver import DenseSolver
 from ..operators.linear_time import Solver
 from . import hooks, scans
-from .algebra import terms_of
+from .algebra import rebuilt, summands
 from .shaped_noise import ShapedNoise
+from .shapes import has_frozen_shape, num_shared
 from .units import Units
 
 TOLERANCE = 0.03
@@ -38,6 +38,7 @@ TOLERANCE = 0.03
 HOPELESS = 15.0
 """Nats behind the leader at which a candidate is no longer refined."""
 _STEPS_TO_CATCH_UP = 4
+_AMPLITUDE_FEE = 1.0
 MEAN_PRIOR = 100.0
 """The prior variance of the constant mean, in variances of the data: broad, so that y's origin does not matter."""
 IMPROPER_PENALTY = 5.0
@@ -46,12 +47,13 @@ IMPROPER_PENALTY = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A model fitted in standard units. Evidence and penalty are in nats."""
+    """A model fitted in standard units. Evidence and penalty are in nats, for one of the `copies` of its data."""
 
     model: ComplexExactGP
     problem: Problem
     evidence: float
     penalty: float
+    copies: int = 1
 
     @property
     def score(self) -> float:
@@ -59,7 +61,12 @@ class Candidate:
 
     @cached_property
     def name(self) -> str:
-        return describe(self.model) + (" on log x" if self.problem.units.is_log else "")
+        return (
+            describe(self.model)
+            + " on log x" * self.problem.units.is_log
+            + ", shared" * self.is_shared
+            + ", mirrored" * (self.copies > 1)
+        )
 
     @cached_property
     def is_improper(self) -> bool:
@@ -69,12 +76,25 @@ class Candidate:
     @property
     def terms(self) -> list[Kernel]:
         """A copy of each summand of the kernel, without the delay that they may share."""
-        return terms_of(self.kernel.base_kernel if self.is_delayed else self.kernel)
+        return copy.deepcopy(summands(self.model.covar_module))
 
     @property
     def growth(self) -> Growth | None:
-        kernel = self.model.covar_module
-        return hooks.growth(terms_of(kernel.base_kernel if self.is_delayed else kernel)[-1])
+        return hooks.growth(self._last_term)
+
+    @property
+    def is_plain(self) -> bool:
+        """Proper, with one noise for all points or a known one."""
+        return not self.is_improper and not isinstance(self.model.likelihood, ShapedNoise)
+
+    @property
+    def is_shared(self) -> bool:
+        return has_frozen_shape(self.model.covar_module)
+
+    @property
+    def _last_term(self) -> Kernel | None:
+        """None if the shape is not this column's to change."""
+        return None if self.is_shared else summands(self.model.covar_module)[-1]
 
     @property
     def kernel(self) -> Kernel:
@@ -87,7 +107,7 @@ class Candidate:
 
     def pruned(self) -> Candidate:
         """Without the components that do not pay."""
-        candidate, prune = self, hooks.pruning(self.terms[-1])
+        candidate, prune = self, hooks.pruning(self._last_term)
         while prune is not None and (smaller := prune(candidate)) is not None and smaller.score > candidate.score:
             candidate = smaller
         return candidate
@@ -101,11 +121,7 @@ class Candidate:
 
     def with_terms(self, *terms: Kernel) -> ComplexExactGP:
         """A model with the sum of these terms, and this one's delay, mean and noise."""
-        kernel = reduce(add, terms)
-        if self.is_delayed:
-            cable = self.kernel
-            cable.base_kernel, kernel = kernel, cable
-        return self.problem.model(kernel, like=self)
+        return self.problem.model(rebuilt(self.model.covar_module, terms), like=self)
 
     @torch.no_grad()
     def solver(self) -> Solver | DenseSolver:
@@ -116,14 +132,20 @@ class Candidate:
     @torch.no_grad()
     def whitener_and_residual(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         """With the delay taken out of both."""
-        solver, carrier = self.solver(), _carrier(self.model.covar_module, self.problem.x)
+        solver, carrier = self.solver(), carrier_of(self.model.covar_module, self.problem.x)
         residual = (self.problem.y - self.model.mean_module.constant) * carrier[:, 0].conj()
         return torch.no_grad()(lambda columns: solver.whiten(carrier * columns)), residual
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Data in standard units, on which candidates are fitted. The log noise is linear in `noise_design`, (n, k)."""
+    """Data in standard units, on which candidates are fitted.
+
+    Attributes:
+        shape_fee: What a candidate owes for a frozen shape, which it shares with other columns.
+        noise_design: (n, k), in which the log noise is linear, if it changes.
+        noise_start: Its coefficients for a new candidate.
+    """
 
     x: Tensor
     y: Tensor
@@ -132,6 +154,7 @@ class Problem:
     climber: Climber
     generator: torch.Generator
     is_response: bool = False
+    shape_fee: float = 0.0
     noise_design: Tensor | None = None
     noise_start: ShapedNoise | None = None
 
@@ -196,7 +219,10 @@ class Problem:
     def scored(self, model: ComplexExactGP) -> Candidate:
         objective = objective_of(model)
         evidence = -objective.value()
-        return Candidate(model, self, evidence, _penalty(objective) if math.isfinite(evidence) else 0.0)
+        if not math.isfinite(evidence):
+            return Candidate(model, self, evidence, 0.0)
+        is_shared = has_frozen_shape(model.covar_module)
+        return Candidate(model, self, evidence, self.shape_fee + own_fees(model) if is_shared else _penalty(objective))
 
 
 @dataclass
@@ -245,6 +271,13 @@ def describe(model: ComplexExactGP) -> str:
     return hooks.words(model.covar_module) + noises.get(type(model.likelihood), "")
 
 
+def own_fees(model: ComplexExactGP) -> float:
+    """What a column owes beside a shared shape: the flat fee for its noise and its scale, and less for each further
+    amplitude, on which one coefficient bears, so that it is never pinned down finely."""
+    count = sum(p.numel() for p in model.parameters()) - num_shared(model.covar_module) - 2
+    return min(count, 2) * math.log(2 * len(model.train_targets)) / 2 + max(count - 2, 0) * _AMPLITUDE_FEE
+
+
 def _penalty(objective: PlainObjective) -> float:
     """What a model owes for its free hyperparameters.
 
@@ -254,7 +287,7 @@ def _penalty(objective: PlainObjective) -> float:
     """
     model, x = objective.model, objective.x
     size = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
-    carrier = _carrier(model.covar_module, x)
+    carrier = carrier_of(model.covar_module, x)
     owed = [hooks.freedom(kernel, x, objective.y, carrier) for kernel in model.covar_module.modules()]
     size -= sum(each.waived for each in owed) + 2  # the mean is integrated out
     slopes = torch.cat([0 * carrier, *(each.slopes for each in owed)], 1)
@@ -268,7 +301,7 @@ def _penalty(objective: PlainObjective) -> float:
     return (size * math.log(2 * len(x)) + information.log1p().sum().item()) / 2 + by_luck
 
 
-def _carrier(kernel: Kernel, x: Tensor) -> Tensor:
+def carrier_of(kernel: Kernel, x: Tensor) -> Tensor:
     cable = next((module for module in kernel.modules() if hasattr(module, "carrier")), None)
     return as_complex(torch.ones_like(x[:, :1])) if cable is None else cable.carrier(x)
 

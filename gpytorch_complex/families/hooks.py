@@ -28,7 +28,7 @@ class Freedom(NamedTuple):
 @singledispatch
 def freedom(kernel: Any, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
     """What it owes beyond the flat fee, on data (x, y) whose signal is multiplied by `carrier`, (n, 1)."""
-    return Freedom(carrier[:, :0])
+    return Freedom(carrier[..., :0])
 
 
 @singledispatch
@@ -44,6 +44,12 @@ def pruning(kernel: Any) -> Callable[[Any], Any] | None:
 
 
 @singledispatch
+def shared_growth(kernel: Any, group: Any, may_grow: bool) -> Any:
+    """A group of columns whose last term is this kernel, with components added and taken away while that pays."""
+    return group
+
+
+@singledispatch
 def lone_points(kernel: Any, x: Tensor, noise: Tensor) -> Tensor:
     """Which points, (n,), a component of it explains and no other point sees. They may be spikes."""
     return torch.zeros_like(noise, dtype=torch.bool)
@@ -53,6 +59,11 @@ def lone_points(kernel: Any, x: Tensor, noise: Tensor) -> Tensor:
 def admit_doubt(kernel: Any, x: Tensor) -> bool:
     """Widen a fitted kernel by the doubt about its own hyperparameters, freeze those, and say whether it did."""
     return False
+
+
+@singledispatch
+def reflect(kernel: Any, zero: Tensor) -> None:
+    """Extend it to the data's mirror image about x = `zero`. A stationary kernel covers that already."""
 
 
 @singledispatch
@@ -70,5 +81,5 @@ def words(kernel: Any) -> str:
 
 @singledispatch
 def findings(kernel: Any) -> dict[str, Tensor]:
-    """What it has learned: `frequencies` with their `strengths`, `cables`, `shifts`, `poles`, or `is_log`."""
+    """What it has learned: `frequencies` and `strengths`, `poles` and `residues`, `cables`, `shifts`, `is_log`."""
     return {}

@@ -171,9 +171,9 @@ def _growth(kernel: kernels.SpectralMixtureKernel) -> Growth:
 
 @freedom.register
 def _freedom(kernel: kernels.SpectralMixtureKernel, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
-    wave = kernel.weights.sqrt() * scans.waves(x, kernel.frequencies)
+    wave = kernel.weights.sqrt().unsqueeze(-2) * scans.waves(x, kernel.frequencies)
     is_line = (kernel.lengthscales / (1 + kernel.lengthscales)).amin(-1) ** 2
-    return Freedom((1j * x[:, None] * (wave * is_line)[..., None]).flatten(1))
+    return Freedom((1j * x[:, None] * (wave * is_line)[..., None]).flatten(-2))
 
 
 @words.register

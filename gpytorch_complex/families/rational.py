@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,13 +20,33 @@ from ..fitting.starts import Guess, assign, first_of_batch, start, start_kernel
 from ..kernels.base import real_inputs
 from ..kernels.radial import radial
 from ..models import ComplexExactGP
+from ..operators import cholesky
 from ..operators.dense_solver import DenseSolver
 from . import scans
+from .algebra import summands
 from .candidates import HOPELESS, Candidate, Field, Growth, Problem, best, grow
-from .hooks import Freedom, admit_doubt, findings, forbids_constant, freedom, growth, lone_points, pruning, words
+from .groups import Columns, Group, best_group
+from .hooks import (
+    Freedom,
+    admit_doubt,
+    findings,
+    forbids_constant,
+    freedom,
+    growth,
+    lone_points,
+    pruning,
+    reflect,
+    shared_growth,
+    words,
+)
 from .improper import if_promising
 
 MOST_POLES = 24
+MOST_SHARED_POLES = 40
+_ORDERS = (0.3, 0.55, 0.85)
+"""The orders of the shared starts, as shares of the highest that the points determine."""
+_FIRST_STEPS = 12
+_MOST_CHANGES = 2
 _MOST_OPTIONS = 100
 _HUGGING, _UNSEEN = 16.0, 9.0
 """Ratios of power: of a pole's largest effect to its next, and of an effect to the noise."""
@@ -111,7 +132,11 @@ def _rational_start(szego: Candidate, has_delay: bool) -> Candidate | None:
     problem, sets = szego.problem, szego.problem.rational_fits
     if has_delay:  # a rational fit imitates a delay with distant poles
         sets = [poles[(poles - poles.real.clamp(problem.x.min(), problem.x.max())).abs() < 1] for poles in sets]
-    starts = [_sized(szego, poles, has_delay) for poles in sets if 0 < len(poles) <= _most_poles(problem)]
+    starts = [
+        problem.scored(_sized(problem, szego.kernel, poles, has_delay))
+        for poles in sets
+        if 0 < len(poles) <= _most_poles(problem)
+    ]
     return best(*starts) if starts and math.isfinite(best(*starts).evidence) else None
 
 
@@ -126,23 +151,22 @@ def _refined(seed: Candidate, rival: Candidate) -> Candidate:
 
 
 @torch.no_grad()
-def _sized(szego: Candidate, poles: Tensor, has_delay: bool) -> Candidate:
+def _sized(problem: Problem, background: Kernel, poles: Tensor, has_delay: bool) -> ComplexExactGP:
     """Sizes for the residues, the background and the noise, by least squares."""
-    problem, x, y = szego.problem, szego.problem.x, szego.problem.y
+    x, y = problem.x, problem.y
     delay = scans.best_cable_delay(x, y, poles) if has_delay else x.new_zeros(1)
     if has_delay:  # a very distant pole is the constant that is delayed too
         poles = torch.cat([poles, poles.new_tensor([1e4j])])
     columns = torch.cat([scans.resonances(x, poles) * scans.waves(x, -delay[None]), torch.ones_like(y)[:, None]], 1)
     coefficients = torch.linalg.pinv(columns) @ y
     misfit = squared_modulus(y - columns @ coefficients).mean().clamp_min(1e-11)
-    background = szego.kernel
     background.outputscale = 2 * background.decay * misfit
     kernel = background + _resonances(poles, squared_modulus(coefficients[:-1]).clamp_min(1e-30))
-    model = problem.model(delayed(kernel, delay) if has_delay else kernel, like=szego)
+    model = problem.model(delayed(kernel, delay) if has_delay else kernel)
     model.mean_module.constant = coefficients[-1]
     if problem.noise is None:
         model.likelihood.noise = misfit / 3
-    return problem.scored(model)
+    return model
 
 
 @torch.no_grad()
@@ -162,6 +186,96 @@ def _without_weak_poles(candidate: Candidate) -> Candidate | None:
             break
         current = smaller
     return None if current is candidate else problem.climbed(current.model)
+
+
+# Poles that columns share
+
+
+def propose_shared(columns: Columns, pilot: Field) -> Iterator[Group]:
+    """From set-valued rational fits of rising order."""
+    szego = next((c for c in pilot.distinct() if c.growth is add_pole and not c.is_improper), None)
+    if szego is None:
+        return
+    background, x = szego.terms[0].initialize(decay=1.0), columns.x[:, 0]
+    rows = (columns.observed.all(0) & (x.diff(prepend=x[:1] - 1) > 0)).nonzero()[:, 0]
+    distinct = len(columns.problems)
+    most = min(MOST_SHARED_POLES, int((len(rows) - 2) * distinct / (distinct + 1)))
+    fits = scans.shared_poles(x[rows], columns.y[:, rows], most) if most > 0 else []
+
+    def seeded(poles: Tensor, has_delay: bool) -> Group:
+        models = [_sized(problem, copy.deepcopy(background), poles, has_delay) for problem in columns.problems]
+        return columns.grouped(models).climbed(_FIRST_STEPS)
+
+    orders = sorted({round(share * (len(fits) - 1)) for share in _ORDERS}) if fits else []
+    seeds = [seeded(fits[order], False) for order in orders]
+    undelayed = [c.score for c in pilot.tried if c.growth is add_pole and not c.is_delayed]
+    if seeds and szego.score > max(undelayed) + HOPELESS:  # a rational fit imitates a delay with distant poles
+        poles = fits[orders[seeds.index(best_group(*seeds))]]
+        seeds.append(seeded(poles[(poles - poles.real.clamp(x.min(), x.max())).abs() < 1], True))
+    yield from seeds
+
+
+@shared_growth.register(kernels.SzegoKernel)
+@shared_growth.register(kernels.ResonanceKernel)
+def _regrown_shared(kernel: Any, group: Group, may_grow: bool) -> Group:
+    for change in (_without_weak_shared_poles, *[_with_shared_poles] * may_grow):
+        for _ in range(_MOST_CHANGES):
+            changed = change(group)
+            if changed is None or not changed.score > group.score:
+                break
+            group = changed
+    return group
+
+
+def _with_poles(group: Group, poles: Tensor, weights: Tensor) -> Group:
+    single, batched = _resonances(poles, weights[0]), _resonances(poles, weights[0])
+    batched.raw_weights.data = weights.detach().log()
+    first, second = (copy.deepcopy(summands(model.covar_module)[0]) for model in (group.model, group.pattern))
+    return group.with_terms([first, batched], [second, single])
+
+
+def _shared_resonance(group: Group) -> kernels.ResonanceKernel | None:
+    return next((module for module in group.model.modules() if isinstance(module, kernels.ResonanceKernel)), None)
+
+
+@torch.no_grad()
+def _scanned(group: Group, poles: Tensor) -> tuple[Tensor, Tensor]:
+    """|u^H C^-1 y|^2 and u^H C^-1 u for each column and each pole's u."""
+    lower, residuals = group.whitener_and_residuals()
+    whitened = cholesky.whiten(lower, scans.resonances(group.columns.x, poles) * group.columns.observed[..., None])
+    return squared_modulus(cholesky.whiten(lower, residuals[..., None]).mH @ whitened)[:, 0], squared_modulus(
+        whitened
+    ).sum(1)
+
+
+def _with_shared_poles(group: Group) -> Group | None:
+    resonance, columns = _shared_resonance(group), group.columns
+    if resonance is not None and resonance.num_poles >= MOST_SHARED_POLES:
+        return None
+    x = columns.x
+    widths = (x.max() - x.min()) / len(x) * x.new_tensor([0.3, 1, 3])
+    options = torch.cat([scans.pole_candidates(x, []), ((x[1:] + x[:-1]) / 2 + 1j * widths).flatten()])
+    fits, sizes = _scanned(group, options)
+    ratios = (fits / sizes).clamp_min(1)
+    chosen = (ratios - 1 - ratios.log()).sum(0).nan_to_num(0).argmax()
+    pole, weight = options[chosen, None], ((ratios - 1).clamp_min(0.1) / sizes)[:, chosen, None]
+    if resonance is not None:
+        pole, weight = torch.cat([resonance.poles, pole]), torch.cat([resonance.weights, weight], 1)
+    return _with_poles(group, pole, weight).climbed(2 * _FIRST_STEPS)
+
+
+def _without_weak_shared_poles(group: Group) -> Group | None:
+    current = group
+    while (resonance := _shared_resonance(current)) is not None and resonance.num_poles > 1:
+        fits, sizes = (values * resonance.weights.detach() for values in _scanned(current, resonance.poles))
+        left = (1 - sizes).clamp_min(1e-14)
+        weakest = (fits / left + left.log()).sum(0).argmin()
+        keep = torch.arange(resonance.num_poles, device=weakest.device) != weakest
+        smaller = _with_poles(current, resonance.poles[keep], resonance.weights[:, keep])
+        if not math.isfinite(smaller.score) or (smaller.score < current.score and current is not group):
+            break
+        current = smaller
+    return None if current is group else current.climbed(2 * _FIRST_STEPS)
 
 
 # What the optimiser and the report ask of each kernel
@@ -237,13 +351,13 @@ def _under_narrow_poles(kernel: kernels.ResonanceKernel, x: Tensor, noise: Tenso
 
 @freedom.register
 def _pole_freedom(kernel: kernels.ResonanceKernel, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
-    slopes = kernel.weights.sqrt() * scans.resonances(x, kernel.poles).square() * carrier
-    return Freedom(torch.cat([slopes, 1j * slopes], 1), waived=2 * kernel.num_poles)
+    slopes = kernel.weights.sqrt().unsqueeze(-2) * scans.resonances(x, kernel.poles).square() * carrier
+    return Freedom(torch.cat([slopes, 1j * slopes], -1), waived=2 * kernel.num_poles)
 
 
 @freedom.register
 def _delay_freedom(kernel: kernels.DelayedKernel, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
-    return Freedom(1j * x * y[:, None])
+    return Freedom(1j * x * y[..., None])
 
 
 @admit_doubt.register
@@ -252,6 +366,14 @@ def _uncertain_poles(kernel: kernels.ResonanceKernel, x: Tensor) -> bool:
     kernel.pole_std = (x - kernel.poles.detach()).abs().amin(0)  # the expansion's radius
     kernel.requires_grad_(False)
     return True
+
+
+@reflect.register
+def _with_mirrored_poles(kernel: kernels.ResonanceKernel, zero: Tensor) -> None:
+    poles, weights = kernel.poles.detach(), kernel.weights.detach()
+    both = _resonances(torch.cat([poles, 2 * zero - poles.conj()]), weights.repeat(2))
+    kernel.raw_poles.data, kernel.raw_weights.data = both.raw_poles.data, both.raw_weights.data
+    kernel.num_poles, kernel.pole_std = both.num_poles, both.pole_std
 
 
 @forbids_constant.register
@@ -271,7 +393,7 @@ def _pole_words(kernel: kernels.ResonanceKernel) -> str:
 
 @findings.register
 def _pole_findings(kernel: kernels.ResonanceKernel) -> dict[str, Tensor]:
-    return {"poles": kernel.poles}
+    return {"poles": kernel.poles, "residues": kernel.weights.sqrt()}
 
 
 @findings.register

@@ -27,16 +27,19 @@ def propose_long(field: Field) -> Iterator[Candidate]:
     """They include what linear and cubic interpolation do."""
     for problem in field.problems:
         yield (middle := problem.from_scratch(real_kernel(MATERN[1])))
-        for nu in MATERN[::2]:
-            model = middle.copy_of_model()
-            model.covar_module.base_kernel.base_kernel.nu = nu
-            yield problem.climbed(model)
+        yield from (_with_smoothness(middle, nu) for nu in MATERN[::2])
+
+
+def _with_smoothness(candidate: Candidate, nu: float) -> Candidate:
+    model = candidate.copy_of_model()
+    model.covar_module.base_kernel.base_kernel.nu = nu
+    return candidate.problem.climbed(model)
 
 
 def _on_one_axis(problem: Problem) -> Iterator[Candidate]:
     num_dims = problem.x.size(-1)
-    for nu in (math.inf, 2.5, 1.5):
-        shared = problem.from_scratch(real_kernel(nu), restarts=2)
+    smooth = {nu: problem.from_scratch(real_kernel(nu), restarts=2) for nu in (math.inf, 2.5)}
+    for nu, shared in (smooth | {1.5: _with_smoothness(smooth[2.5], 1.5)}).items():
         yield shared
         if num_dims > 1:
             kernel, fitted = real_kernel(nu, num_dims).to(problem.x.device, torch.float64), shared.model.covar_module

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+import scipy.linalg
 import torch
 from scipy.interpolate import AAA
 from torch import Tensor
@@ -174,3 +176,30 @@ def poles_at_bumps(x: Tensor, errors: Tensor) -> Tensor:
         centres = torch.stack([low + share * (high - low) for share in (0.3, 0.5, 0.7)])
         poles += [centres + 1j * share * (high - low) for share in (0.2, -0.2, 0.6, -0.6) if high > low]
     return torch.cat([errors[:0], *poles])
+
+
+def shared_poles(x: Tensor, y: Tensor, most: int) -> list[Tensor]:
+    """The poles at each order of the set-valued AAA fit to y, (columns, n), at distinct points x, (n,).
+
+    From Lietaert, Meerbergen, Pérez and Vandereycken, arXiv:1801.08622: one set of weights serves all columns.
+    """
+    points, values = x.cpu().numpy(), y.cpu().numpy()
+    support: list[int] = []
+    errors, found = abs(values - values.mean(1, keepdims=True)), []
+    for order in range(most + 1):
+        support.append(int((errors**2).sum(0).argmax()))
+        rest = np.setdiff1d(np.arange(len(points)), support)
+        cauchy = 1 / (points[rest, None] - points[support])
+        loewner = ((values[:, rest, None] - values[:, None, support]) * cauchy).reshape(-1, order + 1)
+        if len(loewner) <= order:
+            break
+        weights = np.linalg.svd(loewner, full_matrices=False)[2][-1].conj()
+        errors = np.zeros(values.shape)
+        with np.errstate(all="ignore"):
+            fit = (values[:, support] * weights) @ cauchy.T / (cauchy @ weights)
+            errors[:, rest] = np.nan_to_num(abs(values[:, rest] - fit), posinf=0) + 1e-100
+        pencil = np.block([[np.zeros((1, 1)), weights[None]], [np.ones((order + 1, 1)), np.diag(points[support])]])
+        poles = scipy.linalg.eigvals(pencil, np.diag(np.r_[0.0, np.ones(order + 1)]))
+        poles = poles[np.isfinite(poles) & (abs(poles - points.mean()) < 30 * np.ptp(points))]
+        found.append(poles[abs(points[:, None] - poles).min(0, initial=np.inf) > 1e-3 * np.ptp(points) / len(points)])
+    return [torch.from_numpy(poles).to(y) for poles in found if len(poles)]

@@ -170,7 +170,7 @@ def climb_from_starts(
     if not isinstance(full, PlainObjective) and (rows := _screening_rows(full, generator)) is not None:
         objective = Objective(model, rows)
     starts = [(objective.value(), original)]
-    starts += [(objective.value(), state_of(model)) for _ in start_model(objective, generator)]
+    starts += [(loss, state_of(model)) for loss in start_model(objective, generator)]
     climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance)
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):

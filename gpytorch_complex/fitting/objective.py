@@ -12,7 +12,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..distributions import ComplexMultivariateNormal
-from ..embedding import from_pairs, squared_modulus
+from ..embedding import Moments, from_pairs, squared_modulus
 from ..kernels.base import moments, terms
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
@@ -118,11 +118,11 @@ class Objective:
             loss = self.loss()
         except (NotPSDError, NanError, TooSlowError):
             return None
-        return loss if loss.isfinite() else None
+        return loss if math.isfinite(loss.item()) else None
 
-    @torch.no_grad()
     def value(self) -> float:
-        loss = self.try_loss()
+        with torch.no_grad():
+            loss = self.try_loss()
         return math.inf if loss is None else loss.item()
 
     def _log_prior(self) -> Any:
@@ -172,21 +172,27 @@ class PlainObjective(Objective):
         elif n > MOST_DENSE and self.is_one_axis:
             raise TooSlowError
         else:
-            kernel = self.model.covar_module
-            signal = (
-                evaluate(kernel(self.x))
-                if n > _FEW_POINTS
-                else EmbeddingOperator.from_moments(moments(kernel, self.x, self.x))
-            )
-            covariance = signal.add_marginals(noise)
-            columns = covariance.pack_vector(vectors).movedim(0, 1)
-            quadratics, logdet = cholesky.quadratic_and_logdet(covariance.matrix, covariance.lower, columns.flatten(1))
-            quadratics, logdet = quadratics.view(len(vectors), -1).sum(1), logdet / covariance.rows_per_point
-            variance = covariance.matrix.diagonal().real
+            quadratics, logdet, variance = self._dense(vectors, noise)
         loss = quadratics[0] + logdet + n * math.log(math.pi) + getattr(self.model.likelihood, "penalty", 0)
         if self.mean_prior is not None:
             loss = loss + (self.mean_prior * quadratics[1]).log1p() + squared_modulus(constant) / self.mean_prior
         return self._with_noise_floor(loss, variance, noise.covariance) if self.learns_noise else loss
+
+    def _dense(self, vectors: Tensor, noise: Moments) -> tuple[Tensor, Tensor, Tensor]:
+        kernel, is_few = self.model.covar_module, len(self.y) <= _FEW_POINTS
+        signal = moments(kernel, self.x, self.x) if is_few else None
+        if signal is not None and signal.pseudo_covariance is None and noise.pseudo_covariance is None:
+            matrix, rows_per_point = signal.covariance + torch.diag(noise.covariance), 1
+            columns = vectors.mT if matrix.is_complex() else torch.view_as_real(vectors).movedim(0, 1).flatten(1)
+        else:
+            operator = evaluate(kernel(self.x)) if signal is None else EmbeddingOperator.from_moments(signal)
+            operator = operator.add_marginals(noise)
+            matrix, rows_per_point = operator.matrix, operator.rows_per_point
+            columns = operator.pack_vector(vectors).movedim(0, 1).flatten(1)
+        lower, failed = torch.linalg.cholesky_ex(matrix.detach())
+        lower = cholesky.cholesky(matrix.detach()) if failed else lower
+        quadratics, logdet = cholesky.quadratic_and_logdet(matrix, lower, columns)
+        return quadratics.view(len(vectors), -1).sum(1), logdet / rows_per_point, matrix.diagonal().real
 
 
 def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:

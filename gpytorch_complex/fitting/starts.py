@@ -58,8 +58,8 @@ class Guess:
         return share * self.power * torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
 
 
-def start_model(objective: Objective, generator: torch.Generator) -> Iterator[None]:
-    """Put the model into one starting state after another, each with the best of a few noise levels."""
+def start_model(objective: Objective, generator: torch.Generator) -> Iterator[float]:
+    """Put the model into one starting state after another, each with the best of a few noises, and give its loss."""
     model = objective.model
     rows = scanned = scan_rows(objective, generator)
     if objective.is_one_axis:  # where scans can take linear time, they see every point
@@ -84,8 +84,7 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[No
                     )
         except NanError:  # too short a lengthscale for a kernel that can overflow
             continue
-        _start_noise(objective, power)
-        yield
+        yield _start_noise(objective, power)
 
 
 def scan_rows(objective: Objective, generator: torch.Generator) -> Tensor:
@@ -122,11 +121,13 @@ def assign(module: nn.Module, name: str, value: Any) -> None:
     value = value if isinstance(value, Tensor) else raw.new_tensor(value)
     value = (to_pairs(value) if value.is_complex() else value).to(raw)
     prior = getattr(module, f"{name}_prior", None)
-    for limits in (getattr(prior, "support", None), getattr(module, f"raw_{name}_constraint", None)):
+    for limits in filter(None, (getattr(prior, "support", None), getattr(module, f"raw_{name}_constraint", None))):
         low, high = (
             getattr(limits, f"{side}_bound", default) for side, default in (("lower", -math.inf), ("upper", math.inf))
         )
         low, high = torch.as_tensor(low, device=raw.device).to(raw), torch.as_tensor(high, device=raw.device).to(raw)
+        if ((low < value) & (value < high)).all():
+            continue
         margin = torch.minimum((high - low) / 20, torch.where(value <= low, low, high).abs() / 2)
         margin = torch.where(margin > 0, margin, ((high - low) / 20).clamp_max(1))
         value = torch.where(value <= low, low + margin, torch.where(value >= high, high - margin, value))
@@ -146,17 +147,19 @@ def _start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
     assign(module, "bias", average)
 
 
-def _start_noise(objective: Objective, power: Tensor) -> None:
+def _start_noise(objective: Objective, power: Tensor) -> float:
     likelihood = objective.model.likelihood
     name = next((name for name in ("noise", "additional_noise") if hasattr(likelihood, f"raw_{name}")), None)
     if name is None or not objective.learns_noise:
-        return
+        return objective.value()
 
     def loss_with(share: float) -> float:
         assign(likelihood, name, share * power)
         return objective.value()
 
-    assign(likelihood, name, min(NOISE_SHARES, key=loss_with) * power)
+    loss, share = min((loss_with(share), share) for share in NOISE_SHARES)
+    assign(likelihood, name, share * power)
+    return loss
 
 
 def children_of(kernel: nn.Module) -> list[nn.Module]:

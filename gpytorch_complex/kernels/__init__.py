@@ -3,6 +3,7 @@
 from .base import ComplexKernel, ScaleKernel
 from .check import check_kernel
 from .improper import MirroredKernel, WidelyLinearKernel
+from .index import IndexKernel
 from .linear import LinearKernel, PhaseEquivariantKernel
 from .paper import BlockKernel, ComplexGaussianKernel, ConvolutionKernel, IndependentKernel
 from .rational import DelayedKernel, ResonanceKernel, SzegoKernel
@@ -17,6 +18,7 @@ __all__ = [
     "ConvolutionKernel",
     "DelayedKernel",
     "IndependentKernel",
+    "IndexKernel",
     "LinearKernel",
     "LogInputKernel",
     "MirroredKernel",

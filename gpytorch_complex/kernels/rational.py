@@ -112,7 +112,7 @@ class DelayedKernel(WrapperKernel):
         delay: tau, in units of 1 / x: seconds if x is in hertz.
     """
 
-    delay = Hyperparameter(Unit(x=-1))
+    delay = Hyperparameter(Unit(x=-1), is_own=True)
 
     def __init__(
         self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any

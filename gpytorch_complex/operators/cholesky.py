@@ -171,6 +171,8 @@ class _AddToDiagonal(torch.autograd.Function):
 
 def quadratic_and_logdet(matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """y^H C^-1 y for each column y, and log det C, given C and its factor."""
+    if matrix.shape[:-2] == columns.shape[:-2] == lower.shape[:-2]:
+        return _QuadraticAndLogdet.apply(matrix, lower, columns)
     batch = broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
     return _QuadraticAndLogdet.apply(*(t.expand(*batch, -1, -1) for t in (matrix, lower, columns)))
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,11 +17,13 @@ from . import noise, outliers
 from .outliers import Verdict
 from .tournament import SCREENING_SIZE, tournament
 
-_VERY_STRONG_EVIDENCE = 5.0
+VERY_STRONG_EVIDENCE = 5.0
 _MOST_MOVED = 4
 
 _UPHEAVAL = 0.3
 """Nats a point. If the shape of the noise gains more, the search was misled, and is run again."""
+
+Play = Callable[[list[Problem]], list[Field]]
 
 
 class Outcome(NamedTuple):
@@ -29,32 +33,33 @@ class Outcome(NamedTuple):
     kept: Tensor
 
 
-def search(whole: list[Problem], is_robust: bool, bar: tqdm) -> Outcome:
+def search(whole: list[Problem], is_robust: bool, bar: tqdm, is_quick: bool = False) -> Outcome:
     """On these data, one problem for each axis."""
+    play = partial(tournament, bar=bar, is_quick=is_quick)
     n = len(whole[0].y)
     if not is_robust or n < outliers.FEWEST_POINTS:
-        outcome = Outcome(tournament(whole, bar), torch.ones_like(whole[0].y, dtype=torch.bool))
+        outcome = Outcome(play(whole), torch.ones_like(whole[0].y, dtype=torch.bool))
     elif n <= SCREENING_SIZE:
-        outcome = _all_points_first(whole, bar)
+        outcome = _all_points_first(whole, play, bar)
     else:  # one tournament is all that can be afforded, and many points make the suspects clear
         name_stage(bar, "looking for outliers")
         verdict = outliers.suspects(whole[-1])
         outcome, _ = _without(
-            whole, torch.ones_like(whole[0].y, dtype=torch.bool) if verdict is None else verdict.kept, bar
+            whole, torch.ones_like(whole[0].y, dtype=torch.bool) if verdict is None else verdict.kept, play
         )
     name_stage(bar, "learning the noise")
     return with_changing_noise(outcome, bar)
 
 
-def _all_points_first(whole: list[Problem], bar: tqdm) -> Outcome:
-    plain = Outcome(tournament(whole, bar), torch.ones_like(whole[0].y, dtype=torch.bool))
+def _all_points_first(whole: list[Problem], play: Play, bar: tqdm) -> Outcome:
+    plain = Outcome(play(whole), torch.ones_like(whole[0].y, dtype=torch.bool))
     name_stage(bar, "looking for outliers")
     winner = plain.rounds[-1].leader
     verdict = doubted(winner, outliers.suspects(whole[-1]))
     if verdict is None:
         return plain
-    outcome, verdict = _without(whole, verdict.kept, bar)
-    return outcome if not verdict.kept.all() and verdict.score > winner.score + _VERY_STRONG_EVIDENCE else plain
+    outcome, verdict = _without(whole, verdict.kept, play)
+    return outcome if not verdict.kept.all() and verdict.score > winner.score + VERY_STRONG_EVIDENCE else plain
 
 
 def doubted(winner: Candidate, suspected: Verdict | None) -> Verdict | None:
@@ -65,12 +70,12 @@ def doubted(winner: Candidate, suspected: Verdict | None) -> Verdict | None:
         moved = Verdict.of(whole, suspected.kept, winner)
         trials += [suspected, replace(moved, candidate=moved.candidate.pruned()).settled().without_lone_points()]
     verdict = max(trials, key=lambda trial: trial.score)
-    return verdict if not verdict.kept.all() and verdict.score > winner.score + _VERY_STRONG_EVIDENCE else None
+    return verdict if not verdict.kept.all() and verdict.score > winner.score + VERY_STRONG_EVIDENCE else None
 
 
-def _without(whole: list[Problem], kept: Tensor, bar: tqdm) -> tuple[Outcome, Verdict]:
+def _without(whole: list[Problem], kept: Tensor, play: Play) -> tuple[Outcome, Verdict]:
     """The tournament on the kept points, whose winner then has the last word on which are outliers."""
-    rounds = tournament([problem.on(kept) for problem in whole], bar)
+    rounds = play([problem.on(kept) for problem in whole])
     winner, axis = rounds[-1].leader, Field(whole).on_axis_of(rounds[-1].leader)
     first = Verdict.of(axis, kept, winner, 0)
     verdict = first.settled()
@@ -82,22 +87,28 @@ def _without(whole: list[Problem], kept: Tensor, bar: tqdm) -> tuple[Outcome, Ve
     return Outcome(rounds, verdict.kept), verdict
 
 
-def with_changing_noise(outcome: Outcome, bar: tqdm) -> Outcome:
+def with_changing_noise(outcome: Outcome, bar: tqdm, may_search: bool = True) -> Outcome:
     field = outcome.rounds[-1]
     proper = Field(field.problems, [candidate for candidate in field.tried if not candidate.is_improper])
     # The leader may have spent components on the loud points, which a kernel that cannot grow has not.
-    bases = [proper.leader, *(c for c in proper.leaders() if c.growth is None and not c.problem.is_long)]
+    bases = (
+        [proper.leader, *(c for c in proper.leaders() if c.growth is None and not c.problem.is_long)]
+        if may_search
+        else [proper.leader]
+    )
     shaped = [(noise.with_changing_noise(base), base) for base in dict.fromkeys(bases)]
     found, base = max(shaped, key=lambda pair: pair[0].score)
     if found is base or found.score <= field.leader.score:
         return outcome
     problems = [replace(problem, noise_design=found.problem.noise_design) for problem in field.problems]
     gain = found.score - proper.leader.score
-    if gain > max(HOPELESS, _UPHEAVAL * len(found.problem.y)) and not found.problem.is_long:
-        again = tournament([replace(found.problem, noise_start=found.model.likelihood)], bar)[-1]
-        again.enter([found])
+    if may_search and gain > max(HOPELESS, _UPHEAVAL * len(found.problem.y)) and not found.problem.is_long:
+        again = tournament([replace(found.problem, noise_start=found.model.likelihood)], bar, is_quick=True)[-1]
+        again.enter([found, *field.tried])
         return Outcome([*outcome.rounds, again], outcome.kept)
-    return Outcome([*outcome.rounds, _moved(proper, problems, found, gain)], outcome.kept)
+    moved = _moved(proper, problems, found, gain)
+    moved.enter(field.tried)  # what looks like loud noise may be detail, so these stay rivals
+    return Outcome([*outcome.rounds, moved], outcome.kept)
 
 
 def _moved(field: Field, problems: list[Problem], leader: Candidate, upheaval: float = 0.0) -> Field:
@@ -108,7 +119,7 @@ def _moved(field: Field, problems: list[Problem], leader: Candidate, upheaval: f
     rivals = [
         c for c in dict.fromkeys([*field.leaders(), *field.distinct()]) if c is not field.leader and c.score > reach
     ]
-    for rival in rivals[: 0 if leader.problem.is_long else _MOST_MOVED]:
+    for rival in rivals[: 0 if leader.problem.is_long or leader.is_shared else _MOST_MOVED]:
         problem = moved.on_axis_of(rival)
         model = problem.model(rival.kernel, like=rival)
         if problem.noise_design is not None:

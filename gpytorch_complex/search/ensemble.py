@@ -1,6 +1,9 @@
-"""What the estimator predicts from: the leading model's mean, and a spread that doubts that model."""
+"""What the estimator predicts from: several fitted models, and the doubt that each has of itself."""
 
 from __future__ import annotations
+
+import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,6 +26,7 @@ class Member(nn.Module):
     Args:
         model: In the user's units.
         weight: Its share of the spread.
+        vote: Its share of the mean, before its precision at each point counts too.
         widening: The factor on its variances for the hyperparameters that it has fitted.
         mean_prior: The prior variance of its constant mean, or 0 if that is not in doubt.
         is_log: Whether the search put it on a logarithmic axis.
@@ -33,13 +37,14 @@ class Member(nn.Module):
         self,
         model: ComplexGP,
         weight: float = 1.0,
+        vote: float = 1.0,
         widening: float = 1.0,
         mean_prior: float = 0.0,
         is_log: bool = False,
         learned_noise: bool = False,
     ) -> None:
         super().__init__()
-        self.model, self.weight, self.widening = model, weight, widening
+        self.model, self.weight, self.vote, self.widening = model, weight, vote, widening
         self.mean_prior, self.is_log, self.learned_noise = mean_prior, is_log, learned_noise
 
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
@@ -78,7 +83,11 @@ class Member(nn.Module):
 
 
 class Ensemble(nn.Module):
-    """The members, of which the first leads. The covariance is the leader's expected error under all of them."""
+    """The members, of which the first leads.
+
+    The mean is an average in which each counts by its precision too, so that one that is unsure at a point cannot
+    spoil one that is sure. The covariance is that mean's expected error under all of them.
+    """
 
     def __init__(self, *members: Member) -> None:
         super().__init__()
@@ -93,25 +102,32 @@ class Ensemble(nn.Module):
         return bool(self.leader.model.train_targets.isnan().all())
 
     def mean_at(self, x: Tensor) -> Tensor:
-        return self(x).mean if self.is_unobserved else self.leader(x).mean
+        return self._mean_of(self._voices(x)) if not self.is_unobserved else self(x).mean
 
     def forward(self, x: Tensor, known: Moments | None = None) -> ComplexMultivariateNormal:
         """Of new measurements with this noise; by default with the learned noise, if there is one."""
         if self.is_unobserved:
             unknown = x.real.new_full((len(x),), torch.nan)
             return ComplexMultivariateNormal(torch.complex(unknown, unknown), IndependentOperator(Moments(unknown)))
-        leading = self.leader(x)
-        mean, parts, shifts = leading.mean, [], []
-        for member in self.members:
-            if not member.weight:
-                continue
-            posterior, widened = leading if member is self.leader else member(x), member.weight * member.widening
-            parts.append((widened, posterior.lazy_covariance_matrix))
-            if known is None and (noise := member.noise_at(x, mean)) is not None:
-                parts.append((widened, IndependentOperator(noise)))
-            shifts += [
-                member.weight**0.5 * (posterior.mean - mean),
-                *(widened**0.5 * shift for shift in member.doubts(x)),
-            ]
+        voices = self._voices(x)
+        mean, parts, shifts = self._mean_of(voices), [], []
+        for member, posterior in voices.items():
+            if member.weight:
+                widened = member.weight * member.widening
+                parts.append((widened, posterior.lazy_covariance_matrix))
+                if known is None and (noise := member.noise_at(x, mean)) is not None:
+                    parts.append((widened, IndependentOperator(noise)))
+                shifts += [member.weight**0.5 * (posterior.mean - mean), *(widened**0.5 * s for s in member.doubts(x))]
         latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1)))
         return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
+
+    def _voices(self, x: Tensor) -> dict[Any, ComplexMultivariateNormal]:
+        return {member: member(x) for member in self.members}
+
+    @staticmethod
+    def _mean_of(voices: dict[Any, ComplexMultivariateNormal]) -> Tensor:
+        voters = [(member, posterior) for member, posterior in voices.items() if member.vote]
+        if len(voters) == 1:
+            return voters[0][1].mean
+        logs = [math.log(m.vote / m.widening) - p.variance.clamp_min(1e-300).log() for m, p in voters]
+        return (torch.stack(logs).softmax(0) * torch.stack([posterior.mean for _, posterior in voters])).sum(0)

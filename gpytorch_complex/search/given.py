@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 
@@ -12,7 +13,8 @@ from torch import Tensor, nn
 
 from ..families.candidates import describe
 from ..families.hooks import forbids_constant
-from ..fitting.fit import FitResult, fit
+from ..families.shapes import TiedObjective, freeze_shape, tie
+from ..fitting.fit import Climber, FitResult, fit, fitting_mode
 from ..fitting.objective import Objective, random_rows
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean, ComplexZeroMean
@@ -21,7 +23,7 @@ from ..operators.state_space import StateSpace
 from ..settings import memory_limit
 from . import doubt, outliers
 from .report import Trial
-from .selection import Choice, Fitted, problems_of, searching
+from .selection import Choice, Fitted, choose_kernel, problems_of, searching
 from .task import Task
 from .tournament import POLISH_SIZE
 
@@ -31,6 +33,34 @@ _REVIEWS = 3
 
 
 def fit_given(task: Task, kernel: Kernel) -> Choice:
+    model, evidence, kept = _cleanly_fitted(task, kernel)
+    return _choice_of(model, evidence, kept)
+
+
+def fit_tied(tasks: list[Task]) -> list[Choice]:
+    """One shape for all the columns: that of the given kernel, or of the one chosen for the first column."""
+    pattern = tasks[0].kernel or choose_kernel(tasks[0]).fits[0].kernel
+    models, _, kept = zip(*(_cleanly_fitted(task, copy.deepcopy(pattern)) for task in tasks), strict=True)
+    was_free = [parameter.requires_grad for parameter in pattern.parameters()]
+    tie(models)
+    objective = TiedObjective([Objective(model) for model in models])
+    with fitting_mode(objective.model), memory_limit(math.inf):
+        for model in models:  # their sizes may differ by more than one step can span
+            model.mean_module.requires_grad_(False)
+        Climber(300, lambda: None).climb(objective, 1e-3)
+        models = tuple(copy.deepcopy(model) for model in models)
+        for model in models:
+            freeze_shape(model.covar_module), model.mean_module.requires_grad_(True)
+        results = [fit(model, initialize=False, tolerance=1e-3, progress=False) for model in models]
+    for model in models:
+        for parameter, is_free in zip(model.covar_module.parameters(), was_free, strict=True):
+            parameter.requires_grad_(is_free)
+    return [
+        _choice_of(m, result.log_marginal_likelihood, k) for m, result, k in zip(models, results, kept, strict=True)
+    ]
+
+
+def _cleanly_fitted(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, Tensor]:
     kept = torch.ones_like(task.y, dtype=torch.bool)
     is_robust = task.is_robust and len(task.y) >= outliers.FEWEST_POINTS
     if is_robust:
@@ -46,10 +76,10 @@ def fit_given(task: Task, kernel: Kernel) -> Choice:
             model, rows, result = _fitted(task, kernel, kept)
     if not result.converged:
         warnings.warn(f"The fit did not converge: {result.message}.", ConvergenceWarning, stacklevel=2)
-    return choice_of_model(model, result.log_marginal_likelihood, kept)
+    return model, result.log_marginal_likelihood, kept
 
 
-def choice_of_model(model: ComplexExactGP, evidence: float, kept: Tensor) -> Choice:
+def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor) -> Choice:
     n, name = len(model.train_targets), describe(model)
     widening = doubt.widening(n, doubt.num_fitted(model)) if n > 1 else 1.0
     fitted = Fitted(name, model.covar_module, model.mean_module, model.likelihood, 1.0, widening)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -31,6 +31,7 @@ _TRIMMED = 0.25
 _GROSS = 0.05
 """The squared error, in variances of the signal, above which a run is junk. Below, it is a stretch of loud noise."""
 _NEIGHBOURS = 8
+_FLANK = 40
 _SCALE_FEE = 2.0
 """Nats for an outlier's variance, which may lie anywhere in several decades."""
 _SAMPLE = 256
@@ -70,8 +71,10 @@ class Verdict:
         size = squared_modulus(self.whole.y - self.whole.zero).maximum(variances[self.kept].median())
         own = torch.minimum(errors.maximum(variances), size)
         costs = (math.pi * own).log() + torch.minimum(errors, size) / own + 1
-        num_runs = len(_runs(flagged)) if self.whole.is_one_axis else flagged.sum().item()
-        return self.candidate.score - costs[flagged].sum().item() - num_runs * (math.log(len(flagged)) + _SCALE_FEE)
+        # A run of dropouts is one event. Other runs get no discount, as a pass band between samples looks like one.
+        goes_on = (size < errors / GATE) & flagged.roll(1) & self.whole.is_one_axis
+        costs = costs + ~goes_on * (math.log(len(flagged)) + _SCALE_FEE)
+        return self.candidate.score - costs[flagged].sum().item()
 
     def with_flags(self, points: slice | Tensor, flag: bool, max_iterations: int = _STEPS) -> Verdict:
         kept = self.kept.clone()
@@ -130,7 +133,7 @@ class Verdict:
         return verdict
 
     def with_runs_explained(self) -> Verdict:
-        """Give back each short run of flags that one more component explains: a true resonance moves several points."""
+        """Give back each run of flags that one more component explains: a true resonance moves several points."""
         verdict = self
         for run in sorted(_runs(~self.kept), key=lambda run: -self.misses[0][run].sum().item())[:_MOST_TRIED]:
             if run.stop - run.start > 1 and verdict.candidate.growth and not verdict.kept[run].all():
@@ -143,7 +146,7 @@ class Verdict:
 
 @torch.no_grad()
 def misses(model: ComplexExactGP, x: Tensor, y: Tensor, noise: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Squared errors and variances at all points: left out in turn at the model's own `rows`, predicted at the others."""
+    """Squared errors and their variances: left out in turn at the model's own `rows`, and predicted elsewhere."""
     errors, variances = torch.empty_like(noise), torch.empty_like(noise)
     others = torch.ones_like(y, dtype=torch.bool).index_fill(0, rows, False)
     held_out = model.eval().leave_one_out()
@@ -166,6 +169,8 @@ def reviewed(y: Tensor, kept: Tensor, errors: Tensor, variances: Tensor, is_orde
         return ~is_bad if is_bad.sum() <= _MOST * len(y) else torch.ones_like(kept)
     stands_out = surprise > GATE * _running_median(surprise, _NEIGHBOURS) / math.log(2)
     is_bad &= stands_out | (errors > _GROSS * squared_modulus(y[kept] - y[kept].mean()).mean())
+    for run in _runs(is_bad | ~kept):
+        is_bad[run] &= not _is_peak(y, run)
     # A bad point spoils the predictions of its neighbours, so only the worst of them is flagged at a time.
     is_worst = surprise >= _windows(torch.where(kept, surprise, 0), 2).amax(-1)
     # Deep inside a run of flags anything is plausible, so a run is cleared from where it is best known.
@@ -177,14 +182,30 @@ def reviewed(y: Tensor, kept: Tensor, errors: Tensor, variances: Tensor, is_orde
     return result if (~result).sum() <= _MOST * len(y) else torch.ones_like(kept)
 
 
-def suspects(whole: Problem) -> Verdict | None:
-    """What a plain smooth model makes of the points, if it doubts any.
+def _is_peak(y: Tensor, run: slice) -> bool:
+    """Whether the points on both sides of a run already rise far towards it. Junk does not move its neighbours."""
+    if run.stop - run.start < 2 or run.start == 0 or run.stop == len(y):
+        return False
+    near = y[max(run.start - _FLANK, 0) : run.stop + _FLANK]
+    heights = squared_modulus(near - torch.complex(near.real.median(), near.imag.median()))
+    first, last = min(run.start, _FLANK), min(run.start, _FLANK) + run.stop - run.start
+    flanks = torch.minimum(heights[first - 1], heights[last])
+    return bool(GATE / 3 * heights.median() < flanks < heights[first:last].median())
+
+
+def suspects(whole: Problem, first: Verdict | None = None) -> Verdict | None:
+    """What a plain smooth model, or that of a `first` verdict, makes of the points, if it doubts any.
 
     Many bad points hide each other from a fit to all, so it starts from guesses at the three quarters that are sound.
     """
-    first = _plain_verdict(whole, torch.ones_like(whole.y, dtype=torch.bool))
+    fitted = (
+        partial(_plain_verdict, whole)
+        if first is None
+        else partial(Verdict.of, whole, like=first.candidate, max_iterations=20)
+    )
+    first = first or fitted(torch.ones_like(whole.y, dtype=torch.bool))
     guesses = [*([torch.div(*first.misses)] if math.isfinite(first.score) else []), *_oddities(whole)]
-    trials = [_plain_verdict(whole, _trimmed(g)) for g in guesses if g.max() > GATE * g.median() / math.log(2)]
+    trials = [fitted(_trimmed(g)) for g in guesses if g.max() > GATE * g.median() / math.log(2)]
     trials = sorted((trial for trial in trials if math.isfinite(trial.score)), key=lambda trial: -trial.score)
     verdicts = []
     for trial in trials[: 1 if whole.is_long else 2]:

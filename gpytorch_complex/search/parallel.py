@@ -29,18 +29,15 @@ class _Surroundings(NamedTuple):
     memory_limit: float | None
 
 
-def for_each(function: Callable[[Task], Any], tasks: Sequence[Task], n_jobs: int | None, stage: str) -> list:
-    """The results in order. Warnings are raised here, wherever the work was done."""
+def for_each(function: Callable, tasks: Sequence[Task], n_jobs: int | None, stage: str, *more: Sequence) -> list:
+    """`function(task, *others)` as `map` gives it. Warnings are raised here, wherever the work was done."""
     if not tasks:
         return []
     surroundings, progress = _Surroundings(torch.get_num_threads(), MEMORY_LIMIT.get()), tasks[0].progress
     is_parallel = len(tasks) > 1 and effective_n_jobs(n_jobs) > 1
-    calls = (
-        delayed(_run)(function, replace(task, progress=progress and not is_parallel), surroundings) for task in tasks
-    )
-    outcomes = Parallel(
-        n_jobs if is_parallel else 1, backend=None if is_parallel else "sequential", return_as="generator"
-    )(calls)
+    quiet = [replace(task, progress=progress and not is_parallel) for task in tasks]
+    calls = (delayed(_run)(surroundings, function, *arguments) for arguments in zip(quiet, *more, strict=True))
+    outcomes = Parallel(n_jobs, None if is_parallel else "sequential", return_as="generator")(calls)
     results = []
     for result, caught in progress_bar(progress and len(tasks) > 1, stage, outcomes, len(tasks)):
         results.append(result)
@@ -49,18 +46,18 @@ def for_each(function: Callable[[Task], Any], tasks: Sequence[Task], n_jobs: int
     return results
 
 
-def _run(function: Callable[[Task], Any], task: Task, surroundings: _Surroundings) -> tuple[Any, list]:
+def _run(surroundings: _Surroundings, function: Callable, task: Task, *others: Any) -> tuple[Any, list]:
     limit = surroundings.memory_limit
     with repeatable(task, surroundings.num_threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with memory_limit(limit / 2**30) if limit else nullcontext():
-            result = function(task)
+            result = function(task, *others)
     return result, list(dict.fromkeys((str(each.message), each.category) for each in caught))
 
 
 @contextmanager
 def repeatable(task: Task, num_threads: int) -> Iterator[None]:
-    """Sums round differently on another number of threads, which can tip a search. On few points one is also fastest."""
+    """Another number of threads rounds sums differently, which can tip a search. On few points one is fastest."""
     with _ONE_AT_A_TIME, threadpool_limits(1, "blas"), torch.inference_mode(False):
         before = torch.get_num_threads()
         torch.set_num_threads(1 if len(task.y) <= SCREENING_SIZE else num_threads)

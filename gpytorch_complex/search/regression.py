@@ -20,6 +20,7 @@ from ..models.base import ComplexGP
 from . import doubt
 from .ensemble import Ensemble, Member
 from .given import fit_given
+from .mirror import with_image
 from .report import Report
 from .residuals import structure_left
 from .selection import Choice, Fitted, choose_kernel
@@ -46,20 +47,32 @@ def fit_regression(task: Task) -> Regression:
 def conditioned(task: Task, choice: Choice) -> Regression:
     """The chosen models, given all the points that were kept."""
     task, fits = task.on_rows(choice.kept), choice.fits
+    if fits[0].is_mirrored:
+        noise = task.noise and task.noise.map(with_image)
+        task = replace(task, x=with_image(task.x, -task.x), y=with_image(task.y, task.y.conj()), noise=noise)
     models = [ComplexExactGP(task.x, task.y, *_modules(task, fitted)) for fitted in fits]
     leader = _affordable(task, models[0], fits[0])
-    pairs = [(fits[0], leader), *((f, m) for f, m in zip(fits[1:], models[1:], strict=True) if _is_cheap(m))]
+    pairs = [
+        (fits[0], leader),
+        *((f, m) for f, m in zip(fits[1:], models[1:], strict=True) if leader is models[0] and _is_cheap(m)),
+    ]
     total, members = sum(fitted.weight for fitted, _ in pairs), []
     for fitted, model in pairs:
-        noisier = doubt.with_expected_noise(model) if isinstance(model, ComplexExactGP) else model
-        members.append(_member(task, fitted, noisier, fitted.weight / total))
-    if members[0].model is not leader:
-        members.insert(0, _member(task, fits[0], leader, 0.0))
+        noisier, weight = (
+            doubt.with_expected_noise(model) if isinstance(model, ComplexExactGP) else model,
+            fitted.weight / total,
+        )
+        if model is leader and noisier is not leader:  # exact data keep their exact mean, and only the band doubts it
+            members += [_member(task, fitted, leader, 0.0, weight), _member(task, fitted, noisier, weight, 0.0)]
+        else:
+            members.append(_member(task, fitted, noisier, weight, weight))
     if (message := structure_left(leader)) is not None:
         warnings.warn(message, stacklevel=2)
     report = Report.of(leader, choice.trials, None if task.noise is not None else _noise_std(members))
     weights = tuple((fitted.name, fitted.weight / total) for fitted, _ in pairs)
     report = replace(report, weights=weights, num_outliers=int((~choice.kept).sum()))
+    if fits[0].is_mirrored:
+        report = replace(report, poles=report.poles[report.poles.real >= 0])
     return Regression(Ensemble(*members).eval(), report, choice.kept)
 
 
@@ -98,11 +111,11 @@ def _is_cheap(model: ComplexExactGP) -> bool:
     return len(objective.y) <= _MOST_FOR_RIVALS or objective.solver() is not None
 
 
-def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float) -> Member:
+def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float, vote: float) -> Member:
     has_constant = hasattr(fitted.mean, "constant")
     mean_prior = MEAN_PRIOR * squared_modulus(task.y - task.y.mean()).mean().item() * has_constant
     learned_noise = task.noise is None and isinstance(model.likelihood, FixedNoiseComplexGaussianLikelihood)
-    return Member(model, weight, fitted.widening, mean_prior, fitted.is_log, learned_noise)
+    return Member(model, weight, vote, fitted.widening, mean_prior, fitted.is_log, learned_noise)
 
 
 def _noise_std(members: list[Member]) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -10,6 +11,9 @@ import numpy as np
 from torch import Tensor
 
 from ..families.hooks import findings
+
+_NARROW, _VISIBLE, _SIGMAS = 0.15, 0.1, 5.0
+"""A resonance's half-width against the band, and its height against the signal there and against the noise."""
 
 
 class Trial(NamedTuple):
@@ -32,11 +36,11 @@ class Report:
         delays: For x a frequency, in units of 1 / x: a cable's delay, then minus `frequencies`. Last, the
             shift of each convolution kernel, in units of x.
         poles: Complex, by real part, in units of x. Those so remote that they only shape the background are left out.
-        noise_std: The root of the learned E|e|^2, or of its average if it changes, in units of y. None if the noise was given.
+        noise_std: The root of the learned E|e|^2, averaged over the points, in units of y. None if it was given.
         is_log: Whether the kernel works on ln x.
         weights: The kernels that the bands are averaged over, each with its weight.
         num_outliers: How many points were left out as outliers.
-        shared_with: The indices of the columns, this one among them, that share its poles, frequencies or lengthscales.
+        shared_with: The columns, this one among them, that share its poles, frequencies or lengthscales.
     """
 
     trials: list[Trial]
@@ -51,13 +55,7 @@ class Report:
 
     @classmethod
     def of(cls, model: gpytorch.models.ExactGP, trials: list[Trial], noise_std: float | None) -> Report:
-        found = [findings(module) for module in model.covar_module.modules()]
-
-        def gathered(name: str) -> np.ndarray:
-            return np.concatenate(
-                [np.atleast_1d(_numpy(each[name])) for each in found if name in each] or [np.zeros(0)]
-            )
-
+        gathered = partial(_gathered, model)
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
         paths = np.zeros(0) if is_log or frequencies.ndim > 1 else -frequencies
@@ -115,6 +113,26 @@ class Reports(list):
             else:
                 lines += [f"column {i}:", *_indented(repr(report).split("\n"))]
         return "\n".join(lines)
+
+
+def resonances(model: gpytorch.models.ExactGP, report: Report) -> np.ndarray:
+    """The poles that show as a peak, a dip or a loop of their own. The others only shape the background."""
+    poles, heights = _gathered(model, "poles"), _gathered(model, "residues")
+    x, y = _numpy(model.train_inputs[0])[:, 0].real, abs(_numpy(model.train_targets))
+    x, y = (x[x > 0], y[x > 0]) if report.winner.endswith("mirrored") else (x, y)
+    if not len(poles):
+        return poles
+    axis = np.log(x) if report.is_log else x
+    is_narrow = (axis.min() < poles.real) & (poles.real < axis.max()) & (abs(poles.imag) < _NARROW * np.ptp(axis))
+    poles, heights = poles[is_narrow], heights[is_narrow] / np.maximum(abs(poles.imag[is_narrow]), 1e-300)
+    least = np.maximum(_VISIBLE * np.interp(poles.real, axis, y), _SIGMAS * (report.noise_std or 0))
+    poles = poles[heights > least]
+    return np.sort(np.exp(poles[abs(poles.imag) < _NARROW]) if report.is_log else poles)
+
+
+def _gathered(model: gpytorch.models.ExactGP, name: str) -> np.ndarray:
+    found = [findings(module) for module in model.covar_module.modules()]
+    return np.concatenate([np.atleast_1d(_numpy(each[name])) for each in found if name in each] or [np.zeros(0)])
 
 
 def _indented(lines: list[str]) -> list[str]:

@@ -23,6 +23,7 @@ from ..progress import name_stage, progress_bar
 from ..settings import memory_limit
 from . import doubt
 from .cleaning import Outcome, search
+from .mirror import mirrored
 from .report import Trial
 from .task import Task
 
@@ -40,6 +41,7 @@ class Fitted:
     weight: float
     widening: float
     is_log: bool = False
+    is_mirrored: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,15 @@ def problems_of(task: Task, bar: tqdm, all_x: Tensor | None = None) -> list[Prob
 
 def choice_of(outcome: Outcome, waived: float = 0.0) -> Choice:
     """`waived` is how many of the winner's fitted degrees of freedom other columns have paid for."""
-    final, trials = outcome.rounds[-1], {}
-    for field in outcome.rounds:
+    rounds, trials = list(outcome.rounds), {}
+    if rounds[-1].linear.is_response and (symmetric := mirrored(rounds[-1])) is not None:
+        rounds.append(symmetric)
+    final = rounds[-1]
+    for field in rounds:
         for candidate in field.distinct():
             if math.isfinite(candidate.evidence) or candidate is final.leader:
-                trials[candidate.name, len(candidate.problem.y)] = _trial(candidate, candidate is final.leader)
+                trial = _trial(candidate, candidate is final.leader)
+                trials[trial.kernel, trial.num_points] = trial
     rivals = doubt.weighted_rivals(final)
     fits = [_restored(candidate, weight, waived * (candidate is final.leader)) for candidate, weight in rivals]
     return Choice(fits, list(trials.values()), outcome.kept)
@@ -98,7 +104,9 @@ def _restored(candidate: Candidate, weight: float, waived: float) -> Fitted:
     if isinstance(likelihood, ShapedNoise):
         likelihood = FixedNoiseComplexGaussianLikelihood(likelihood.noise_at(problem.y).covariance)
     kernel = units.restore_kernel(model.covar_module)
-    return Fitted(candidate.name, kernel, model.mean_module, likelihood, weight, widening, units.is_log)
+    return Fitted(
+        candidate.name, kernel, model.mean_module, likelihood, weight, widening, units.is_log, candidate.copies > 1
+    )
 
 
 def _spans_decades(x: Tensor) -> bool:
@@ -112,6 +120,6 @@ def _spans_decades(x: Tensor) -> bool:
 
 
 def _trial(candidate: Candidate, won: bool) -> Trial:
-    problem = candidate.problem
-    evidence = candidate.evidence - 2 * len(problem.y) * math.log(problem.units.y_scale)
-    return Trial(candidate.name, len(problem.y), evidence, candidate.penalty, won)
+    n = len(candidate.problem.y) // candidate.copies
+    evidence = candidate.evidence - 2 * n * math.log(candidate.problem.units.y_scale)
+    return Trial(candidate.name, n, evidence, candidate.penalty, won)

@@ -24,7 +24,7 @@ class Task:
         seed: For the subsets.
         progress: Show progress bars.
         is_robust: Look for outliers.
-        is_response: x is a frequency, and y a causal response in the engineer's convention with a real impulse response.
+        is_response: x is a frequency, and y has a real, causal impulse response in the engineer's convention.
     """
 
     x: Tensor
@@ -36,6 +36,14 @@ class Task:
     progress: bool = False
     is_robust: bool = False
     is_response: bool = False
+
+    @property
+    def is_constant(self) -> bool:
+        return bool((self.y == self.y[0]).all())
+
+    @property
+    def has_improper_noise(self) -> bool:
+        return self.noise is not None and self.noise.pseudo_covariance is not None
 
     def on_rows(self, rows: Tensor) -> Task:
         noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])

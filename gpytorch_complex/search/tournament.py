@@ -24,8 +24,11 @@ PREVIEW = 180, 4, 8
 """The part of a long record on which every family is screened: its size, and how many runs of what length it has."""
 
 
-def tournament(whole: list[Problem], bar: tqdm) -> list[Field]:
-    """The rounds on these data, one problem for each axis. The leader of the last is the winner."""
+def tournament(whole: list[Problem], bar: tqdm, is_quick: bool = False) -> list[Field]:
+    """The rounds on these data, one problem for each axis. The leader of the last is the winner.
+
+    A quick one tries no improper variants.
+    """
     linear, n = whole[0], len(whole[0].y)
 
     def field_on(rows: Tensor) -> Field:
@@ -36,7 +39,9 @@ def tournament(whole: list[Problem], bar: tqdm) -> list[Field]:
 
     if linear.is_long:
         rounds = [
-            _screened(field_on(rows_at_all_scales(linear.x[:, 0], *PREVIEW, linear.generator)), bar, n > MOST_DENSE)
+            _screened(
+                field_on(rows_at_all_scales(linear.x[:, 0], *PREVIEW, linear.generator)), bar, is_quick, n > MOST_DENSE
+            )
         ]
         rounds += [
             _on_long_record(field_on(rows_at_all_scales(linear.x[:, 0], *LONG_PART, linear.generator)), rounds[0], bar)
@@ -44,7 +49,7 @@ def tournament(whole: list[Problem], bar: tqdm) -> list[Field]:
         if n > LONG_PART[0]:
             rounds += [_run(Field(whole), "refitting on all points", bar, lambda field: _reopened(field, rounds[1]))]
         return rounds
-    rounds = [_screened(sample(SCREENING_SIZE), bar)]
+    rounds = [_screened(sample(SCREENING_SIZE), bar, is_quick)]
     if n > SCREENING_SIZE:
         rounds += [_run(sample(FINALS_SIZE), "refitting the best", bar, lambda field: _finals(field, rounds[0]))]
     if n > FINALS_SIZE:
@@ -62,16 +67,18 @@ def _run(field: Field, stage: str, bar: tqdm, propose: Proposer) -> Field:
     return field
 
 
-def _screened(field: Field, bar: tqdm, is_preview: bool = False) -> Field:
+def _screened(field: Field, bar: tqdm, is_quick: bool, is_preview: bool = False) -> Field:
     """A preview leaves out what the whole record will fit afresh, or cannot afford."""
     families = {name: propose for name, propose in FAMILIES.items() if not (is_preview and name in LONG_FAMILIES)}
-    variants = {} if is_preview or field.linear.noise_design is not None else VARIANTS
+    variants = {} if is_quick or is_preview or field.linear.is_response else VARIANTS
     bar.total = bar.n + len(families) + len(variants) + 2
     _run(field, "trying real-valued kernels", bar, real_valued.propose)
     if len(field.linear.y) < 5 or _is_on_a_line(field.linear.y):
         return field
     for name, propose in families.items():
         _run(field, f"trying {name}", bar, propose)
+    if not variants:
+        return field
     # Climb again, or an improper variant could win by merely climbing further.
     leader = field.leader.problem.climbed(field.leader.copy_of_model())
     field.enter([leader])
