@@ -1,14 +1,22 @@
-"""Gaussian-process regression on complex-valued signals, inside GPyTorch."""
+"""Gaussian-process regression on complex-valued signals, inside GPyTorch.
 
-from . import adaptive, kernels, means, metrics, plot
-from .distributions import ComplexMultivariateNormal
-from .estimator import ComplexGPRegressor
-from .fitting import fit
-from .likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood, ImproperGaussianLikelihood
-from .models import ComplexExactGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
-from .persistence import load, save
-from .settings import iterative_solvers, memory_limit
-from .signals import tapped_delay
+Names are imported when they are first used, so that the command can answer without torch.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import adaptive, io, kernels, means, metrics, plot, rf
+    from .distributions import ComplexMultivariateNormal
+    from .estimator import ComplexGPRegressor
+    from .fitting import fit
+    from .likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood, ImproperGaussianLikelihood
+    from .models import ComplexExactGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
+    from .persistence import load, save
+    from .settings import iterative_solvers, memory_limit
+    from .signals import tapped_delay
 
 __version__ = "0.1.0"
 
@@ -24,6 +32,7 @@ __all__ = [
     "OnlineGP",
     "adaptive",
     "fit",
+    "io",
     "iterative_solvers",
     "kernels",
     "load",
@@ -31,6 +40,31 @@ __all__ = [
     "memory_limit",
     "metrics",
     "plot",
+    "rf",
     "save",
     "tapped_delay",
 ]
+
+_HOMES = {
+    "distributions": "ComplexMultivariateNormal",
+    "estimator": "ComplexGPRegressor",
+    "fitting": "fit",
+    "likelihoods": "ComplexGaussianLikelihood FixedNoiseComplexGaussianLikelihood ImproperGaussianLikelihood",
+    "models": "ComplexExactGP ComplexSparseGP ComplexVariationalStrategy OnlineGP",
+    "persistence": "load save",
+    "settings": "iterative_solvers memory_limit",
+    "signals": "tapped_delay",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return globals().setdefault(name, getattr(import_module(f".{home}", __name__), name))
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -17,6 +17,7 @@ from ..estimator import ComplexGPRegressor
 from ..kernels.base import OPERATIONS
 from ..models.inducing import InducingPoints
 from ..models.variational import _WhitenedValues
+from ..rf import NetworkRegressor
 from ..search.ensemble import Ensemble, Member
 from ..search.report import Report, Trial
 
@@ -45,6 +46,7 @@ def _known() -> dict[str, type]:
         ComplexGPRegressor,
         Ensemble,
         Member,
+        NetworkRegressor,
         Report,
         Trial,
     ]

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from ..estimator import ComplexGPRegressor
 from ..fingerprint import CACHES
 from ..parameters import Accessor, Hyperparameter
+from ..rf import NetworkRegressor
 from ..search.report import Report, Reports, Trial
 from .classes import FUNCTIONS, class_named, name_of
 
@@ -61,7 +62,7 @@ class Encoder:
             return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
             return {"kind": "dict", "items": self._each(value, path)}
-        if isinstance(value, ComplexGPRegressor | Report | Trial):
+        if isinstance(value, ComplexGPRegressor | NetworkRegressor | Report | Trial):
             fields = value._asdict() if isinstance(value, Trial) else vars(value)
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
         raise TypeError(
@@ -139,13 +140,16 @@ class Decoder:
         return cls
 
     def _record(self, node: dict) -> Any:
-        cls, fields = self._class(node, (ComplexGPRegressor, Report, Trial)), self._each(node["fields"])
-        if not issubclass(cls, ComplexGPRegressor):
+        cls, fields = (
+            self._class(node, (ComplexGPRegressor, NetworkRegressor, Report, Trial)),
+            self._each(node["fields"]),
+        )
+        if issubclass(cls, Report | Trial):
             return cls(**fields)
         estimator = cls.__new__(cls)
-        ComplexGPRegressor.__init__(estimator)
         vars(estimator).update(fields)
-        estimator._complete()
+        if isinstance(estimator, ComplexGPRegressor):
+            estimator._complete()
         return estimator
 
     def _module(self, node: dict) -> nn.Module:

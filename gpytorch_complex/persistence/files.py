@@ -13,6 +13,7 @@ import torch
 
 from ..atomic import replacing
 from ..estimator import ComplexGPRegressor
+from ..rf import NetworkRegressor
 from .classes import UnknownClassError
 from .codec import Decoder, Encoder
 
@@ -27,7 +28,7 @@ def save(model: Any, path: str | os.PathLike) -> None:
 
     An existing file is replaced only once the new one is whole.
     """
-    if not isinstance(model, torch.nn.Module | ComplexGPRegressor):
+    if not isinstance(model, torch.nn.Module | ComplexGPRegressor | NetworkRegressor):
         raise TypeError(f"model is a {type(model).__name__}. Call gc.save(model, path) with a model or an estimator.")
     content = {"format": FORMAT, "version": VERSION, "object": Encoder().encode(model, "model")}
     with replacing(path) as file:
@@ -76,6 +77,6 @@ def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its contents do not describe a model ({error!r}).") from error
-    if isinstance(model, ComplexGPRegressor) and isinstance(map_location, str | torch.device):
+    if isinstance(model, ComplexGPRegressor | NetworkRegressor) and isinstance(map_location, str | torch.device):
         model.device = str(map_location)
     return model

@@ -1,0 +1,64 @@
+"""The command's arguments."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+
+PROGRAM = "gpytorch-complex"
+MOST_POINTS = 1_000_000
+MOST_PLACES = 200
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(prog=PROGRAM, description="Fit a complex Gaussian process to a Touchstone file or a table.")
+    main.add_argument("--version", action="version", version=__version__)
+    commands = main.add_subparsers(dest="command", required=True)
+
+    text = "fit every point and column, and print the resonances, delays, noise and outliers"
+    fit = commands.add_parser("fit", help=text, description=text.capitalize() + ".")
+    fit.add_argument("--output", "-o", type=Path, metavar="FILE", help="write the fit: .csv, or Touchstone (.s2p, .ts)")
+    fit.add_argument("--points", type=_whole(2, MOST_POINTS), metavar="N", help="at N points; by default at the file's")
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw magnitude and phase: .png, .pdf or .svg")
+    fit.add_argument("--save", type=Path, metavar="FILE", help="write the model, for gpytorch_complex.load")
+    fit.add_argument("--check", action="store_true", help="also hold points out, and compare with cubic interpolation")
+
+    text = "name the places most worth measuring next"
+    following = commands.add_parser("next", help=text, description=text.capitalize() + ".")
+    following.add_argument("--count", type=_whole(1, MOST_PLACES), default=1, metavar="K", help="how many (default: 1)")
+
+    for command in (fit, following):
+        command.add_argument("file", type=Path, metavar="FILE", help="Touchstone, or a table in text")
+        command.add_argument("--start", metavar="X", help="in the unit of x (hertz for Touchstone), or as in 2.4GHz")
+        command.add_argument("--stop", metavar="X", help="likewise; by default both are the file's")
+        command.add_argument("--json", action="store_true", help="print JSON for scripts")
+        command.add_argument("--jobs", type=_whole(1, 1024), default=1, metavar="N", help="columns to fit at a time")
+        command.add_argument("--keep-outliers", action="store_true", help="leave no point out")
+        table = command.add_argument_group("where the file does not say")
+        table.add_argument("--x", metavar="COLUMN", help="the column of x, by heading or by number from 1")
+        table.add_argument(
+            "--columns", nargs="+", action="extend", metavar="A,B", help="pairs of columns, or entries such as S21"
+        )
+        table.add_argument("--form", help="what a pair holds: ri, ma-deg, ma-rad, db-deg or db-rad")
+        table.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
+        table.add_argument("--day-first", action="store_true", default=None, help="01/02/2024 is in February")
+        table.add_argument("--month-first", action="store_false", dest="day_first", help="it is in January")
+    return main
+
+
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and len(text) < 20 and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(f"expected a whole number from {least} to {most:,}, got {text[:40]!r}")
+        return int(text)
+
+    return convert

@@ -1,0 +1,94 @@
+"""The file's axis: its unit, places on it, and numbers as an engineer writes them."""
+
+from __future__ import annotations
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..io.measurement import FileError, Measurement
+from ..io.text import timestamps
+from ..io.writing import as_date
+
+_HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+_SECONDS = {
+    "date": 1.0,
+    "s": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "µs": 1e-6,
+    "ns": 1e-9,
+    "min": 60.0,
+    "h": 3600.0,
+    "day": 86400.0,
+    "days": 86400.0,
+}
+_PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "u", "m", "", "k", "M", "G", "T"], strict=True))
+
+
+def with_prefix(value: float, unit: str, digits: int = 4) -> str:
+    power = min(max(math.floor(math.log10(abs(value)) / 3), -5), 4) if value else 0
+    return f"{value / 1000**power:.{digits}g} {_PREFIXES[power]}{unit}"
+
+
+@dataclass(frozen=True)
+class Axis:
+    data: Measurement
+
+    @property
+    def hertz(self) -> float | None:
+        """In one unit of x, if it is a frequency."""
+        return _HERTZ.get(self.data.x_unit)
+
+    @property
+    def seconds(self) -> float | None:
+        return _SECONDS.get(self.data.x_unit)
+
+    @property
+    def is_date(self) -> bool:
+        return self.data.x_unit == "date"
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the points are spread more evenly in their logarithm."""
+        x = np.unique(self.data.x)
+        return bool(
+            x[0] > 0 and x[-1] > 10 * x[0] and np.median(x) < (math.sqrt(x[0] * x[-1]) + (x[0] + x[-1]) / 2) / 3
+        )
+
+    def text(self, x: float) -> str:
+        if self.is_date:
+            return as_date(round(x, 3))
+        narrowness = abs(x) / (np.ptp(self.data.x) or 1)
+        digits = 5 + max(0, math.ceil(math.log10(narrowness or 1)))
+        return with_prefix(x * self.hertz, "Hz", digits) if self.hertz else f"{x:.{digits}g} {self.data.x_unit}".strip()
+
+    def place(self, text: str, flag: str) -> float:
+        found = re.fullmatch(r"(.*?)\s*([kmgt]?hz)?", text.strip(), re.IGNORECASE | re.DOTALL)
+        assert found is not None
+        with suppress(ValueError, FileError):
+            if self.is_date:
+                return timestamps([(0, text)], None)[0]
+            value = float(found[1])
+            if found[2] and self.hertz:
+                unit = next(size for name, size in _HERTZ.items() if name.lower() == found[2].lower())
+                value *= (1e-3 if found[2] == "mHz" else unit) / self.hertz
+            if math.isfinite(value) and (self.hertz or not found[2]):
+                return value
+        example = "a date such as 2024-02-01" if self.is_date else f"a number in {self.data.x_unit or 'the unit of x'}"
+        raise ValueError(f"{flag} must be {example}, got {text!r}.")
+
+    def span(self, start: str | None, stop: str | None) -> tuple[float, float]:
+        low = self.data.x.min() if start is None else self.place(start, "--start")
+        high = self.data.x.max() if stop is None else self.place(stop, "--stop")
+        if not low < high:
+            raise ValueError(f"--start must lie below --stop, but they are {self.text(low)} and {self.text(high)}.")
+        if low < 0 and self.data.ports is not None:
+            raise ValueError("--start must not be a negative frequency.")
+        return float(low), float(high)
+
+    def grid(self, low: float, high: float, count: int) -> np.ndarray:
+        return (np.geomspace if self.is_logarithmic and low > 0 else np.linspace)(low, high, count)

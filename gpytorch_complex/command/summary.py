@@ -1,0 +1,102 @@
+"""What a fit found, in an engineer's terms: as plain values, and as lines to print."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ..search.report import resonances
+from .axis import Axis, with_prefix
+from .model import Model
+
+_MOST_LISTED = 6
+
+
+def of(path: Path, model: Model) -> dict:
+    """Places and widths are in the unit of x; delays and frequencies in its inverse."""
+    data, outliers = model.data, model.estimator.outliers_
+    is_time, columns = Axis(data).seconds is not None, []
+    for i, (name, report, gp) in enumerate(zip(data.names, model.reports, model.estimator._models(), strict=True)):
+        poles = [] if is_time or not report.trials else resonances(gp, report)
+        is_frequency = Axis(data).hertz is not None
+        paths = (
+            report.delays
+            if is_frequency
+            else report.delays[: len(report.delays) - len(report.frequencies) * (not report.is_log)]
+        )
+        columns.append(
+            {
+                "name": name,
+                "model": report.winner,
+                "shared": bool(report.shared_with),
+                "resonances": [
+                    {"frequency": p.real, "width": 2 * abs(p.imag), "q": abs(p.real / (2 * p.imag))}
+                    for p in map(complex, poles)
+                ],
+                "delays": [] if is_time else paths.tolist(),
+                "frequencies": [] if is_frequency or report.is_log else report.frequencies.tolist(),
+                "noise_std": report.noise_std,
+                "gaps": int(np.isnan(data.y[:, i]).sum()),
+                "outliers": data.x[outliers[:, i]].tolist(),
+            }
+        )
+    found = {"file": str(path), "points": len(data.x), "x_unit": data.x_unit}
+    found |= {"start": float(data.x.min()), "stop": float(data.x.max()), "columns": columns}
+    return found | ({} if data.ports is None else {"max_gain": model.regressor.max_gain_})
+
+
+def lines(found: dict, axis: Axis) -> list[str]:
+    columns = found["columns"]
+    size = f"{found['points']:,} points, {len(columns)} column{'s' * (len(columns) > 1)}"
+    text = [f"{found['file']}: {size}, {axis.text(found['start'])} to {axis.text(found['stop'])}"]
+    sharing = [column for column in columns if column["shared"]]
+    if sharing:
+        common = {each["frequency"]: each for column in sharing for each in column["resonances"]}
+        together = {**sharing[0], "resonances": [common[key] for key in sorted(common)]}
+        if shapes := _shapes(together, axis):
+            text += ["", "shared by " + ", ".join(column["name"] for column in sharing), *shapes]
+    for column in columns:
+        text += ["", f"{column['name']}: {column['model'] if column['noise_std'] is not None else 'no data'}"]
+        text += ([] if column["shared"] else _shapes(column, axis)) + _own(column, axis)
+    if check := found.get("check"):
+        text += [
+            "",
+            f"check, on {check['held_out']} points held out",
+            f"  this fit             NMSE {check['nmse_db']:6.1f} dB, {check['coverage']:.0%} inside the 95% region",
+            f"  cubic interpolation  NMSE {check['cubic_nmse_db']:6.1f} dB",
+        ]
+    return text
+
+
+def _shapes(column: dict, axis: Axis) -> list[str]:
+    def frequency(value: float) -> str:
+        if axis.seconds is None:
+            return f"{value:+.5g} cycles per unit of x"
+        if axis.is_date or axis.seconds > 1:
+            return f"{value / axis.seconds * 86400:+.5g} cycles a day"
+        return "+" * (value > 0) + with_prefix(value / axis.seconds, "Hz", 5)
+
+    text = [
+        f"  resonance  {axis.text(each['frequency'])}, Q {float(format(each['q'], '.3g')):g}"
+        for each in column["resonances"]
+    ]
+    return text + _listed("turns at", [frequency(value) for value in column["frequencies"]])
+
+
+def _own(column: dict, axis: Axis) -> list[str]:
+    delays = [with_prefix(d / axis.hertz, "s") if axis.hertz else f"{d:.4g} per unit of x" for d in column["delays"]]
+    text = _listed("delay", delays)
+    if noise := column["noise_std"]:
+        level = f" ({20 * math.log10(noise):.1f} dB)" * (axis.data.ports is not None) or " in the unit of y"
+        text += [f"  noise      {noise:.3g} rms{level}" + ", on average" * ("changing noise" in column["model"])]
+    text += [f"  gaps       {column['gaps']}"] * bool(column["gaps"])
+    places = [axis.text(place) for place in column["outliers"]]
+    return text + (
+        _listed("outliers", [f"{len(places)}, at {places[0]}", *places[1:]]) if places else ["  outliers   none"]
+    )
+
+
+def _listed(label: str, items: list[str]) -> list[str]:
+    return [f"  {label:9}  " + ", ".join(items[:_MOST_LISTED]) + ", ..." * (len(items) > _MOST_LISTED)] * bool(items)

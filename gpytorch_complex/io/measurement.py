@@ -1,0 +1,72 @@
+"""What a file holds, how the user says it is laid out, and what can be wrong with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+FORMS = ("ri", "ma-deg", "ma-rad", "db-deg", "db-rad")
+
+
+class FileError(Exception):
+    """A cause, and its line if it has one. `read` adds the file's name."""
+
+    def __init__(self, cause: str, line: int | None = None) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arguments of `read`."""
+
+    x: str | int | None
+    columns: Sequence[str] | None
+    form: str | None
+    decimal: str | None
+    day_first: bool | None
+
+    def __post_init__(self) -> None:
+        if self.form not in (None, *FORMS):
+            raise ValueError(f"form must be one of {', '.join(FORMS)}, got {self.form!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}.")
+
+
+class Ports(NamedTuple):
+    """Of a network: reference impedances, (n, p); names, if any; and the definition of its waves."""
+
+    z0: np.ndarray
+    names: list[str] | None
+    s_def: str | None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Complex columns over one real axis.
+
+    Attributes:
+        x: (n,).
+        y: Complex, (n, columns), with NaN for a gap.
+        names: Of the columns.
+        x_name: The heading of x.
+        x_unit: Its unit, if the file gives one; "date" for POSIX seconds.
+        ports: If y is a whole S-matrix.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    names: list[str]
+    x_name: str = "x"
+    x_unit: str = ""
+    ports: Ports | None = None
+
+    def rising(self) -> Measurement:
+        """Turned round if x falls throughout. Any other order is the file's."""
+        if not ((np.diff(self.x) <= 0).all() and self.x[0] > self.x[-1]):
+            return self
+        ports = self.ports and self.ports._replace(z0=self.ports.z0[::-1].copy())
+        return replace(self, x=self.x[::-1].copy(), y=self.y[::-1].copy(), ports=ports)

@@ -1,0 +1,179 @@
+"""From bytes to text, and from cells to numbers and dates, as people's software writes them."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+from .measurement import FileError
+
+LARGEST_FILE = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2012\u2013\u2010\u2011\uff0d", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | dict.fromkeys("\u2032\u2019", "'")
+    | dict.fromkeys("\u2033\u201d", "''")
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+_GAPS = frozenset(["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"])
+_DIGITS = r"(?:\d[\d.,' ]*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
+_REAL = re.compile(rf"[+-]?(?:{_DIGITS}|(?i:inf|infinity))")
+_PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
+_COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?|[+-]?){_PART}\s*\*?[ijIJ]\s*\)?")
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
+}
+_DATE = re.compile(
+    r"\d{4}-\d\d?-\d\d?|\d{1,4}[./-]\d\d?[./-](?:\d{4}|\d\d?)(?![\d.])"
+    r"|\d\d?[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Z][a-z]{2,8} \d\d?, \d{4}"
+)
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+_DAYS = (
+    "%Y/%m/%d",
+    "%Y-%m-%d",
+    "%Y.%m.%d",
+    "%d.%m.%Y",
+    "%d.%m.%y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%d-%b-%Y",
+    "%d-%b-%y",
+    "%b %d, %Y",
+    "%B %d, %Y",
+)
+
+
+def require_modest(size: int) -> None:
+    if size > LARGEST_FILE:
+        raise FileError(
+            f"the file is larger than the limit of {LARGEST_FILE >> 20} MiB. Split it, or pass arrays to the estimator."
+        )
+
+
+def read_text(path: Path) -> str:
+    """With plain minus signs, spaces and line ends."""
+    require_modest(path.stat().st_size)
+    with path.open("rb") as file:
+        raw = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
+    require_modest(len(raw))
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise FileError("this is a workbook or an archive, not text. Save the sheet as CSV.")
+    text = _decoded(raw)
+    if "\0" in text or raw.startswith(b"\x80"):
+        raise FileError("this is a binary file, not text. Export it as Touchstone or CSV.")
+    return re.sub(r"\r+\n?", "\n", text.translate(_PLAIN))
+
+
+def _decoded(raw: bytes) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
+    if not encodings and raw[:200].count(0) > len(raw[:200]) // 3:  # UTF-16 without its mark
+        encodings = ["utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        with suppress(UnicodeDecodeError):
+            return raw.decode(encoding)
+    return raw.decode("latin-1")  # the code page can alter a name, but no digit
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in _GAPS
+
+
+def is_real(cell: str) -> bool:
+    return _REAL.fullmatch(cell) is not None
+
+
+def is_complex(cell: str) -> bool:
+    return _COMPLEX.fullmatch(cell) is not None
+
+
+def is_date(cell: str) -> bool:
+    return _DATE.match(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    return is_real(cell) or is_complex(cell) or is_date(cell)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """From the first of these numbered cells that can be read one way only."""
+    doubtful = None
+    for line, cell in cells:
+        if "," in cell and "." in cell and is_real(cell):
+            return max(",.", key=cell.rindex)
+        for mark, other in (",.", ".,"):
+            if mark in cell and (is_real(cell) or is_complex(cell)) and not is_date(cell):
+                if not _GROUPED[mark].fullmatch(cell):
+                    return mark
+                if cell.count(mark) > 1:
+                    return other
+                doubtful = doubtful or ((line, cell) if mark == "," else None)
+    if doubtful:
+        raise FileError(
+            f"the comma in {doubtful[1]!r} may mark decimals or thousands. Say which with --decimal.", doubtful[0]
+        )
+    return "."
+
+
+def number(cell: str, mark: str, line: int) -> float:
+    """NaN for a gap."""
+    if is_gap(cell):
+        return math.nan
+    other = "," if mark == "." else "."
+    plain = re.sub(f"[{other}' ]", "", cell) if _GROUPED[other].fullmatch(cell) else cell
+    if other not in plain and is_real(plain):
+        with suppress(ValueError):
+            return float(plain.replace(",", ".").replace("d", "e").replace("D", "e"))
+    raise FileError(f"expected a number with {mark!r} as its decimal mark, but found {cell[:40]!r}.", line)
+
+
+def complex_number(cell: str, mark: str, line: int) -> complex:
+    if not is_complex(cell):
+        return complex(number(cell, mark, line))
+    return complex(re.sub(r"[\s*()]", "", cell).replace(",", ".").replace("+-", "-").replace("--", "+")[:-1] + "j")
+
+
+def timestamps(cells: list[tuple[int, str]], day_first: bool | None) -> list[float]:
+    """POSIX seconds. A time without a zone is taken as UTC."""
+    if day_first is None:
+        day_first = _is_day_first(cells)
+    order = ("%d/%m/", "%d-%m-") if day_first else ("%m/%d/", "%m-%d-")
+    formats = [
+        day + time for day in (*(start + year for start in order for year in ("%Y", "%y")), *_DAYS) for time in _TIMES
+    ]
+    moments = [_moment(cell, formats, line) for line, cell in cells]
+    return [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
+
+
+def _moment(cell: str, formats: list[str], line: int) -> datetime:
+    with suppress(ValueError):
+        return datetime.fromisoformat(cell)
+    for i, candidate in enumerate(formats):
+        with suppress(ValueError):
+            moment = datetime.strptime(cell, candidate)
+            formats.insert(0, formats.pop(i))  # the next row will have it too
+            return moment
+    raise FileError(f"expected a date such as 2024-02-01 13:30, but found {cell[:40]!r}.", line)
+
+
+def _is_day_first(cells: list[tuple[int, str]]) -> bool:
+    pairs = [(line, cell, found) for line, cell in cells if (found := re.match(r"(\d\d?)[/-](\d\d?)[/-]", cell))]
+    for _, _, found in pairs:
+        if max(int(found[1]), int(found[2])) > 12:
+            return int(found[1]) > 12
+    if pairs:
+        line, cell, _ = pairs[0]
+        raise FileError(
+            f"{cell!r} may start with the day or the month. Say which with --day-first or --month-first.", line
+        )
+    return False
