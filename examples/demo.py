@@ -1,8 +1,7 @@
-"""Fit part of a measured sweep and predict the rest, beside a GP on the split real and imaginary parts."""
+"""Run the command on a sweep, then fit a part of it beside a GP on the split real and imaginary parts."""
 
 import argparse
-import io
-import re
+import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,54 +10,33 @@ import skrf
 from split_gp import SplitGP
 
 import gpytorch_complex as gc
+from gpytorch_complex.command import main as command
+from gpytorch_complex.io.measurement import Measurement
 
+DATA = Path(skrf.__file__).parent / "data"
 MOST_TRAINING_POINTS = 200
 
 
-def read_touchstone(path: Path) -> skrf.Network:
-    """Read it as text: given a path, scikit-rf would first try to unpickle the file."""
-    raw = path.read_bytes()
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
-    file = io.StringIO(text, newline=None)
-    file.name = path.name
-    return skrf.Network(file, name=path.stem)
+def run(*arguments: object) -> None:
+    print("$ gpytorch-complex", shlex.join(map(str, arguments)))
+    if status := command(list(map(str, arguments))):
+        raise SystemExit(status)
+    print()
 
 
-def chosen_entry(network: skrf.Network, name: str | None) -> tuple[str, np.ndarray]:
-    name = (name or ("S11" if network.nports == 1 else "S21")).upper()
-    match = re.fullmatch(r"S([1-9])([1-9])", name)
-    if match is None or max(map(int, match.groups())) > network.nports:
-        raise ValueError(f"a {network.nports}-port has no parameter {name}; choose one such as S11")
-    if len(network.f) < 8:
-        raise ValueError(f"it has {len(network.f)} frequencies, and the demo needs 8 to hold some out")
-    return name, network.s[:, int(match[1]) - 1, int(match[2]) - 1]
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "file", nargs="?", type=Path, help="a Touchstone file; by default scikit-rf's ring-slot antenna"
-    )
-    parser.add_argument("--parameter", help="such as S21; by default S11 of a one-port and S21 of any other")
-    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the figure")
-    args = parser.parse_args(arguments)
-    try:
-        network = skrf.data.ring_slot_meas if args.file is None else read_touchstone(args.file)
-        name, y = chosen_entry(network, args.parameter)
-    except (OSError, ValueError, IndexError) as error:
-        parser.error(f"cannot use {args.file or 'the antenna'} as a Touchstone sweep: {error}")
-
-    x = network.f / 1e9
-    train = np.zeros(len(x), bool)
-    train[np.linspace(0, len(x) - 1, min(max(len(x) // 4, 5), MOST_TRAINING_POINTS)).round().astype(int)] = True
+def compare(data: Measurement, name: str, count: int, title: str, picture: Path) -> None:
+    """Both GPs see `count` evenly spread points of one column, and are scored on the others."""
+    observed = ~np.isnan(data.y[:, data.names.index(name)])
+    order = np.argsort(data.x[observed])
+    x, y = data.x[observed][order], data.y[observed, data.names.index(name)][order]
+    x, label = (x / 1e9, "frequency (GHz)") if data.ports else (x, data.x_name)
+    train = np.isin(np.arange(len(x)), np.linspace(0, len(x) - 1, count).round())
     ours, split = gc.ComplexGPRegressor(random_state=0).fit(x[train], y[train]), SplitGP().fit(x[train], y[train])
-
-    print(f"{network.name}, {name}: fitted {train.sum()} frequencies, in GHz, and held out {(~train).sum()}\n")
-    print(ours.report_, end="\n\n")
-    for label, model in (("complex GP", ours), ("split GP", split)):
+    print(f"{title}, {name}: fitted {count} points and held out {len(x) - count}")
+    for who, model in (("complex GP", ours), ("split GP", split)):
         mean, std = model.predict(x[~train], return_std=True)
         error, covered = gc.metrics.nmse_db(y[~train], mean), gc.metrics.coverage(y[~train], mean, std)
-        print(f"{label:10}  held-out NMSE {error:6.1f} dB, {covered:.0%} inside the 95% region")
+        print(f"  {who:10}  held-out NMSE {error:6.1f} dB, {covered:.0%} inside the 95% region")
 
     figure, axes = plt.subplot_mosaic("AC;BC", figsize=(10, 4.6), layout="constrained")
     guess = split.predict(x)
@@ -69,12 +47,43 @@ def main(arguments: list[str] | None = None) -> None:
     gc.plot.real_imaginary(ours, axes=[axes["A"], axes["B"]])
     gc.plot.complex_plane(ours, ax=axes["C"])
     axes["A"].get_legend().remove()
-    axes["B"].set_xlabel("frequency (GHz)")
-    figure.suptitle(f"{network.name}, {name}: {ours.report_.winner}")
-    args.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output / "demo.png", dpi=100)
+    axes["B"].set_xlabel(label)
+    figure.suptitle(f"{title}, {name}: {ours.report_.winner}")
+    figure.savefig(picture, dpi=100)
     plt.close(figure)
-    print(f"\nThe figure is {args.output / 'demo.png'}")
+    print(f"The figure is {picture}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", type=Path, help="by default scikit-rf's ring-slot antennas")
+    parser.add_argument("--parameter", help="such as S21; by default S11 of a one-port and S21 of any other")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the figures")
+    args = parser.parse_args(arguments)
+    path = args.file or DATA / "ring slot.s2p"
+    try:
+        data = gc.io.read(path)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    default = "S21" if args.file and "S21" in data.names else data.names[0]
+    name = next((name for name in data.names if name.upper() == (args.parameter or default).upper()), None)
+    if name is None or len(data.x) < 8:
+        parser.error(f"{path} needs 8 points, to hold some out, and one of the parameters {', '.join(data.names)}")
+    args.output.mkdir(parents=True, exist_ok=True)
+
+    if args.file:
+        run("fit", path, *["--columns", name] * bool(args.parameter), "--plot", args.output / "fit.png")
+        compare(data, name, min(max(len(data.x) // 4, 5), MOST_TRAINING_POINTS), path.stem, args.output / "demo.png")
+        return
+    print("A measured antenna. Its error is all noise, so no method can do much better than another.\n")
+    run("fit", DATA / "ring slot measured.s1p", "--check", "--plot", args.output / "measured.png")
+    print("A simulated antenna, from 6 of its 201 points.\n")
+    skrf.data.ring_slot[::40].write_touchstone(str(args.output / "simulated_6_points.s2p"))
+    few, fine = (args.output / f"simulated_{count}_points.s2p" for count in (6, 201))
+    run("fit", few, "--points", 201, "--output", fine, "--plot", args.output / "simulated.png")
+    column = data.names.index(name)
+    print(f"{fine}, {name}: NMSE {gc.metrics.nmse_db(data.y[:, column], gc.io.read(fine).y[:, column]):.1f} dB\n")
+    compare(data, name, 6, "simulated ring slot", args.output / "demo.png")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ Without them, an amplifier is simulated. The last quarter is held out.
 """
 
 import argparse
-import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -16,30 +15,10 @@ import gpytorch_complex as gc
 
 
 def read_iq(path: Path) -> np.ndarray:
-    samples = np.load(path) if path.suffix == ".npy" else read_columns(path)
-    if samples.shape[1:] == (2,) and not np.iscomplexobj(samples):
-        samples = samples[:, 0] + 1j * samples[:, 1]
-    if samples.ndim != 1 or not np.iscomplexobj(samples) or not np.isfinite(samples).all():
+    samples = gc.io.read(path, form="ri").y
+    if samples.shape[1] != 1 or not np.isfinite(samples).all():
         raise ValueError(f"{path} must hold finite samples: one complex column, or the two columns I and Q")
-    return samples
-
-
-def read_columns(path: Path) -> np.ndarray:
-    """Two numbers a line. Leading lines that neither start nor end with a number are a header."""
-    raw = path.read_bytes()
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
-    rows, header = [], []
-    for number, line in enumerate(text.splitlines(), 1):
-        fields = [field for field in re.split(r"[\s,;\"']+", re.split(r"#\s", line)[0]) if field]
-        if fields and not rows and not any(re.match(r"\W*\d", field) for field in (fields[0], fields[-1])):
-            header = [field.upper() for field in fields]
-        elif fields:
-            try:
-                first, second = map(float, fields)
-            except ValueError:
-                raise ValueError(f"{path}, line {number}: expected I and Q with decimal points, got {line!r}") from None
-            rows.append((second, first) if header == ["Q", "I"] else (first, second))
-    return np.array(rows)
+    return samples[:, 0]
 
 
 def simulate(n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from . import adaptive, io, kernels, means, metrics, plot, rf
     from .distributions import ComplexMultivariateNormal
     from .estimator import ComplexGPRegressor
-    from .fitting import fit
+    from .fitting.fit import fit
     from .likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood, ImproperGaussianLikelihood
     from .models import ComplexExactGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
     from .persistence import load, save

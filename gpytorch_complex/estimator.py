@@ -124,7 +124,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _complete(self) -> None:
         """Add what format version 1 lacks, such that it predicts as it did."""
-        vars(self).update({"robust": "auto", "share": "auto", "n_jobs": None} | vars(self))
+        for name, default in (("robust", "auto"), ("share", "auto"), ("n_jobs", None)):
+            setattr(self, name, getattr(self, name, default))
         if hasattr(self, "model_") and not hasattr(self, "_ensembles"):
             models = list(self.model_.models) if self._has_columns() else [self.model_]
             n = len(models[0].train_targets) + np.ravel(self.n_skipped_)[0]

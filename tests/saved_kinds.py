@@ -4,6 +4,7 @@ from pathlib import Path
 
 import gpytorch
 import numpy as np
+import skrf
 import torch
 from cases import data, kernel_of, likelihood_of, smooth_estimator
 
@@ -62,6 +63,10 @@ KINDS = {
     "linear_filter": lambda: streaming(gc.adaptive.NCLMS()),
     "kernel_filter": lambda: streaming(gc.adaptive.ACKLMS(kernel_of("complex"), min_error=0.3)),
     "estimator": lambda: gc.ComplexGPRegressor(random_state=0).fit(LINE, RESPONSE),
+    "estimator_shared": lambda: gc.ComplexGPRegressor(random_state=0, share=True).fit(
+        LINE, np.c_[RESPONSE, RESPONSE * LINE]
+    ),
+    "network": lambda: gc.rf.NetworkRegressor(random_state=0).fit(skrf.Network(f=LINE, s=0.3 * RESPONSE, f_unit="Hz")),
     "estimator_columns": lambda: smooth_estimator().set_params(num_inducing=6).fit(LINE, np.c_[RESPONSE, Y]),
 }
 
@@ -72,6 +77,8 @@ def behaviour(thing):
     x, y = data(4, seed=1)
     if isinstance(thing, gc.ComplexGPRegressor):
         return torch.from_numpy(np.r_[thing.predict(LINE + 0.1, return_std=True)])
+    if isinstance(thing, gc.rf.NetworkRegressor):
+        return behaviour(thing.estimator_) * torch.from_numpy(thing.predict(LINE[:1]).z0[0])
     if isinstance(thing, gc.OnlineGP):
         return torch.cat([thing.update(x, y), thing(X).variance])
     if hasattr(thing, "update"):

@@ -11,7 +11,7 @@ import gpytorch_complex as gc
 from gpytorch_complex import operators
 from gpytorch_complex.fitting.objective import Objective, PlainObjective
 from gpytorch_complex.metrics import nmse_db
-from gpytorch_complex.search import selection
+from gpytorch_complex.search import tournament
 
 POLES, RESIDUES = np.array([0.3 + 0.02j, 0.7 + 0.05j]), np.array([0.02j, 0.04])
 GRID = np.linspace(0.05, 0.95, 200)
@@ -45,7 +45,6 @@ def test_signed_frequencies_in_any_units_and_at_any_offset():
     plain, shifted = auto(x, y), auto(5e9 + 2e9 * x, 1e-9 * (y + 7 - 3j))
     close(plain.report_.frequencies, [-4, 1.5], 0.01)
     close(shifted.report_.delays, [2e-9, -0.75e-9], 0.01)
-    assert "zero mean" not in repr(plain.report_)
     assert form_of(plain) is operators.ComplexOperator
     (mean, std), expected = shifted.predict(5e9 + 2e9 * GRID, return_std=True), plain.predict(GRID, return_std=True)
     close(1e9 * mean - 7 + 3j, expected[0], 1e-5)
@@ -91,6 +90,8 @@ def test_a_sweep_over_decades_gets_a_logarithmic_axis():
     estimator, f = auto(10 ** (6 * x - 2), y), 10 ** (6 * GRID - 2)
     assert estimator.report_.is_log and "on log x" in estimator.report_.winner
     assert nmse_db(impedance(f), estimator.predict(f)) < -30
+    mean, std = estimator.predict([0.0, -1.0, 1e-2], return_std=True)
+    assert np.isfinite(mean).all() and std[1] > std[0] > 3 * std[2]
 
 
 def test_improper_noise_is_taken_when_the_evidence_favours_it():
@@ -111,24 +112,42 @@ def test_complex_inputs_in_several_columns():
     assert nmse_db(amplifier(inside), estimator.predict(inside)) < -30
 
 
-def test_many_points_are_screened_on_subsets_repeatably(monkeypatch):
+def test_many_points_in_several_columns_are_screened_on_subsets_repeatably(monkeypatch):
     for name, size in (("SCREENING_SIZE", 20), ("FINALS_SIZE", 60), ("POLISH_SIZE", 100)):
-        monkeypatch.setattr(selection, name, size)
-    x, y = sampled(resonant, 150, 0.01)
+        monkeypatch.setattr(tournament, name, size)
+    x = np.random.default_rng(0).uniform(0, 1, (150, 4))
+    y = np.exp(2j * x[:, 0]) + x[:, 1] + 0.01 * reference.complex_normal(np.random.default_rng(1), 150)
     first, second = auto(x, y), auto(x[::-1], y[::-1])
-    assert {trial.num_points for trial in first.report_.trials} == {20, 60, 100}
+    assert {20, 60} < {trial.num_points for trial in first.report_.trials}
     assert len(first.model_.train_targets) == 150
-    close(first.report_.poles, POLES, 0.01)
-    close(first.predict(GRID), second.predict(GRID), 0)
+    close(first.predict(x), second.predict(x), 0)
 
 
-def test_few_points_of_a_multipath_channel_take_the_origin_as_their_mean():
+def test_the_origin_of_y_does_not_matter_even_to_few_points():
     rng = np.random.default_rng(0)
     delays, gains = rng.normal(0.5, 0.8, 100), reference.complex_normal(rng, 100) / 10
     x, y = sampled(lambda x: np.exp(-2j * np.pi * x[:, None] * delays) @ gains, 12, 0.05)
-    estimator = auto(x, y)
-    assert "zero mean" in estimator.report_.winner
-    assert abs(estimator.model_.mean_module.constant) < 1e-8
+    close(auto(x, y + 7 - 3j).predict(GRID) - 7 + 3j, auto(x, y).predict(GRID), 1e-5)
+
+
+def test_a_weak_echo_is_not_taken_for_its_alias_before_zero():
+    def line(x):
+        return np.exp(-2j * np.pi * 6.5 * x) + 0.02 * np.exp(-2j * np.pi * 19.5 * x)
+
+    x = np.linspace(0, 1, 30)
+    close(
+        auto(x, line(x) + 1e-3 * reference.complex_normal(np.random.default_rng(0), 30)).report_.delays,
+        [6.5, 19.5],
+        0.01,
+    )
+
+
+def test_the_mean_is_integrated_out_exactly():
+    x, y = data(12)
+    model = gc.ComplexExactGP(x, y, likelihood_of(), kernel_of("complex"), gc.means.ComplexConstantMean())
+    c = model.covar_module.covariance(x).detach().numpy() + 0.05 * np.eye(12)
+    model.mean_module.constant = 3 * np.linalg.solve(c + 3, y.numpy()).sum()
+    close(-PlainObjective(model, 3.0).loss(), reference.proper_log_likelihood(c + 3, y.numpy()))
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -41,6 +41,7 @@ def state():
 
 before = state()
 import gpytorch_complex
+[getattr(gpytorch_complex, name) for name in gpytorch_complex.__all__]
 assert state() == before and "matplotlib" not in sys.modules
 """
 

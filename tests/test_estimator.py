@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimators_overwrite_params, parametrize_with_checks
 
 import gpytorch_complex as gc
-from gpytorch_complex.search import regression
+from gpytorch_complex.search import given, regression
 
 RNG = np.random.default_rng(0)
 X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)
@@ -51,6 +51,11 @@ def test_predictions_follow_the_equations_for_the_fitted_hyperparameters():
     k = scale.item() * reference.gaussian(x, x, lengthscale.item())
     noise, constant = model.likelihood.noise.item(), model.mean_module.constant.item()
     mean, covariance, _ = reference.posterior(k, 0 * k, noise, 0, Y - constant)
+    # The doubt about the mean, and Akaike's factor for five real hyperparameters.
+    ones = np.linalg.solve(k[:40, :40] + noise * np.eye(40), np.ones(40))
+    moved, widening = 1 - k[40:, :40] @ ones, (40 + 2.5) / (40 - 2.5)
+    covariance = widening * (covariance + np.outer(moved, moved) / (ones.sum() + 0.01 / Y.var()))
+    noise *= widening
     close(estimator.predict(NEW), mean + constant)
     close(estimator.predict(NEW, return_cov=True)[1], covariance + noise * np.eye(7))
     close(estimator.predict(NEW, return_std=True)[1] ** 2, covariance.diagonal() + noise)
@@ -111,7 +116,7 @@ def test_gaps_are_skipped_and_counted(gaps):
 
 
 def test_the_sparse_model_is_used_when_asked_for_or_needed(monkeypatch):
-    monkeypatch.setattr(regression, "POLISH_SIZE", 300)
+    monkeypatch.setattr(given, "POLISH_SIZE", 300)
     monkeypatch.setattr(regression, "FALLBACK_INDUCING", 50)
     expected = smooth_estimator().fit(X, Y).predict(NEW)
     asked = smooth_estimator().set_params(num_inducing=20).fit(X, Y)

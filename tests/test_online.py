@@ -157,3 +157,19 @@ def test_what_it_cannot_do_is_refused():
         stream(X_NEW)
     stream.reset()
     close(stream(X_NEW).variance, np.ones(6))
+
+
+@pytest.mark.parametrize("form", ["real", "complex"])
+def test_one_sample_a_call_is_the_block_and_leaves_earlier_results_alone(form):
+    x, y = data(30)
+    mean = gc.means.ComplexConstantMean().initialize(constant=0.3j)
+    block, single = (gc.OnlineGP(kernel_of(form), likelihood_of(), 8, forgetting=0.98, mean_module=mean) for _ in "ab")
+    first = single.update(x[:10], y[:10])
+    posterior, state, expected = single(x), single.state_dict(), single(x).variance
+    with pytest.raises(ValueError, match="NaN"):
+        single.update(x[:1], y[:1] * torch.nan)
+    rest = [single.update(x[i : i + 1].numpy(), y[i : i + 1]) for i in range(10, 30)]
+    close(torch.cat([first, *rest]), block.update(x, y))
+    close(posterior.variance, expected, 0)
+    single.load_state_dict(state)
+    close(single(x).variance, expected, 0)

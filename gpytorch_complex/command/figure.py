@@ -26,7 +26,7 @@ def drawn(model: Model, span: tuple[float, float], title: str) -> Any:
     grid = figure.subplots(2 * down, across, sharex=True, squeeze=False)
     inside = data.x[(span[0] <= data.x) & (data.x <= span[1])]
     x = np.union1d(axis.grid(*span, 601), inside[:: len(inside) // _MOST_POINTS + 1])
-    legend = {}
+    legend: dict[str, Any] = {}
     for i in range(down * across):
         axes = grid[2 * (i // across) : 2 * (i // across) + 2, i % across]
         if i >= len(names):
@@ -42,7 +42,8 @@ def drawn(model: Model, span: tuple[float, float], title: str) -> Any:
             _label_axis(axes[1], axis, span)
     shown = f", the first {len(names)} of {len(data.names)} columns" * (len(names) < len(data.names))
     figure.suptitle(_literal(title) + shown)
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend), frameon=False)
+    below: dict[str, Any] = {"loc": "outside lower center", "ncols": len(legend), "frameon": False}
+    figure.legend(legend.values(), legend, **below)
     return figure
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +20,11 @@ def of(path: Path, model: Model) -> dict:
     data, outliers = model.data, model.estimator.outliers_
     is_time, columns = Axis(data).seconds is not None, []
     for i, (name, report, gp) in enumerate(zip(data.names, model.reports, model.estimator._models(), strict=True)):
-        poles = [] if is_time or not report.trials else resonances(gp, report)
+        poles: Any = [] if is_time or not report.trials else resonances(gp, report)
+        # One number is a delay if x is a frequency, and minus a frequency if x is a time.
         is_frequency = Axis(data).hertz is not None
-        paths = (
-            report.delays
-            if is_frequency
-            else report.delays[: len(report.delays) - len(report.frequencies) * (not report.is_log)]
-        )
+        cables = report.delays[: len(report.delays) - len(report.frequencies) * (not report.is_log)]
+        turns = np.r_[-cables if is_time else [], [] if is_frequency or report.is_log else report.frequencies]
         columns.append(
             {
                 "name": name,
@@ -35,8 +34,8 @@ def of(path: Path, model: Model) -> dict:
                     {"frequency": p.real, "width": 2 * abs(p.imag), "q": abs(p.real / (2 * p.imag))}
                     for p in map(complex, poles)
                 ],
-                "delays": [] if is_time else paths.tolist(),
-                "frequencies": [] if is_frequency or report.is_log else report.frequencies.tolist(),
+                "delays": [] if is_time else (report.delays if is_frequency else cables).tolist(),
+                "frequencies": turns.tolist(),
                 "noise_std": report.noise_std,
                 "gaps": int(np.isnan(data.y[:, i]).sum()),
                 "outliers": data.x[outliers[:, i]].tolist(),

@@ -218,7 +218,7 @@ class LinearTimeStrategy(ExactStrategy):
         solver, x = self.noisy.solver, self.noisy.signal.x1[:, 0]
         if not isinstance(solver, StateSpace) or ((x.diff() < 0).any() and (x.diff() > 0).any()):
             return self.dense.one_step_ahead()  # in any other order, the points before one are no interval
-        fit = self.linear.fit
+        fit: Any = self.linear.fit
         if x[0] > x[-1]:
             backwards = [term.reversed() for term in terms_at(self.noisy.signal) or []]
             fit = StateSpace(backwards, -x, self.noisy.noise.covariance).condition(self.residual.reshape(-1, len(x)).mT)

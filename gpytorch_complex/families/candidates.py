@@ -27,6 +27,7 @@ from ..models import ComplexExactGP
 from ..operators import ImproperOperator, cholesky, evaluate, linear_time
 from ..operators.dense_solver import DenseSolver
 from ..operators.linear_time import Solver
+from ..operators.low_rank import LowRank
 from . import hooks, scans
 from .algebra import rebuilt, summands
 from .shaped_noise import ShapedNoise
@@ -81,6 +82,10 @@ class Candidate:
     @property
     def growth(self) -> Growth | None:
         return hooks.growth(self._last_term)
+
+    @property
+    def is_low_rank(self) -> bool:
+        return isinstance(self.solver(), LowRank)
 
     @property
     def is_plain(self) -> bool:

@@ -164,7 +164,9 @@ class Group:
             return columns.x.new_full((len(columns.problems),), -math.inf), 0.0
         with torch.no_grad():
             carrier = carrier_of(kernel, columns.x)
-            shared, own, waived = [], [], 0
+            shared: list[Tensor] = []
+            own: list[Tensor] = []
+            waived = 0
             for module in kernel.modules():
                 owed = hooks.freedom(module, columns.x, columns.y, carrier)
                 is_own = any(each.is_own for each in hyperparameters_of(module).values())

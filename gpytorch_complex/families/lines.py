@@ -28,8 +28,9 @@ from .hooks import Freedom, findings, freedom, growth, words
 from .real_valued import MATERN
 
 MOST_LINES = 6
-MOST_LONG_LINES = 8
 MOST_SPECTRAL_DIMS = 3
+_CHEAP_SIZE = 2000
+"""Up to here a long record, whose steps take linear time, can afford two more."""
 _LEAST_GAIN = 0.006
 """Nats a point, or 0.03 dB. On a long record ever more lines pay, each slower to fit and of less use."""
 _EVEN = 0.03
@@ -47,6 +48,8 @@ def propose(field: Field) -> Iterator[Candidate]:
         problem.from_scratch(kernels.SpectralMixtureKernel(1, problem.x.size(-1), nu=nu), restarts=2)
         for nu in (math.inf, 1.5)
     ]
+    if seeds[1].score > seeds[0].score:
+        seeds.append(_with_envelope(seeds[1], 0.5))
     yield from seeds
     on_smooth = add_line(smooth)
     yield from grow(best(*seeds, *([] if on_smooth is None else [on_smooth])), add_line)
@@ -55,9 +58,8 @@ def propose(field: Field) -> Iterator[Candidate]:
 def add_line(candidate: Candidate) -> Candidate | None:
     problem, x = candidate.problem, candidate.problem.x
     lines = [term for term in candidate.terms if isinstance(term, kernels.SpectralMixtureKernel)]
-    if len(lines) >= min(MOST_LONG_LINES if problem.is_long else MOST_LINES, len(x) // 5) or not math.isfinite(
-        candidate.evidence
-    ):
+    most = MOST_LINES + 2 * (problem.is_long and len(x) <= _CHEAP_SIZE)
+    if len(lines) >= min(most, len(x) // 5) or not math.isfinite(candidate.evidence):
         return None
     whiten, residual = candidate.whitener_and_residual()
     nu = lines[0].nu if lines else 1.5 if problem.is_long else math.inf
@@ -72,7 +74,7 @@ def add_line(candidate: Candidate) -> Candidate | None:
             whiten, residual, partial(scans.waves, x), scans.frequency_candidates(x)
         )
         frequency = _as_echo(frequency, weight, lines, x) if lines and problem.is_one_axis else frequency
-        starts = (3.0, weight), (0.7, weight), (0.15, 2 * weight)
+        starts: list[tuple] = [(3.0, weight), (0.7, weight), (0.15, 2 * weight)]
         return problem.climbed(*(with_line(frequency, *start) for start in starts))
     band = scans.loudest_band(x[:, 0], whiten(residual[:, None])[: len(x), 0], residual)
     if band.gain < _PROMISE * math.log(len(x)) or not band.power > 0:
@@ -95,6 +97,13 @@ def _as_echo(frequency: Tensor, weight: Tensor, lines: list[Kernel], x: Tensor) 
     return frequency - period if is_even and is_echo and not is_image else frequency
 
 
+def _with_envelope(candidate: Candidate, nu: float) -> Candidate:
+    lines = candidate.terms
+    for line in lines:
+        line.nu = nu
+    return candidate.problem.climbed(candidate.with_terms(*lines))
+
+
 def single_line(problem: Problem, nu: float = MATERN[-1]) -> Candidate:
     """A cheap model for any signal that is smooth or turns."""
     return problem.from_scratch(kernels.SpectralMixtureKernel(1, nu=nu))
@@ -104,19 +113,13 @@ def propose_long(field: Field) -> Iterator[Candidate]:
     """Lines with each Matérn envelope, grown on all the points."""
     rival, problem = field.leader, field.leader.problem
 
-    def with_envelope(candidate: Candidate, nu: float) -> Candidate:
-        lines = candidate.terms
-        for line in lines:
-            line.nu = nu
-        return problem.climbed(candidate.with_terms(*lines))
-
     middle = single_line(problem, MATERN[1])
-    seeds = [middle, *(with_envelope(middle, nu) for nu in MATERN[::2])]
+    seeds = [middle, *(_with_envelope(middle, nu) for nu in MATERN[::2])]
     grown = list(grow(best(*seeds), add_line, rival.score, _LEAST_GAIN * len(problem.y)))
     yield from (*seeds, *grown[1:])
     leader, nu = best(*grown), grown[0].terms[0].nu
     if leader is not grown[0] and leader.score > rival.score and nu < MATERN[-1]:  # several may each be smoother
-        yield from grow(with_envelope(leader, nu + 1), add_line, leader.score, _LEAST_GAIN * len(problem.y))
+        yield from grow(_with_envelope(leader, nu + 1), add_line, leader.score, _LEAST_GAIN * len(problem.y))
 
 
 @start_kernel.register

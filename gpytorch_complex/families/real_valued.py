@@ -39,7 +39,10 @@ def _with_smoothness(candidate: Candidate, nu: float) -> Candidate:
 def _on_one_axis(problem: Problem) -> Iterator[Candidate]:
     num_dims = problem.x.size(-1)
     smooth = {nu: problem.from_scratch(real_kernel(nu), restarts=2) for nu in (math.inf, 2.5)}
-    for nu, shared in (smooth | {1.5: _with_smoothness(smooth[2.5], 1.5)}).items():
+    for nu in (1.5, 0.5):
+        if nu == 1.5 or smooth[1.5].score > smooth[2.5].score:
+            smooth[nu] = _with_smoothness(smooth[nu + 1], nu)
+    for nu, shared in smooth.items():
         yield shared
         if num_dims > 1:
             kernel, fitted = real_kernel(nu, num_dims).to(problem.x.device, torch.float64), shared.model.covar_module

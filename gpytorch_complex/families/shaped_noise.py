@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -21,7 +23,7 @@ class ShapedNoise(ComplexGaussianLikelihood):
 
     design: Tensor
 
-    def __init__(self, design: Tensor, like: nn.Module | None = None) -> None:
+    def __init__(self, design: Tensor, like: Any = None) -> None:
         super().__init__()
         self.register_buffer("design", design)
         self.shape = nn.Parameter(design.new_zeros(design.size(-1)))

@@ -31,7 +31,8 @@ _PROBE = 256
 _FEW_POINTS = 300
 _SEARCH_TOLERANCE = 1e-2
 """Nats that the low-rank form may be off by while candidates are compared."""
-_SEARCH_RANK = 400
+_SEARCH_WORK, _SEARCH_RANK = 1.5e8, 80
+"""The most n r^2 that a step of the search may take, and the rank r that is allowed whatever n is."""
 MOST_DENSE = 700
 """Beyond this many points on one axis, the search takes only models that it can solve in linear time."""
 
@@ -160,7 +161,8 @@ class PlainObjective(Objective):
             return None, None
         found, (noise, pseudo) = terms(self.model.covar_module, self.x), self.model.likelihood.noise_at(self.y)
         usable = found if pseudo is None else None
-        return linear_time.solver_for(usable, self.x[:, 0], noise, _SEARCH_TOLERANCE, _SEARCH_RANK), found
+        most = max(_SEARCH_RANK, int((_SEARCH_WORK / len(self.y)) ** 0.5))
+        return linear_time.solver_for(usable, self.x[:, 0], noise, _SEARCH_TOLERANCE, most), found
 
     def loss(self) -> Tensor:
         n, constant, noise = len(self.y), self.model.mean_module.constant, self.model.likelihood.noise_at(self.y)

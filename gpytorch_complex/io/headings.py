@@ -20,7 +20,7 @@ _WORDS = {
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _FILLERS = frozenset("part of in lin linear log ohm ohms ω u".split())
-_FREQUENCY = re.compile(r"freq|^f$|^f\W|^f_|hz\b|omega", re.IGNORECASE)
+_FREQUENCY = re.compile(r"freq|^f$|^f\W|^f_|(?<![a-z])[kmgt]?hz\b|omega", re.IGNORECASE)
 _AXIS = re.compile(r"time|date|carrier|stimulus|wavelength|^(?:t|x|days?|mjd)(?:$|\W|_)", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![A-Za-z])(?:[kKmMgGtT]?[hH][zZ]|[mµun]?s|min|h|days?|rad/s|[mµun]m)(?=$|\s*[)\]])")
 _PARTNERS = {"re": ("im",), "i": ("q",), "ma": ("phase", "deg", "rad"), "db": ("phase", "deg", "rad")}

@@ -32,6 +32,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
 
     train_inputs: Any
     train_targets: Any
+    mean_module: Any
 
     def __init__(
         self,

@@ -48,7 +48,26 @@ def search(whole: list[Problem], is_robust: bool, bar: tqdm, is_quick: bool = Fa
             whole, torch.ones_like(whole[0].y, dtype=torch.bool) if verdict is None else verdict.kept, play
         )
     name_stage(bar, "learning the noise")
-    return with_changing_noise(outcome, bar)
+    return _reviewed_under_its_noise(with_changing_noise(outcome, bar), whole)
+
+
+def _reviewed_under_its_noise(outcome: Outcome, whole: list[Problem]) -> Outcome:
+    """A point that stood out against one noise for all may be an ordinary one of a loud stretch."""
+    field, kept = outcome.rounds[-1], outcome.kept
+    if kept.all() or (design := field.leader.problem.noise_design) is None:
+        return outcome
+    before, after = (kept.cumsum(0) - 1).clamp_min(0), (kept.cumsum(0) - kept.long()).clamp_max(len(design) - 1)
+    noise = field.leader.model.likelihood.noise_at(field.leader.problem.y).covariance
+    shaped = Field(
+        [replace(p, noise_design=design[torch.where(noise[before] > noise[after], before, after)]) for p in whole]
+    )
+    first = Verdict.of(shaped.on_axis_of(field.leader), kept, field.leader, 0)
+    verdict = first.settled()
+    if verdict is first:
+        return outcome
+    problems = [problem.on(verdict.kept) for problem in shaped.problems]
+    proper = Field(field.problems, [candidate for candidate in field.tried if not candidate.is_improper])
+    return Outcome([*outcome.rounds, _moved(proper, problems, verdict.candidate)], verdict.kept)
 
 
 def _all_points_first(whole: list[Problem], play: Play, bar: tqdm) -> Outcome:

@@ -108,7 +108,8 @@ class Ensemble(nn.Module):
         """Of new measurements with this noise; by default with the learned noise, if there is one."""
         if self.is_unobserved:
             unknown = x.real.new_full((len(x),), torch.nan)
-            return ComplexMultivariateNormal(torch.complex(unknown, unknown), IndependentOperator(Moments(unknown)))
+            nan = torch.complex(unknown, unknown)
+            return ComplexMultivariateNormal(nan, BlendOperator([], nan[:, None]))
         voices = self._voices(x)
         mean, parts, shifts = self._mean_of(voices), [], []
         for member, posterior in voices.items():

@@ -85,7 +85,7 @@ def without_lone_points(group: Group) -> Group:
     parts = zip(columns.problems, kept, problems, trial.models(), strict=True)
     verdicts = [Verdict(w, k, k.nonzero()[:, 0], Candidate(m, p, 0.0, 0.0)) for w, k, p, m in parts if not k.all()]
     surprises = torch.cat([torch.div(*verdict.misses)[~verdict.kept] for verdict in verdicts])
-    is_better = trial.score + sum(verdict.score for verdict in verdicts) > group.score + HOPELESS
+    is_better = trial.score + sum(verdict.score for verdict in verdicts) > group.score
     return trial if is_better and (surprises > GATE).sum() * 3 >= len(surprises) else group
 
 

@@ -16,6 +16,7 @@ from ..families.candidates import Candidate
 FEWEST_POINTS = 16
 STRONG_EVIDENCE = 3.0
 """Nats, after Kass and Raftery. Several shapes are tried, and one may fit by luck."""
+_LEAST_GAIN = 0.01
 _KNOTS = (2, 3, 5, 9)
 _POINTS_PER_KNOT = 8
 _MOST_STEPS = 4
@@ -34,12 +35,19 @@ def with_changing_noise(candidate: Candidate) -> Candidate:
     if candidate.problem.noise is not None or not candidate.problem.is_one_axis:
         return candidate
     result = candidate
-    for _ in range(3):  # the first errors are those of a fit that loud points have bent
+    for _ in range(
+        1 if candidate.problem.is_long else 3
+    ):  # the first errors are those of a fit that loud points have bent
         shaped = _reshaped(result) if len(result.problem.y) >= FEWEST_POINTS else None
-        if shaped is None or not shaped.score > result.score + STRONG_EVIDENCE:
+        if shaped is None or not shaped.score > result.score + _margin(result):
             break
         result = shaped
     return result
+
+
+def _margin(candidate: Candidate) -> float:
+    """On a long record a change must also be worth its refit."""
+    return max(STRONG_EVIDENCE, _LEAST_GAIN * len(candidate.problem.y))
 
 
 def _reshaped(candidate: Candidate) -> Candidate | None:
@@ -63,12 +71,12 @@ def _reshaped(candidate: Candidate) -> Candidate | None:
             -(shares * (noise.log() + sizes / noise)).sum()
             - fee * getattr(model.likelihood, "shape", noise[:0]).numel()
         )
-        if not shape.gain > present + STRONG_EVIDENCE:
+        if not shape.gain > present + _margin(candidate):
             return None
     shaped = replace(problem, noise_design=shape.design).model(candidate.kernel, like=candidate)
     shaped.likelihood.noise = shape.coefficients[0].exp()
     shaped.likelihood.shape.data.copy_(shape.coefficients[1:])
-    return replace(problem, noise_design=shape.design).climbed(shaped, max_iterations=12 if problem.is_long else 30)
+    return replace(problem, noise_design=shape.design).climbed(shaped, max_iterations=8 if problem.is_long else 30)
 
 
 def _smooth_designs(power: Tensor) -> Iterator[Tensor]:

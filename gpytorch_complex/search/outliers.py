@@ -19,7 +19,7 @@ from ..families.candidates import HOPELESS, Candidate, Problem
 from ..families.hooks import lone_points
 from ..families.lines import single_line
 from ..families.real_valued import real_kernel
-from ..fitting.objective import random_rows
+from ..fitting.objective import random_rows, rows_at_all_scales
 from ..models import ComplexExactGP
 
 FEWEST_POINTS = 12
@@ -28,6 +28,8 @@ GATE = 25.0
 _MOST = 0.3
 """The largest share of the points that may be outliers."""
 _TRIMMED = 0.25
+_MASKED = 5.0
+"""The ratio of the mean squared error to its median at which bad points hide each other. Noise alone gives 1.44."""
 _GROSS = 0.05
 """The squared error, in variances of the signal, above which a run is junk. Below, it is a stretch of loud noise."""
 _NEIGHBOURS = 8
@@ -35,6 +37,7 @@ _FLANK = 40
 _SCALE_FEE = 2.0
 """Nats for an outlier's variance, which may lie anywhere in several decades."""
 _SAMPLE = 256
+_PART = 1500, 10, 120
 _STEPS = 8
 _ROUNDS = 25
 _MOST_TRIED = 6
@@ -84,12 +87,12 @@ class Verdict:
     def settled(self) -> Verdict:
         """Flag and clear points, refitting in between, until the flags stand."""
         verdict, seen = self, [self.kept]
-        while len(seen) <= _ROUNDS and math.isfinite(verdict.candidate.score):
+        while len(seen) <= (_ROUNDS // 4 if self.whole.is_long else _ROUNDS) and math.isfinite(verdict.candidate.score):
             kept = reviewed(self.whole.y, verdict.kept, *verdict.misses, self.whole.is_one_axis)
             if any(torch.equal(kept, earlier) for earlier in seen):
                 break
             seen.append(kept)
-            is_slight = (kept != verdict.kept).sum() < len(kept) / 200
+            is_slight = (kept != verdict.kept).sum() < len(kept) / 50
             verdict = Verdict.of(self.whole, kept, verdict.candidate, 0 if is_slight else _STEPS // 2)
         return verdict
 
@@ -99,7 +102,7 @@ class Verdict:
         for run in sorted(_runs(~self.kept), key=lambda run: run.start - run.stop)[:_MOST_TRIED]:
             if run.stop - run.start > 2 and (trial := verdict.with_flags(run, False, 0)).score > verdict.score:
                 verdict = trial
-        return verdict
+        return verdict if verdict is self else verdict.settled()
 
     def with_runs_joined(self) -> Verdict:
         """Flag what lies between flags, or between a flag and an end, where that pays: only a run's edges stand out."""
@@ -109,7 +112,7 @@ class Verdict:
             stretches, key=lambda run: -self.misses[0][max(run.start - 1, 0) : run.stop + 1].mean().item()
         )[:_MOST_TRIED]:
             if (~verdict.kept).sum() + run.stop - run.start <= _MOST * n:
-                trial = verdict.with_flags(run, True)
+                trial = verdict.with_flags(run, True, 0 if self.whole.is_long else _STEPS)
                 if torch.div(*trial.misses)[run].max() > GATE and trial.score > verdict.score:
                     verdict = trial
         return verdict if verdict is self else verdict.settled()
@@ -135,6 +138,8 @@ class Verdict:
     def with_runs_explained(self) -> Verdict:
         """Give back each run of flags that one more component explains: a true resonance moves several points."""
         verdict = self
+        if self.whole.is_long and not self.candidate.is_low_rank:  # a line spans the record, and explains no one place
+            return self
         for run in sorted(_runs(~self.kept), key=lambda run: -self.misses[0][run].sum().item())[:_MOST_TRIED]:
             if run.stop - run.start > 1 and verdict.candidate.growth and not verdict.kept[run].all():
                 back = verdict.with_flags(run, False, 0)
@@ -204,21 +209,35 @@ def suspects(whole: Problem, first: Verdict | None = None) -> Verdict | None:
         else partial(Verdict.of, whole, like=first.candidate, max_iterations=20)
     )
     first = first or fitted(torch.ones_like(whole.y, dtype=torch.bool))
+    if (
+        whole.is_long
+        and math.isfinite(first.score)
+        and (seen := torch.div(*first.misses)).mean() < _MASKED * seen.median()
+    ):
+        return _tidied([first])  # few enough to see one by one
     guesses = [*([torch.div(*first.misses)] if math.isfinite(first.score) else []), *_oddities(whole)]
     trials = [fitted(_trimmed(g)) for g in guesses if g.max() > GATE * g.median() / math.log(2)]
     trials = sorted((trial for trial in trials if math.isfinite(trial.score)), key=lambda trial: -trial.score)
-    verdicts = []
-    for trial in trials[: 1 if whole.is_long else 2]:
-        verdict = trial.with_runs_cleared().settled() if whole.is_one_axis else trial.settled()
-        verdicts.append(verdict.with_runs_joined() if whole.is_one_axis and not verdict.kept.all() else verdict)
+    return _tidied(trials[: 1 if whole.is_long else 2])
+
+
+def _tidied(trials: list[Verdict]) -> Verdict | None:
+    verdicts = [trial.settled() for trial in trials]
+    verdicts = [
+        v.with_runs_cleared().with_runs_joined() if v.whole.is_one_axis and not v.kept.all() else v for v in verdicts
+    ]
     return max((v for v in verdicts if not v.kept.all()), key=lambda verdict: verdict.score, default=None)
 
 
 def _plain_verdict(whole: Problem, kept: Tensor) -> Verdict:
     rows = _affordable(whole, kept)
     sample = whole.on(rows)
-    return Verdict(
-        whole, kept, rows, single_line(sample) if whole.is_one_axis else sample.from_scratch(real_kernel(2.5))
+    if not whole.is_one_axis:
+        return Verdict(whole, kept, rows, sample.from_scratch(real_kernel(2.5)))
+    if len(rows) <= _PART[0]:
+        return Verdict(whole, kept, rows, single_line(sample))
+    return Verdict.of(
+        whole, kept, single_line(sample.on(rows_at_all_scales(sample.x[:, 0], *_PART, whole.generator))), 0
     )
 
 
@@ -226,7 +245,12 @@ def _oddities(whole: Problem) -> Iterator[Tensor]:
     """Squared measures of how odd each point is, which need no model."""
     y = whole.y
     level = (y - whole.zero).abs().clamp_min(1e-12).log()
-    yield (level - level.median()).square()
+    # Among many points some are faint by chance, so there it takes many that are odd.
+    yield (
+        (level - level.median())
+        .square()
+        .clamp_max((level - level.median()).square().topk(len(y) // 100 + 1).values[-1])
+    )
     if whole.is_one_axis:
         yield squared_modulus(y - torch.complex(_running_median(y.real, 3), _running_median(y.imag, 3)))
 

@@ -16,6 +16,7 @@ from ..families.groups import Columns
 from ..families.lines import single_line
 from ..families.shapes import freeze_shape, num_shared
 from ..fitting.objective import rows_at_all_scales
+from ..likelihoods import ComplexLikelihood
 from ..models import ComplexExactGP
 from ..progress import name_stage
 from . import cleaning, grouping, outliers
@@ -34,7 +35,7 @@ _MOST_IN_GROUP = 32
 _FEWEST_POINTS = 5
 _MOST_HANDED_ON = 5
 
-Modules = tuple[nn.Module, nn.Module, nn.Module]
+Modules = tuple[ComplexLikelihood, nn.Module, nn.Module]
 
 
 @dataclass(frozen=True)

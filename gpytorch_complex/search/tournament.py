@@ -12,14 +12,20 @@ from tqdm import tqdm
 
 from ..embedding import squared_modulus
 from ..families import FAMILIES, LONG_FAMILIES, VARIANTS, Proposer, real_valued
-from ..families.candidates import HOPELESS, Candidate, Field, Problem, best, grow
+from ..families.candidates import HOPELESS, Candidate, Field, Problem, best, grow, objective_of
 from ..fitting.fit import LONG_PART
 from ..fitting.objective import MOST_DENSE, random_rows, rows_at_all_scales
+from ..kernels.base import terms
+from ..parameters import Unit, hyperparameters_of
 from ..progress import name_stage
 
 SCREENING_SIZE = 256
 FINALS_SIZE = 700
 POLISH_SIZE = 2000
+_MOST_STRETCHES = 12
+_CHEAP_RANK = 64
+_SLIGHT = 0.002
+"""Nats a point. On a very long record, a component that gains less is the last to be tried."""
 PREVIEW = 180, 4, 8
 """The part of a long record on which every family is screened: its size, and how many runs of what length it has."""
 
@@ -105,9 +111,23 @@ def _on_long_record(field: Field, preview: Field, bar: tqdm) -> Field:
 def _carried_over(field: Field, preview: Field) -> Iterator[Candidate]:
     """The preview's best of each family, where it can be afforded, grown by what the residuals of the whole show."""
     for candidate in preview.leaders():
-        if candidate.score > preview.leader.score - 3 * HOPELESS:
+        is_tried = candidate.growth is None and any(c.name == candidate.name for c in field.tried)
+        if candidate.score > preview.leader.score - 3 * HOPELESS and not is_tried:
             problem = field.on_axis_of(candidate)
-            yield from _regrown(problem.adopted(candidate, 0), field.leader.score)
+            yield from _regrown(_affordable(problem, candidate), field.leader.score)
+
+
+def _affordable(problem: Problem, candidate: Candidate) -> Candidate:
+    """On more points, with its lengths raised until its rank is low. A part may leave them at any value."""
+    model = problem.model(candidate.kernel, like=candidate)
+    for _ in range(_MOST_STRETCHES if terms(model.covar_module, problem.x[:1]) else 0):
+        if (solver := objective_of(model).solver()) is not None and getattr(solver, "rank", 0) <= _CHEAP_RANK:
+            break
+        for module in model.modules():
+            for name, each in hyperparameters_of(module).items():
+                if each.unit == Unit(x=1) and each.positive:
+                    setattr(module, name, 3 * getattr(module, name))
+    return problem.scored(model)
 
 
 def _regrown(moved: Candidate, rival: float) -> Iterator[Candidate]:
@@ -124,10 +144,9 @@ def _regrown(moved: Candidate, rival: float) -> Iterator[Candidate]:
 def _reopened(field: Field, part: Field) -> Iterator[Candidate]:
     """The best on a part, on all the points, where the residuals may show more."""
     leaders = [c for c in part.leaders() if c.score > part.leader.score - HOPELESS]
-    moved = best(*(field.on_axis_of(c).adopted(c, 10) for c in leaders))
-    if not math.isfinite(moved.evidence):  # of too high a rank on all the points
-        moved = field.on_axis_of(part.tried[0]).adopted(part.tried[0], 10)
-    yield from grow(moved, moved.growth) if moved.growth else [moved]
+    moved = best(*(_affordable(field.on_axis_of(c), c) for c in leaders))
+    moved = moved.problem.climbed(moved.model, max_iterations=10)
+    yield from grow(moved, moved.growth, least_gain=_SLIGHT * len(moved.problem.y)) if moved.growth else [moved]
 
 
 def _finals(field: Field, screened: Field) -> Iterator[Candidate]:
