@@ -22,11 +22,15 @@ lint: $(VENV)/ready
 	$(BIN)/mypy
 
 bench: $(VENV)/ready
+	$(BIN)/pip install --quiet --editable ".[bench]"
 	$(BENCH) benchmarks/exact.py
 	$(BENCH) benchmarks/streaming.py
 	$(BENCH) benchmarks/large.py
+	$(BENCH) benchmarks/linear_time.py
+	$(BENCH) benchmarks/bands.py
 ifdef DATA
 	$(BENCH) benchmarks/measurements.py "$(DATA)"
+	$(BENCH) benchmarks/whole.py "$(DATA)"
 	$(BENCH) benchmarks/amplifier.py "$(DATA)/power_amplifier.npz"
 endif
 

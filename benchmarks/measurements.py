@@ -1,97 +1,105 @@
-"""Test error, coverage and fit time on measured signals: ours, the split GP and SciPy's AAA."""
+"""Test error, coverage and fit time on excerpts of measured signals: ours, the split GP and SciPy's AAA."""
 
 import argparse
-import statistics
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from measuring import describe_machine, print_table, timed
+from measuring import describe_machine, one_thread, print_table, timed
 from scipy.interpolate import AAA
 from split_gp import SplitGP
+from whole import Split, split, whole
 
 import gpytorch_complex as gc
+from gpytorch_complex.metrics import coverage, log_predictive_density, nmse_db
 
-Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-
-def splits_of(path: Path, extra: int) -> Iterator[Split]:
-    """The file's own split, then random ones of the same size, unless it is a forecast."""
+def own_split(path: Path) -> Split:
     with np.load(path) as file:
-        x_train, y_train, x_test, y_test = (file[name] for name in ("x_train", "y_train", "x_test", "y_test"))
-    yield x_train, y_train, x_test, y_test
-    x, y = np.r_[x_train, x_test], np.r_[y_train, y_test]
-    for seed in range(1, 1 + extra * int(x_test.min() <= x_train.max())):
-        train, test = np.split(np.argsort(x)[np.random.default_rng(seed).permutation(len(x))], [len(x_train)])
-        yield x[np.sort(train)], y[np.sort(train)], x[test], y[test]
+        return file["x_train"], file["y_train"], file["x_test"], file["y_test"]
+
+
+def signals(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
+    """Each with the size of its random splits. Of a forecast, they divide the past."""
+    for path in sorted((folder / "signals").glob("*.npz")):
+        x, y, x_test, _ = own_split(path)
+        yield (path.stem, x, y, 100) if x_test.min() > x.max() else (path.stem, *whole(folder, path.stem), len(x))
+    if (folder / "whole" / "line_s21.npz").exists():
+        yield "line_s21", *whole(folder, "line_s21"), 60
 
 
 def scores(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> dict:
     ours, our_seconds = timed(lambda: gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y))
-    posterior = ours.posterior(x_test)
-    split, split_seconds = timed(lambda: SplitGP().fit(x, y))
-    split_mean, split_std = split.predict(x_test, return_std=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        aaa, aaa_seconds = timed(lambda: AAA(x, y, max_terms=len(x) // 2))
+    parts, split_seconds = timed(lambda: SplitGP().fit(x, y))
+    found, peer = ((y_test, *model.predict(x_test, return_std=True)) for model in (ours, parts))
+    aaa = AAA(x, y, max_terms=len(x) // 2)
     return {
-        "nmse": [gc.metrics.nmse_db(y_test, mean) for mean in (posterior.mean, split_mean, aaa(x_test))],
-        "coverage": [
-            gc.metrics.coverage(y_test, posterior.mean, posterior.stddev, posterior.pseudo_variance),
-            gc.metrics.coverage(y_test, split_mean, split_std),
-        ],
-        "seconds": [our_seconds, split_seconds, aaa_seconds],
+        "nmse": [nmse_db(y_test, mean) for mean in (found[1], peer[1], aaa(x_test))],
+        "coverage": [coverage(*found), coverage(*found, level=0.5)],
+        "density": [log_predictive_density(*found), log_predictive_density(*peer)],
+        "seconds": [our_seconds, split_seconds],
+        "outliers": ours.outliers_.sum(),
         "kernel": ours.report_.winner,
     }
-
-
-def long_record_seconds(n: int) -> float:
-    """Two rotations and a drift, unevenly sampled."""
-    rng = np.random.default_rng(0)
-    x, noise = rng.uniform(0, 10, n), 0.1 * rng.standard_normal((n, 2)) @ [1, 1j]
-    y = np.exp(2j * np.pi * 1.3 * x) + 0.5 * np.exp(-2j * np.pi * 3.1 * x) + np.sin(x) + 1j * np.cos(x / 2) + noise
-    return timed(lambda: gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y).predict(x[:1]))[1]
 
 
 def joined(values: list[float], style: str) -> str:
     return " / ".join(format(value, style) for value in values)
 
 
-def own_split_row(name: str, n: int, result: dict) -> list[object]:
+def own_split_row(path: Path) -> list[object]:
+    case = own_split(path)
+    result = scores(*case)
     nmse = [f"{value:.1f}" for value in result["nmse"]]
-    return [name, n, *nmse, joined(result["coverage"], ".0%"), joined(result["seconds"], ".1f"), result["kernel"]]
+    return [
+        path.stem,
+        len(case[0]),
+        *nmse,
+        joined(result["coverage"], ".0%"),
+        joined(result["seconds"], ".1f"),
+        result["kernel"],
+    ]
 
 
 def random_splits_row(name: str, results: list[dict]) -> list[object]:
-    nmse, coverage = (np.array([result[key] for result in results]) for key in ("nmse", "coverage"))
-    medians = [f"{value:.1f}" for value in np.median(nmse, 0)]
+    nmse, covered, density = (np.array([result[key] for result in results]) for key in ("nmse", "coverage", "density"))
     wins = f"{(nmse[:, 0] < nmse[:, 1:].min(1)).sum()} of {len(results)}"
-    seconds = statistics.median(result["seconds"][0] for result in results)
-    each = ", ".join(f"{value:.1f}" for value in nmse[:, 0])
-    return [name, each, *medians, wins, joined(np.median(coverage, 0), ".0%"), f"{seconds:.1f}"]
+    means = [f"{value:.1f}" for value in nmse.mean(0)]
+    return [
+        name,
+        *means,
+        wins,
+        joined(covered.mean(0), ".0%"),
+        joined(density.mean(0), ".1f"),
+        sum(r["outliers"] for r in results),
+    ]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help=".npz files with x_train, y_train, x_test and y_test")
+    parser.add_argument("folder", type=Path, help="with signals/*.npz of x_train, y_train, x_test and y_test")
     parser.add_argument("--splits", type=int, default=5, help="random splits beside each file's own")
-    parser.add_argument("--long", type=int, default=2000, help="points of a simulated record that is only timed")
     args = parser.parse_args(arguments)
-    folder = args.folder / "signals" if (args.folder / "signals").is_dir() else args.folder
-    if not (paths := sorted(folder.glob("*.npz"))):
-        parser.error(f"{folder} holds no .npz files")
+    if not (paths := sorted((args.folder / "signals").glob("*.npz"))):
+        parser.error(f"{args.folder / 'signals'} holds no .npz files")
+    one_thread()
     describe_machine()
-    own, random = [], []
-    for path in paths:
-        splits = list(splits_of(path, args.splits))
-        first, *others = (scores(*split) for split in splits)
-        own.append(own_split_row(path.stem, len(splits[0][0]), first))
-        random += [random_splits_row(path.stem, others)] if others else []
-    print(f"A simulated record of {args.long} points takes {long_record_seconds(args.long):.0f} s.\n")
+    warnings.simplefilter("ignore")
     peers = ["ours", "split GP", "AAA"]
-    print_table(["file", "n", *peers, "coverage: ours / split", "seconds: ours / split / AAA", "our kernel"], own)
-    print_table(["file", "ours, each split", *peers, "ours best", "coverage: ours / split", "our seconds"], random)
+    print_table(
+        ["file", "n", *peers, "95 % / 50 %", "seconds: ours / split", "our kernel"], list(map(own_split_row, paths))
+    )
+    results = {
+        name: [
+            scores(*split(x, y, np.random.default_rng(seed).permutation(len(x))[:n]))
+            for seed in range(1, args.splits + 1)
+        ]
+        for name, x, y, n in signals(args.folder)
+    }
+    results["all"] = [result for each in results.values() for result in each]
+    header = ["file", *peers, "ours best", "95 % / 50 %", "log density: ours / split", "outliers"]
+    print_table(header, [random_splits_row(name, each) for name, each in results.items() if each])
 
 
 if __name__ == "__main__":

@@ -10,11 +10,24 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import threadpoolctl
 import torch
 
 
 def describe_machine() -> None:
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, float64\n")
+
+
+def one_thread() -> None:
+    torch.set_num_threads(1)
+    threadpoolctl.threadpool_limits(1)
+
+
+def unit_seconds() -> float:
+    """U: `cholesky` plus `cholesky_inverse` of one complex128 matrix of 2,000 rows."""
+    root = torch.randn(2000, 200, dtype=torch.complex128)
+    matrix = root @ root.mH + torch.eye(2000)
+    return median_seconds({"U": lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix))}, 1)["U"]
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -89,7 +89,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         columns, is_vector = as_target_columns(y, len(x))
         noises = as_noise(noise, pseudo_noise, columns.shape, x.device)
         skipped = columns.isnan().sum(0).tolist()
-        _warn_of_gaps(skipped, len(x), list(names or getattr(y, "columns", range(len(skipped)))))
+        names = list(names or getattr(y, "columns", range(len(skipped))))
+        _warn_of_gaps(skipped, len(x), names)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         is_robust = kernel is None if self.robust == "auto" else bool(self.robust)
         tasks, rows, places = {}, {}, {}
@@ -97,7 +98,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if skipped[i] < len(x):
                 rows[i], places[i] = distinct_rows(x, column, drop_copies=known is None)
                 options = copy.deepcopy(kernel), self.num_inducing, seed, self.progress, is_robust, is_response
-                tasks[i] = Task(x, column, known, *options).on_rows(rows[i])
+                tasks[i] = Task(x, column, known, *options, name=None if is_vector else names[i]).on_rows(rows[i])
         found = fit_columns(tasks, x, rows, self.share, self.n_jobs)
         fits: list[Regression] = [found.get(i) or unobserved(x) for i in range(len(skipped))]
         outliers = torch.zeros_like(columns, dtype=torch.bool)
@@ -108,7 +109,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         models = [fit.ensemble.leader.model for fit in fits]
         self.model_ = models[0] if is_vector else gpytorch.models.IndependentModelList(*models).eval()
         self.report_ = fits[0].report if is_vector else Reports(fit.report for fit in fits)
-        self.n_skipped_, self.outliers_ = self._per_column(skipped), outliers.numpy().reshape(np.shape(y))
+        self.n_skipped_, self.outliers_ = self._per_column(skipped), outliers.numpy().reshape(as_array(y, "y").shape)
         self._ensembles = [fit.ensemble for fit in fits]
         self._outlier_points = [
             [x[flags].cpu(), column[flags]] for column, flags in zip(columns.mT, outliers.mT, strict=True)

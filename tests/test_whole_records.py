@@ -31,10 +31,12 @@ SIGNALS = {
 }
 
 
-@pytest.mark.parametrize(("kind", "n"), [*((kind, 70) for kind in SIGNALS), ("fading", 900), ("twice integrated", 900)])
+@pytest.mark.parametrize(
+    ("kind", "n"), [*((kind, 200) for kind in SIGNALS), ("fading", 2400), ("twice integrated", 1000)]
+)
 def test_it_is_no_worse_than_interpolation(kind, n):
     x, y = np.arange(n, dtype=float), SIGNALS[kind](n)
-    test = (np.arange(n) % 4 == 2) & (x < n - 1)
+    test = (np.arange(n) % 3 > 0) & (x < n - 1)
     ours = nmse_db(y[test], gc.ComplexGPRegressor(random_state=0).fit(x[~test], y[~test]).predict(x[test]))
     peers = np.interp(x[test], x[~test], y[~test]), CubicSpline(x[~test], y[~test])(x[test])
     assert ours < min(nmse_db(y[test], peer) for peer in peers) + 0.3

@@ -33,6 +33,7 @@ def of(path: Path, model: Model) -> dict:
                 "resonances": [
                     {"frequency": p.real, "width": 2 * abs(p.imag), "q": abs(p.real / (2 * p.imag))}
                     for p in map(complex, poles)
+                    if not is_frequency or p.real > 2 * abs(p.imag)  # below a Q of 1 nothing rings
                 ],
                 "delays": [] if is_time else (report.delays if is_frequency else cables).tolist(),
                 "frequencies": turns.tolist(),

@@ -55,6 +55,7 @@ class Candidate:
     evidence: float
     penalty: float
     copies: int = 1
+    note: str = ""
 
     @property
     def score(self) -> float:
@@ -62,12 +63,7 @@ class Candidate:
 
     @cached_property
     def name(self) -> str:
-        return (
-            describe(self.model)
-            + " on log x" * self.problem.units.is_log
-            + ", shared" * self.is_shared
-            + ", mirrored" * (self.copies > 1)
-        )
+        return describe(self.model) + " on log x" * self.problem.units.is_log + ", shared" * self.is_shared + self.note
 
     @cached_property
     def is_improper(self) -> bool:

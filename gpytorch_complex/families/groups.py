@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..embedding import as_complex, squared_modulus
+from ..fitting.coordinates import kernel_steps
 from ..fitting.fit import fitting_mode
 from ..fitting.objective import Objective, noise_floor
 from ..kernels.base import moments
@@ -125,9 +126,28 @@ class Group:
     def climbed(self, max_iterations: int) -> Group:
         """In place."""
         with fitting_mode(self.model):
+            self.objective.steps = self._steps()
             tolerance = _TOLERANCE * len(self.columns.problems)
             self.columns.problems[0].climber.climb(self.objective, tolerance, max_iterations)
         return Group(self.columns, self.model, self.pattern)
+
+    @torch.no_grad()
+    def _steps(self) -> list[tuple[Tensor, Tensor]]:
+        """Many columns pin a shared pole down so finely that a step of its natural size would stall all the others."""
+        if self.objective.value() == math.inf:
+            return []
+        columns, kernel, steps = self.columns, self.model.covar_module, []
+        lower, carrier = cholesky.cholesky(self.objective.covariance()[0], warn=False), carrier_of(kernel, columns.x)
+        for module in kernel.modules():
+            owed = hooks.freedom(module, columns.x, columns.y, carrier)
+            for parameter, natural in (
+                kernel_steps(module, columns.x.new_ones(1), len(columns.x)) if owed.waived else ()
+            ):
+                information = squared_modulus(cholesky.whiten(lower, owed.slopes * columns.observed[..., None])).sum(
+                    (0, 1)
+                )
+                steps.append((parameter, (natural**-2 + 2 * information.view(parameter.mT.shape).mT).rsqrt()))
+        return steps
 
     def regrown(self, may_grow: bool = True) -> Group:
         return hooks.shared_growth(summands(self.pattern.covar_module)[-1], self, may_grow)

@@ -50,8 +50,8 @@ def shared_growth(kernel: Any, group: Any, may_grow: bool) -> Any:
 
 
 @singledispatch
-def lone_points(kernel: Any, x: Tensor, noise: Tensor) -> Tensor:
-    """Which points, (n,), a component of it explains and no other point sees. They may be spikes."""
+def lone_points(kernel: Any, x: Tensor, noise: Tensor, is_strict: bool = False) -> Tensor:
+    """Which points, (n,), a component explains that others hardly see, or if strict not at all. They may be spikes."""
     return torch.zeros_like(noise, dtype=torch.bool)
 
 

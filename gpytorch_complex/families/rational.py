@@ -46,7 +46,9 @@ MOST_SHARED_POLES = 40
 _ORDERS = (0.3, 0.55, 0.85)
 """The orders of the shared starts, as shares of the highest that the points determine."""
 _FIRST_STEPS = 12
-_MOST_CHANGES = 2
+_MOST_CHANGES = 10
+_TELLING = 0.1
+"""Nats a value. A change to all the columns is slow, so it is repeated only while it gains this much."""
 _MOST_OPTIONS = 100
 _HUGGING, _UNSEEN = 16.0, 9.0
 """Ratios of power: of a pole's largest effect to its next, and of an effect to the noise."""
@@ -219,11 +221,13 @@ def propose_shared(columns: Columns, pilot: Field) -> Iterator[Group]:
 @shared_growth.register(kernels.ResonanceKernel)
 def _regrown_shared(kernel: Any, group: Group, may_grow: bool) -> Group:
     for change in (_without_weak_shared_poles, *[_with_shared_poles] * may_grow):
-        for _ in range(_MOST_CHANGES):
+        for count in range(1, _MOST_CHANGES + 1):
             changed = change(group)
-            if changed is None or not changed.score > group.score:
+            if changed is None or not (gain := changed.score - group.score) > 0:
                 break
             group = changed
+            if count > 1 and gain < _TELLING * group.columns.observed.sum():
+                break
     return group
 
 
@@ -342,10 +346,12 @@ def _pruning(kernel: kernels.ResonanceKernel) -> Growth:
 
 
 @lone_points.register
-def _under_narrow_poles(kernel: kernels.ResonanceKernel, x: Tensor, noise: Tensor) -> Tensor:
+def _under_narrow_poles(kernel: kernels.ResonanceKernel, x: Tensor, noise: Tensor, is_strict: bool = False) -> Tensor:
     """A true resonance moves its neighbours. A pole that explains a spike hugs it, so that it does not."""
     sizes, rows = (kernel.weights * squared_modulus(scans.resonances(x, kernel.poles)) / noise[:, None]).topk(3, 0)
     is_lone = (sizes[0] > _HUGGING * sizes[1]) | (sizes[2] < _UNSEEN)
+    if is_strict:
+        is_lone = (sizes[1] < 3 * _UNSEEN) & (sizes[0] > _HUGGING**2 * sizes[1]) | (sizes[0] > _HUGGING**3 * sizes[1])
     return torch.zeros_like(noise, dtype=torch.bool).index_fill(0, rows[0, is_lone & (sizes[0] > _UNSEEN)], True)
 
 

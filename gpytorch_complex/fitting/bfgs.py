@@ -35,7 +35,7 @@ def minimise(
     max_iterations: int,
     tolerance: float,
     on_step: Callable[[], object],
-    scale: float = 1.0,
+    scale: float | None = 1.0,
 ) -> Minimum:
     """Minimise a function whose coordinates are scaled so that 1 is a large step.
 
@@ -45,7 +45,7 @@ def minimise(
         max_iterations: The most steps to take.
         tolerance: Stop once the last few steps together gained less than this.
         on_step: Called after each step.
-        scale: The inverse curvature assumed along directions not yet explored.
+        scale: The inverse curvature assumed along directions not yet explored. None takes that of the last step.
     """
     start = evaluate(point)
     if start is None:
@@ -79,14 +79,13 @@ def minimise(
     return Minimum(point, values[-1], max_iterations, False, "it reached max_iterations")
 
 
-def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], scale: float) -> Tensor:
+def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], scale: float | None) -> Tensor:
     """The two-loop recursion, each loop as one triangular solve."""
     if not moves:
-        return -scale * gradient
+        return -(scale or 1.0) * gradient
     s, y = torch.stack(moves), torch.stack(changes)
     products = s @ y.mT
-    # With few coordinates the stiff directions are soon learned, and shrinking would only slow the others.
-    shrink = scale if len(gradient) <= _MEMORY else products[-1, -1] / (y[-1] @ y[-1])
+    shrink = scale or products[-1, -1] / (y[-1] @ y[-1])
     first = torch.linalg.solve_triangular(products, (s @ gradient)[:, None], upper=True)[:, 0]
     reduced = shrink * (gradient - first @ y)
     second = torch.linalg.solve_triangular(

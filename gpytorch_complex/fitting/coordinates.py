@@ -26,7 +26,7 @@ class Coordinates:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        steps = {id(parameter): step.detach() for parameter, step in _natural_steps(objective)}
+        steps = {id(parameter): step.detach() for parameter, step in (*_natural_steps(objective), *objective.steps)}
         self.axes = [
             _Axis(parameter, getattr(module, f"{name}_constraint", None), steps.get(id(parameter), 1.0))
             for module, name, parameter in _free_parameters(objective.model)

@@ -28,6 +28,8 @@ LONG_PART = 12_000, 8, 1200
 _SCREENING_TOLERANCE = 1e-2
 
 
+_FEW_COORDINATES = 200
+
 State = list[Tensor]
 
 
@@ -115,9 +117,11 @@ class Climber:
         if not coordinates.axes:
             return Minimum(coordinates.origin, objective.value(), 0, True, "no parameter is free")
         limit = self.max_iterations if max_iterations is None else max_iterations
-        minimum = minimise(
-            coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step, _inverse_curvature(objective)
+        # With few coordinates the stiff directions are soon learned, and shrinking would only slow the others.
+        scale = (
+            _inverse_curvature(objective) if len(coordinates.origin) <= _FEW_COORDINATES or objective.steps else None
         )
+        minimum = minimise(coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step, scale)
         coordinates.move_to(minimum.point)
         self.iterations += minimum.iterations
         return minimum

@@ -49,6 +49,9 @@ def noise_floor(dtype: torch.dtype) -> float:
 class Objective:
     """A model's log marginal likelihood and log prior, on all its points or, always exactly, on `rows`."""
 
+    steps: Any = ()
+    """Parameters, each with the change that costs about a nat, where the objective knows that."""
+
     def __init__(self, model: gpytorch.models.ExactGP, rows: Tensor | None = None) -> None:
         self.model, self.rows = model, rows
         targets = model.train_targets

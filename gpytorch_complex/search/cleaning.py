@@ -14,6 +14,7 @@ from tqdm import tqdm
 from ..families.candidates import HOPELESS, Candidate, Field, Problem
 from ..progress import name_stage
 from . import noise, outliers
+from .interpolation import better_interpolant
 from .outliers import Verdict
 from .tournament import SCREENING_SIZE, tournament
 
@@ -48,7 +49,9 @@ def search(whole: list[Problem], is_robust: bool, bar: tqdm, is_quick: bool = Fa
             whole, torch.ones_like(whole[0].y, dtype=torch.bool) if verdict is None else verdict.kept, play
         )
     name_stage(bar, "learning the noise")
-    return _reviewed_under_its_noise(with_changing_noise(outcome, bar), whole)
+    outcome = _reviewed_under_its_noise(with_changing_noise(outcome, bar), whole)
+    plain = better_interpolant(outcome.rounds[-1].leader)
+    return outcome if plain is None else Outcome([*outcome.rounds, plain], outcome.kept)
 
 
 def _reviewed_under_its_noise(outcome: Outcome, whole: list[Problem]) -> Outcome:
@@ -108,6 +111,8 @@ def _without(whole: list[Problem], kept: Tensor, play: Play) -> tuple[Outcome, V
 
 def with_changing_noise(outcome: Outcome, bar: tqdm, may_search: bool = True) -> Outcome:
     field = outcome.rounds[-1]
+    if field.linear.noise is not None:
+        return outcome
     proper = Field(field.problems, [candidate for candidate in field.tried if not candidate.is_improper])
     # The leader may have spent components on the loud points, which a kernel that cannot grow has not.
     bases = (

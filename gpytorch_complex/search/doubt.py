@@ -39,6 +39,10 @@ def with_own_doubt(candidate: Candidate) -> ComplexExactGP:
     return model.requires_grad_(True)
 
 
+def holds_own_doubt(candidate: Candidate) -> bool:
+    return any(admit_doubt(module, candidate.problem.x) for module in candidate.kernel.modules())
+
+
 def num_fitted(model: nn.Module) -> float:
     """In complex degrees of freedom."""
     return sum(p.numel() * (1 + p.is_complex()) for p in model.parameters() if p.requires_grad) / 2

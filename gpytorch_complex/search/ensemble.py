@@ -31,6 +31,7 @@ class Member(nn.Module):
         mean_prior: The prior variance of its constant mean, or 0 if that is not in doubt.
         is_log: Whether the search put it on a logarithmic axis.
         learned_noise: Whether the noise that its likelihood holds at each point was learned.
+        is_mirrored: Whether its data are a response and their mirror image about x = 0.
     """
 
     def __init__(
@@ -42,10 +43,12 @@ class Member(nn.Module):
         mean_prior: float = 0.0,
         is_log: bool = False,
         learned_noise: bool = False,
+        is_mirrored: bool = False,
     ) -> None:
         super().__init__()
         self.model, self.weight, self.vote, self.widening = model, weight, vote, widening
         self.mean_prior, self.is_log, self.learned_noise = mean_prior, is_log, learned_noise
+        self.is_mirrored = is_mirrored
 
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
         return self.model.eval()(self._within_reach(x))
@@ -61,6 +64,10 @@ class Member(nn.Module):
             at_floor, at_edge = self.model(torch.stack([self._floor(), self._floor() * _LOG_REACH])).mean
             x, spread = x[:, 0].to(self._floor()), self.model.train_targets.std()
             shifts.append((at_floor - at_edge).abs() * (1 - x / self._floor()).clamp(0, 1) + spread * (x < 0) + 0j)
+        if self.is_mirrored and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
+            # The kernels are smooth through zero. Losses need not be: they may go on straight into a cusp there.
+            smooth, first, second = self.model(lowest * torch.arange(3, device=x.device)).mean.abs()
+            shifts.append((2 * first - second - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
         return shifts
 
     def noise_at(self, x: Tensor, mean: Tensor) -> Moments | None:
@@ -123,7 +130,7 @@ class Ensemble(nn.Module):
         return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
 
     def _voices(self, x: Tensor) -> dict[Any, ComplexMultivariateNormal]:
-        return {member: member(x) for member in self.members}
+        return {member: member(x) for member in self.members if member.vote or member.weight}
 
     @staticmethod
     def _mean_of(voices: dict[Any, ComplexMultivariateNormal]) -> Tensor:

@@ -74,7 +74,7 @@ def without_lone_points(group: Group) -> Group:
     kept = []
     for problem, model in zip(columns.problems, models, strict=True):
         noise = model.likelihood.noise_at(problem.y).covariance
-        kept.append(~torch.stack([lone_points(k, problem.x, noise) for k in model.modules()]).any(0))
+        kept.append(~torch.stack([lone_points(k, problem.x, noise, is_strict=True) for k in model.modules()]).any(0))
     if all(flags.all() for flags in kept):
         return group
     problems = [problem.on(flags) for problem, flags in zip(columns.problems, kept, strict=True)]

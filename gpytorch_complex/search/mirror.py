@@ -28,7 +28,7 @@ def mirrored(field: Field) -> Field | None:
     """The best candidates, refitted under the symmetry. None if zero is too far from the band to matter to it."""
     problem = field.leader.problem
     zero = -problem.units.x_offset / problem.units.x_scale
-    if problem.units.is_log or problem.x.min() - zero > problem.x.max() - problem.x.min():
+    if field.leader.note or problem.units.is_log or problem.x.min() - zero > problem.x.max() - problem.x.min():
         return None
     rivals = [c for c, _ in weighted_rivals(field) if not c.problem.units.is_log][:_MOST_RIVALS]
     found = [_mirrored(candidate, zero) for candidate in rivals]
@@ -49,4 +49,4 @@ def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
     for module in list(model.modules()):
         reflect(module, zero)
     fitted = problem.climbed(model, max_iterations=8 if half.is_long else 30)
-    return replace(fitted, evidence=fitted.evidence / 2, penalty=candidate.penalty, copies=2)
+    return replace(fitted, evidence=fitted.evidence / 2, penalty=candidate.penalty, copies=2, note=", mirrored")

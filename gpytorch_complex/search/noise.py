@@ -17,6 +17,8 @@ FEWEST_POINTS = 16
 STRONG_EVIDENCE = 3.0
 """Nats, after Kass and Raftery. Several shapes are tried, and one may fit by luck."""
 _LEAST_GAIN = 0.01
+_EXACT = 1e-9
+"""Noise below this share of the data's variance is rounding."""
 _KNOTS = (2, 3, 5, 9)
 _POINTS_PER_KNOT = 8
 _MOST_STEPS = 4
@@ -32,7 +34,7 @@ class _Shape(NamedTuple):
 
 def with_changing_noise(candidate: Candidate) -> Candidate:
     """The candidate with the shape of noise that pays best, if any does."""
-    if candidate.problem.noise is not None or not candidate.problem.is_one_axis:
+    if not candidate.problem.is_one_axis or candidate.model.likelihood.noise < _EXACT:
         return candidate
     result = candidate
     for _ in range(

@@ -88,7 +88,7 @@ class Verdict:
         """Flag and clear points, refitting in between, until the flags stand."""
         verdict, seen = self, [self.kept]
         while len(seen) <= (_ROUNDS // 4 if self.whole.is_long else _ROUNDS) and math.isfinite(verdict.candidate.score):
-            kept = reviewed(self.whole.y, verdict.kept, *verdict.misses, self.whole.is_one_axis)
+            kept = reviewed(self.whole.y - self.whole.zero, verdict.kept, *verdict.misses, self.whole.is_one_axis)
             if any(torch.equal(kept, earlier) for earlier in seen):
                 break
             seen.append(kept)
@@ -167,13 +167,14 @@ def misses(model: ComplexExactGP, x: Tensor, y: Tensor, noise: Tensor, rows: Ten
 
 
 def reviewed(y: Tensor, kept: Tensor, errors: Tensor, variances: Tensor, is_ordered: bool) -> Tensor:
-    """The points to keep next."""
+    """The points to keep next. y has the user's origin."""
     surprise = errors / variances
     is_bad = surprise > GATE
     if not is_ordered:
         return ~is_bad if is_bad.sum() <= _MOST * len(y) else torch.ones_like(kept)
     stands_out = surprise > GATE * _running_median(surprise, _NEIGHBOURS) / math.log(2)
     is_bad &= stands_out | (errors > _GROSS * squared_modulus(y[kept] - y[kept].mean()).mean())
+    is_bad &= ~_is_edge(y, kept, errors)
     for run in _runs(is_bad | ~kept):
         is_bad[run] &= not _is_peak(y, run)
     # A bad point spoils the predictions of its neighbours, so only the worst of them is flagged at a time.
@@ -185,6 +186,17 @@ def reviewed(y: Tensor, kept: Tensor, errors: Tensor, variances: Tensor, is_orde
     is_doubtful = (surprise > GATE / 3) & (variances > GATE * typical)
     result = torch.where(kept, ~(is_bad & is_worst), ~is_bad & is_known & ~is_doubtful)
     return result if (~result).sum() <= _MOST * len(y) else torch.ones_like(kept)
+
+
+def _is_edge(y: Tensor, kept: Tensor, errors: Tensor) -> Tensor:
+    """Which points go on from those kept on one side, as at a step or a kink, and are no dropouts."""
+    near, follows = errors / (2 * GATE), torch.zeros_like(kept)
+    for side in (1, -1):
+        last, before = y.roll(side), y.roll(2 * side)
+        is_level = torch.maximum(squared_modulus(y - last), squared_modulus(y - before)) < near
+        is_straight = squared_modulus(y - 2 * last + before) < near / GATE
+        follows |= (is_level | is_straight) & kept.roll(side) & kept.roll(2 * side)
+    return follows & (squared_modulus(y) > near)
 
 
 def _is_peak(y: Tensor, run: slice) -> bool:

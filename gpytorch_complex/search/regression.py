@@ -58,16 +58,18 @@ def conditioned(task: Task, choice: Choice) -> Regression:
     ]
     total, members = sum(fitted.weight for fitted, _ in pairs), []
     for fitted, model in pairs:
-        noisier, weight = (
-            doubt.with_expected_noise(model) if isinstance(model, ComplexExactGP) else model,
-            fitted.weight / total,
-        )
+        noisier = doubt.with_expected_noise(model) if isinstance(model, ComplexExactGP) else model
+        weight = fitted.weight / total
         if model is leader and noisier is not leader:  # exact data keep their exact mean, and only the band doubts it
             members += [_member(task, fitted, leader, 0.0, weight), _member(task, fitted, noisier, weight, 0.0)]
         else:
             members.append(_member(task, fitted, noisier, weight, weight))
+    if choice.sharp is not None and leader is models[0]:
+        sharp = ComplexExactGP(task.x, task.y, *_modules(task, choice.sharp))
+        members.append(_member(task, choice.sharp, sharp, 0.0, members[0].vote))
+        members[0].vote = 0.0
     if (message := structure_left(leader)) is not None:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message if task.name is None else f"Column {task.name!r}: {message}", stacklevel=2)
     report = Report.of(leader, choice.trials, None if task.noise is not None else _noise_std(members))
     weights = tuple((fitted.name, fitted.weight / total) for fitted, _ in pairs)
     report = replace(report, weights=weights, num_outliers=int((~choice.kept).sum()))
@@ -115,7 +117,7 @@ def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float, vote: f
     has_constant = hasattr(fitted.mean, "constant")
     mean_prior = MEAN_PRIOR * squared_modulus(task.y - task.y.mean()).mean().item() * has_constant
     learned_noise = task.noise is None and isinstance(model.likelihood, FixedNoiseComplexGaussianLikelihood)
-    return Member(model, weight, vote, fitted.widening, mean_prior, fitted.is_log, learned_noise)
+    return Member(model, weight, vote, fitted.widening, mean_prior, fitted.is_log, learned_noise, fitted.is_mirrored)
 
 
 def _noise_std(members: list[Member]) -> float:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..families.hooks import findings
 
 _NARROW, _VISIBLE, _SIGMAS = 0.15, 0.1, 5.0
-"""A resonance's half-width against the band, and its height against the signal there and against the noise."""
+"""The half-width of one resonance among several against the band; its height against the signal and the noise."""
 
 
 class Trial(NamedTuple):
@@ -123,7 +123,8 @@ def resonances(model: gpytorch.models.ExactGP, report: Report) -> np.ndarray:
     if not len(poles):
         return poles
     axis = np.log(x) if report.is_log else x
-    is_narrow = (axis.min() < poles.real) & (poles.real < axis.max()) & (abs(poles.imag) < _NARROW * np.ptp(axis))
+    is_inside = (axis.min() < poles.real) & (poles.real < axis.max())
+    is_narrow = is_inside & (abs(poles.imag) < (_NARROW if is_inside.sum() > 1 else 0.5) * np.ptp(axis))
     poles, heights = poles[is_narrow], heights[is_narrow] / np.maximum(abs(poles.imag[is_narrow]), 1e-300)
     least = np.maximum(_VISIBLE * np.interp(poles.real, axis, y), _SIGMAS * (report.noise_std or 0))
     poles = poles[heights > least]

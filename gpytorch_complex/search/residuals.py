@@ -41,8 +41,8 @@ def structure_left(model: ComplexGP) -> str | None:
         return None
     advice = "Raise num_inducing, or leave it at None" if is_sparse else "Try another kernel, or a sum of kernels"
     return (
-        f"The fit leaves clear structure in its residuals: those of neighbouring points have a correlation of "
-        f'{alike:.2f}, so it takes signal for noise. {advice}. On one real input, kernel="auto" is exact at any size.'
+        "The fit leaves clear structure in its residuals, so it takes signal for noise: those of neighbouring points "
+        f"have a correlation of {alike:.2f}. {advice}, or fit a shorter stretch of x."
     )
 
 

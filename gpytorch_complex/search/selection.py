@@ -26,6 +26,7 @@ from .cleaning import Outcome, search
 from .mirror import mirrored
 from .report import Trial
 from .task import Task
+from .tournament import SCREENING_SIZE
 
 _MAX_ITERATIONS = 80
 
@@ -46,11 +47,16 @@ class Fitted:
 
 @dataclass(frozen=True)
 class Choice:
-    """The winner and its rivals, all that was tried, and which points are no outliers."""
+    """The winner and its rivals, all that was tried, and which points are no outliers.
+
+    Attributes:
+        sharp: The winner with its poles taken as exact, which gives the better mean and too narrow a band.
+    """
 
     fits: list[Fitted]
     trials: list[Trial]
     kept: Tensor
+    sharp: Fitted | None = None
 
 
 def choose_kernel(task: Task) -> Choice:
@@ -92,11 +98,14 @@ def choice_of(outcome: Outcome, waived: float = 0.0) -> Choice:
                 trials[trial.kernel, trial.num_points] = trial
     rivals = doubt.weighted_rivals(final)
     fits = [_restored(candidate, weight, waived * (candidate is final.leader)) for candidate, weight in rivals]
-    return Choice(fits, list(trials.values()), outcome.kept)
+    has_doubt = doubt.holds_own_doubt(final.leader)
+    sharp = _restored(*rivals[0], waived, is_sharp=True) if has_doubt and len(outcome.kept) <= SCREENING_SIZE else None
+    return Choice(fits, list(trials.values()), outcome.kept, sharp)
 
 
-def _restored(candidate: Candidate, weight: float, waived: float) -> Fitted:
-    model, problem = doubt.with_own_doubt(candidate), candidate.problem
+def _restored(candidate: Candidate, weight: float, waived: float, is_sharp: bool = False) -> Fitted:
+    problem = candidate.problem
+    model = candidate.copy_of_model().requires_grad_(True) if is_sharp else doubt.with_own_doubt(candidate)
     units, likelihood = problem.units, model.likelihood
     widening = doubt.widening(len(problem.y), doubt.num_fitted(model) - waived)
     units.restore(model.mean_module)

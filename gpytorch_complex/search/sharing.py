@@ -186,8 +186,16 @@ def _answer(task: Task, offer: _Offer | None) -> _Answer:
                 return _Answer(conditioned(task, choice_of(alone)), False, was_bent)
         outcome = cleaning.with_changing_noise(Outcome([field], verdict.kept), bar, may_search=False)
         is_shared = outcome.rounds[-1].leader.is_shared
-        choice = choice_of(outcome, num_shared(shared.model.covar_module) / 2 * (1 - 1 / offer.num_sharing) * is_shared)
+        choice = choice_of(outcome, _waived(shared, offer) * is_shared)
     return _Answer(conditioned(task, choice), is_shared, was_bent)
+
+
+def _waived(shared: Candidate, offer: _Offer) -> float:
+    """The degrees of freedom that do not widen this column's band: the others' part of the shape, and its further
+    amplitudes, which only scale coefficients that are integrated out."""
+    kernel = shared.model.covar_module
+    amplitudes = sum(parameter.numel() for parameter in kernel.parameters()) - num_shared(kernel)
+    return (num_shared(kernel) * (1 - 1 / offer.num_sharing) + max(amplitudes - 1, 0)) / 2
 
 
 def _shared_verdict(whole: Problem, offer: _Offer, is_robust: bool) -> tuple[Verdict, float]:
@@ -215,19 +223,33 @@ def _is_worth_a_search(field: Field, offer: _Offer, has_run: bool) -> bool:
         )
         field.enter(fits)
     plain = single_line(problem)
-    if problem.is_long and math.isfinite(shared.score):  # the part may have missed what only this column shows
+    is_misfit = math.isfinite(shared.score) and _leaves_structure(shared)
+    if (problem.is_long or is_misfit) and math.isfinite(shared.score):  # what only this column shows
         freed = problem.model(freeze_shape(shared.kernel, False), like=shared)
         field.enter([problem.climbed(freed, max_iterations=10).regrown()])
     lead = field.leader.score - plain.score
     field.enter([plain])
-    if has_run and not problem.is_long:  # a run of outliers may be a resonance of its own
+    is_misfit = is_misfit and _leaves_structure(field.leader)
+    if (has_run or is_misfit and not offer.own) and not problem.is_long:  # a run may be a resonance of its own
         return True
     # The fewer the points, the less a search can add to a plain model.
     return not offer.own and not lead > min(HOPELESS, len(problem.y) - outliers.FEWEST_POINTS - 3)
 
 
+@torch.no_grad()
+def _leaves_structure(candidate: Candidate) -> bool:
+    """Whether neighbours are missed alike, which noise would not do."""
+    residual = candidate.problem.y - candidate.model.mean_module.constant
+    turns = candidate.solver().condition(residual[:, None]).weights()[:, 0].sgn()
+    return bool((turns[1:] * turns[:-1].conj()).mean().real > 2 / len(turns) ** 0.5)
+
+
 def _score_of(outcome: Outcome, task: Task, bar: tqdm) -> float:
     """Before the noise was given a shape, as the shared candidate's is."""
-    winner = next(field.leader for field in reversed(outcome.rounds) if field.linear.noise_design is None)
+    winner = next(
+        field.leader
+        for field in reversed(outcome.rounds)
+        if field.linear.noise_design is None and not field.leader.note
+    )
     whole = problems_of(task, bar)[-1 if winner.problem.units.is_log else 0]
     return Verdict(whole, outcome.kept, outcome.kept.nonzero()[:, 0], winner).score

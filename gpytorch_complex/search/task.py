@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -25,6 +26,7 @@ class Task:
         progress: Show progress bars.
         is_robust: Look for outliers.
         is_response: x is a frequency, and y has a real, causal impulse response in the engineer's convention.
+        name: Of the column, for warnings, if there are several.
     """
 
     x: Tensor
@@ -36,6 +38,7 @@ class Task:
     progress: bool = False
     is_robust: bool = False
     is_response: bool = False
+    name: Any = None
 
     @property
     def is_constant(self) -> bool:
