@@ -75,3 +75,11 @@ def test_structure_left_in_the_residuals_is_reported(num_columns):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         smooth_estimator().fit(x, y)
+
+
+def test_degenerate_long_records():
+    x, y = np.linspace(0, 1, 260), noise(260)
+    at_one_place = gc.ComplexGPRegressor().fit(0 * x, y)
+    assert abs(at_one_place.predict([0.0])[0] - y.mean()) < 1e-3
+    exact = gc.ComplexGPRegressor().fit(x, np.exp(9j * x), noise=0)
+    assert nmse_db(np.exp(9j * x[1:] - 0.01j), exact.predict(x[1:] - 0.01 / 9)) < -80

@@ -76,6 +76,8 @@ def add_line(candidate: Candidate) -> Candidate | None:
         frequency = _as_echo(frequency, weight, lines, x) if lines and problem.is_one_axis else frequency
         starts: list[tuple] = [(3.0, weight), (0.7, weight), (0.15, 2 * weight)]
         return problem.climbed(*(with_line(frequency, *start) for start in starts))
+    if x.min() == x.max():
+        return None
     band = scans.loudest_band(x[:, 0], whiten(residual[:, None])[: len(x), 0], residual)
     if band.gain < _PROMISE * math.log(len(x)) or not band.power > 0:
         return None

@@ -208,7 +208,7 @@ class Smoother:
         identity = torch.eye(self.system.leaf_size, dtype=self.lower.dtype, device=self.lower.device)
         inverse = cholesky.back_substitute(self.lower, identity)
         to_end = inverse @ self.whitened_end
-        later = ((to_end @ self.grip) * to_end.conj()).real.sum(-1)
+        later = ((to_end @ self.grip) * to_end.conj()).real.sum(-1).clamp_min(0)
         return self.system._by_point(squared_modulus(inverse).sum(-1) + later)
 
     def innovations(self) -> tuple[Tensor, Tensor]:

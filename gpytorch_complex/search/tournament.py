@@ -79,7 +79,7 @@ def _screened(field: Field, bar: tqdm, is_quick: bool, is_preview: bool = False)
     variants = {} if is_quick or is_preview or field.linear.is_response else VARIANTS
     bar.total = bar.n + len(families) + len(variants) + 2
     _run(field, "trying real-valued kernels", bar, real_valued.propose)
-    if len(field.linear.y) < 5 or _is_on_a_line(field.linear.y):
+    if len(field.linear.y) < 5 or is_on_a_line(field.linear.y):
         return field
     for name, propose in families.items():
         _run(field, f"trying {name}", bar, propose)
@@ -93,7 +93,7 @@ def _screened(field: Field, bar: tqdm, is_quick: bool, is_preview: bool = False)
     return field
 
 
-def _is_on_a_line(y: Tensor) -> bool:
+def is_on_a_line(y: Tensor) -> bool:
     """Targets on a line, such as real ones, are exactly the case that real-valued kernels keep on it."""
     y = y - y.mean()
     return bool(y.square().sum().abs() >= (1 - 1e-9) * squared_modulus(y).sum())
@@ -103,7 +103,7 @@ def _on_long_record(field: Field, preview: Field, bar: tqdm) -> Field:
     bar.total, where = bar.n + len(LONG_FAMILIES) + 3, f"on {len(field.linear.y):,} points"
     _run(field, f"trying Matérn kernels {where}", bar, real_valued.propose_long)
     _run(field, f"refitting the best {where}", bar, lambda field: _carried_over(field, preview))
-    for name, propose in () if _is_on_a_line(field.linear.y) else LONG_FAMILIES.items():
+    for name, propose in () if is_on_a_line(field.linear.y) else LONG_FAMILIES.items():
         _run(field, f"trying {name} {where}", bar, propose)
     return field
 
