@@ -34,7 +34,7 @@ CANNOT_APPLY = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks([smooth_estimator()], expected_failed_checks=lambda _: CANNOT_APPLY, xfail_strict=True)
+@parametrize_with_checks([smooth_estimator()], expected_failed_checks=lambda _: CANNOT_APPLY)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

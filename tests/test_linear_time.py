@@ -125,7 +125,7 @@ def test_one_step_ahead_keeps_any_other_order():
     same_marginals(model_of("lines").one_step_ahead(), expected)
 
 
-@pytest.mark.parametrize("name", ["lines", "sweep"])
+@pytest.mark.parametrize("name", ["matern 5/2", "sweep"])
 def test_a_stock_model_picks_it_too(name):
     def compute():
         model = StockGP(X, Y, likelihood_of(), stock.ScaleKernel(KERNELS[name]())).double()

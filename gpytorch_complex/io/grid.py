@@ -97,8 +97,10 @@ def _separator(lines: list[str]) -> str:
     def cells(separator: str) -> list[list[str]]:
         return [row.cells for row in _rows(lines, separator)]
 
+    # Titles and headings get no vote: in a short file they would outnumber the data.
+    voters = sum(not re.match(r'[\s"]*[^\W\d]', line) for line in lines) or len(lines)
     for separator in "\t;|":
-        if 2 * sum(len(row) > 1 and any(map(is_value, row)) for row in cells(separator)) > len(lines):
+        if 2 * sum(len(row) > 1 and any(map(is_value, row)) for row in cells(separator)) > voters:
             return separator
 
     def sense(separator: str) -> int:

@@ -66,8 +66,9 @@ def _reshaped(candidate: Candidate) -> Candidate | None:
         shares, sizes = noise * precisions, noise * squared_modulus(weights) / precisions
         signal = problem.y - noise * weights - problem.zero
         fee = math.log(2 * len(sizes)) / 2
-        shapes = [_fitted(design, sizes, shares, fee) for design in _smooth_designs(squared_modulus(signal))]
-        shapes += [_fitted(design, sizes, shares, 2 * fee) for design in _step_designs(sizes, shares)]
+        designs = [(design, fee) for design in _smooth_designs(squared_modulus(signal))]
+        designs += [(design, 2 * fee) for design in _step_designs(sizes, shares)]
+        shapes = [_fitted(_shared_by_repeats(design, problem.x), sizes, shares, price) for design, price in designs]
         shape = max(shapes, key=lambda shape: shape.gain)
         present = (
             -(shares * (noise.log() + sizes / noise)).sum()
@@ -79,6 +80,12 @@ def _reshaped(candidate: Candidate) -> Candidate | None:
     shaped.likelihood.noise = shape.coefficients[0].exp()
     shaped.likelihood.shape.data.copy_(shape.coefficients[1:])
     return replace(problem, noise_design=shape.design).climbed(shaped, max_iterations=8 if problem.is_long else 30)
+
+
+def _shared_by_repeats(design: Tensor, x: Tensor) -> Tensor:
+    """Repeats of one x get one noise: they are sorted by value, which would pass for a trend."""
+    _, group, counts = x.real.flatten().unique(return_inverse=True, return_counts=True)
+    return (design.new_zeros(len(counts), design.size(1)).index_add(0, group, design) / counts[:, None])[group]
 
 
 def _smooth_designs(power: Tensor) -> Iterator[Tensor]:
