@@ -145,6 +145,16 @@ def test_a_network_is_real_at_zero_and_knows_the_way_there():
         fitted.predict([-1.0])
 
 
+def test_a_symmetry_that_the_data_refute_is_dropped():
+    def lone_pole(hertz):
+        return 0.9 / (1 + 8j * (hertz / 1e9 - 2.1))
+
+    hertz, fine = np.linspace(1e9, 3e9, 9), np.linspace(1e9, 3e9, 51)
+    network = skrf.Network(f=hertz, s=lone_pole(hertz).round(6), f_unit="Hz")
+    predicted = gc.rf.NetworkRegressor(random_state=0).fit(network).predict(fine)
+    assert nmse_db(lone_pole(fine), predicted.s[:, 0, 0]) < -80
+
+
 def test_a_fit_that_is_not_passive_says_so():
     network = skrf.Network(f=HERTZ, s=measured(1.2 * np.exp(-1j * HERTZ / 1e9)), f_unit="Hz")
     with pytest.warns(UserWarning, match="not passive: its gain reaches 1.2"):

@@ -6,7 +6,6 @@ symmetry, and keeps the forms that take linear time.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import torch
@@ -17,6 +16,8 @@ from ..families.hooks import reflect
 from .doubt import weighted_rivals
 
 _MOST_RIVALS = 4
+_MOST_LOSS = 2.0
+"""Nats of evidence a point: what it costs to explain a misfit by e times the noise."""
 
 
 def with_image(values: Tensor, image: Tensor | None = None) -> Tensor:
@@ -25,14 +26,15 @@ def with_image(values: Tensor, image: Tensor | None = None) -> Tensor:
 
 
 def mirrored(field: Field) -> Field | None:
-    """The best candidates, refitted under the symmetry. None if zero is too far from the band to matter to it."""
+    """The best candidates, refitted under the symmetry. None if zero is too far off, or the data refute it."""
     problem = field.leader.problem
     zero = -problem.units.x_offset / problem.units.x_scale
     if field.leader.note or problem.units.is_log or problem.x.min() - zero > problem.x.max() - problem.x.min():
         return None
     rivals = [c for c, _ in weighted_rivals(field) if not c.problem.units.is_log][:_MOST_RIVALS]
     found = [_mirrored(candidate, zero) for candidate in rivals]
-    return Field(field.problems, found) if math.isfinite(found[0].evidence) else None
+    least = field.leader.evidence - _MOST_LOSS * len(problem.y)
+    return Field(field.problems, found) if found[0].evidence > least else None
 
 
 def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
