@@ -5,11 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from gpytorch.kernels import Kernel
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..embedding import Moments, as_complex
@@ -34,6 +36,7 @@ from .shaped_noise import ShapedNoise
 from .shapes import has_frozen_shape, num_shared
 from .units import Units
 
+FAILURES = NotPSDError, NanError, torch.linalg.LinAlgError
 TOLERANCE = 0.03
 """Nats. Candidates differ by several, so they need not be fitted closely."""
 HOPELESS = 15.0
@@ -205,14 +208,14 @@ class Problem:
 
     def from_scratch(self, kernel: Kernel, restarts: int = 1) -> Candidate:
         model = self.model(kernel)
-        with fitting_mode(model):
+        with suppress(*FAILURES), fitting_mode(model):
             climb_from_starts(objective_of(model), self.climber, restarts, self.generator, self.tolerance)
         return self.scored(model)
 
     def climbed(self, *models: ComplexExactGP, max_iterations: int | None = None) -> Candidate:
         """Optimise whichever of the models starts best."""
         model = min(models, key=lambda model: objective_of(model).value()) if models[1:] else models[0]
-        with fitting_mode(model):
+        with suppress(*FAILURES), fitting_mode(model):
             self.climber.climb(objective_of(model), self.tolerance, max_iterations)
         return self.scored(model)
 
@@ -223,7 +226,11 @@ class Problem:
         if not math.isfinite(evidence):
             return Candidate(model, self, evidence, 0.0)
         is_shared = has_frozen_shape(model.covar_module)
-        return Candidate(model, self, evidence, self.shape_fee + own_fees(model) if is_shared else _penalty(objective))
+        try:
+            penalty = self.shape_fee + own_fees(model) if is_shared else _penalty(objective)
+        except FAILURES:
+            return Candidate(model, self, -math.inf, 0.0)
+        return Candidate(model, self, evidence, penalty)
 
 
 @dataclass
@@ -259,8 +266,9 @@ class Field:
         return list(fits.values())
 
     def enter(self, candidates: Iterable[Candidate]) -> None:
-        for candidate in candidates:  # one by one, so that a family sees its own earlier ones
-            self.tried.append(candidate)
+        with suppress(*FAILURES):  # a scan failed; what the family has found so far stands
+            for candidate in candidates:  # one by one, so that a family sees its own earlier ones
+                self.tried.append(candidate)
 
 
 def objective_of(model: ComplexExactGP) -> PlainObjective:

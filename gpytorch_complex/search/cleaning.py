@@ -114,6 +114,8 @@ def with_changing_noise(outcome: Outcome, bar: tqdm, may_search: bool = True) ->
     if field.linear.noise is not None:
         return outcome
     proper = Field(field.problems, [candidate for candidate in field.tried if not candidate.is_improper])
+    if not proper.tried:
+        return outcome
     # The leader may have spent components on the loud points, which a kernel that cannot grow has not.
     bases = (
         [proper.leader, *(c for c in proper.leaders() if c.growth is None and not c.problem.is_long)]

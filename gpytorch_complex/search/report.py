@@ -17,7 +17,10 @@ _NARROW, _VISIBLE, _SIGMAS = 0.15, 0.1, 5.0
 
 
 class Trial(NamedTuple):
-    """One fitted kernel. Trials on the same number of points compare by `log_evidence - penalty`."""
+    """One fitted kernel. Trials on the same number of points compare by `log_evidence - penalty`.
+
+    One that failed numerically has a `log_evidence` of minus infinity.
+    """
 
     kernel: str
     num_points: int
@@ -77,6 +80,8 @@ class Report:
         ranked = sorted(self.trials, key=lambda t: (t.num_points != final, -t.num_points, t.penalty - t.log_evidence))
         for name, n, evidence, penalty, won in ranked:
             numbers = f"{n:6}  {evidence:12.1f}  {penalty:7.1f}  {evidence - penalty:8.1f}"
+            if evidence == -np.inf:
+                numbers = f"{n:6}  failed numerically"
             weight = f"  {weights[name]:6.2f}" if n == final and name in weights else ""
             lines.append(f"{'*' if won else ' '} {name:{width}}  {numbers}{weight}")
         return lines

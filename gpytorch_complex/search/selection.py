@@ -93,7 +93,7 @@ def choice_of(outcome: Outcome, waived: float = 0.0) -> Choice:
     final = rounds[-1]
     for field in rounds:
         for candidate in field.distinct():
-            if math.isfinite(candidate.evidence) or candidate is final.leader:
+            if math.isfinite(candidate.evidence) or candidate is final.leader or not candidate.problem.is_long:
                 trial = _trial(candidate, candidate is final.leader)
                 trials[trial.kernel, trial.num_points] = trial
     rivals = doubt.weighted_rivals(final)
