@@ -48,11 +48,15 @@ def with_peak_gib(function: Callable[..., Any], *args: Any) -> tuple[Any, float]
 
 
 def _run(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    result = function(*args)
+    return function(*args), peak_gib()
+
+
+def peak_gib() -> float:
+    """Of this process so far."""
     if sys.platform != "linux":
-        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
     with open("/proc/self/status") as status:  # ru_maxrss would include the parent's peak
-        return result, next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

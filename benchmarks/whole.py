@@ -72,14 +72,29 @@ def hybrid(n: int, noise_std: float) -> tuple[np.ndarray, np.ndarray]:
     return hertz, skrf.network.y2s(y, 50).reshape(n, -1) + noise_std * noise(rng, n, 16)
 
 
+def measured_coupler(seed: int) -> Split:
+    """The same coupler through an analyser, on 16 even points. Each entry has a faint ripple from its connectors."""
+    rng, (hertz, s) = np.random.default_rng(seed), hybrid(201, 0)
+    lengths = rng.uniform(0.02e-9, 0.15e-9, 4)
+    s = s * np.exp(-2j * np.pi * hertz[:, None] * np.add.outer(lengths, lengths).ravel())
+    echoes = np.exp(-2j * np.pi * hertz[:, None, None] * rng.uniform(0.5e-9, 12e-9, (16, 3)))
+    return even(hertz, s + 3e-4 * (echoes * noise(rng, 16, 3)).sum(-1) + 1e-4 * noise(rng, 201, 16), 16)
+
+
+def vector_fit_of_order(x: np.ndarray, y: np.ndarray, pairs: int) -> VectorFitting:
+    ports = int(y.shape[1] ** 0.5)
+    fit = VectorFitting(skrf.Network(f=x, s=y.reshape(-1, ports, ports), f_unit="Hz"))
+    fit.vector_fit(n_poles_real=1, n_poles_cmplx=pairs)
+    return fit
+
+
 def vector_fit(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> str:
     """The best of several orders, judged on the test points, which flatters it."""
     ports, errors = int(y.shape[1] ** 0.5), []
     if ports**2 != y.shape[1] or len(x) > 500:
         return ""
     for pairs in (pairs for pairs in (2, 3, 4, 6, 8, 12, 16, 20) if 2 * pairs < len(x)):
-        fit = VectorFitting(skrf.Network(f=x, s=y.reshape(-1, ports, ports), f_unit="Hz"))
-        fit.vector_fit(n_poles_real=1, n_poles_cmplx=pairs)
+        fit = vector_fit_of_order(x, y, pairs)
         entries = [fit.get_model_response(i, j, x_test) for i in range(ports) for j in range(ports)]
         errors.append(nmse_db(y_test, np.stack(entries, 1)))
     return f"{min(errors):.1f}"
@@ -96,20 +111,23 @@ def ours(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -
     return [f"{nmse_db(y_test, mean):.1f}", covered, str(model.outliers_.sum()), f"{units:.0f}"]
 
 
-def records(folder: Path) -> None:
+def record_cases(folder: Path) -> dict[str, Split]:
     hertz, entries = whole(folder, "stepped_two_port")
     cases = {f"`{name}`": share_out(*whole(folder, name)) for name in ("ocean_year", "ocean_current", "resonator_s21")}
     cases["S21 of `stepped_two_port`"] = share_out(hertz, entries[:, 2])
-    cases |= {"a fading channel, simulated": fading_channel(), "three notches, simulated": notches()}
+    return cases | {"a fading channel, simulated": fading_channel(), "three notches, simulated": notches()}
+
+
+def records(folder: Path) -> None:
     rows = []
-    for name, (x, y, x_test, y_test) in cases.items():
+    for name, (x, y, x_test, y_test) in record_cases(folder).items():
         (error, *rest), peak = with_peak_gib(ours, x, y, x_test, y_test)
         peers = (nmse_db(y_test, peer) for peer in (np.interp(x_test, x, y), CubicSpline(x, y)(x_test)))
         rows.append([name, f"{len(x):,}", error, " / ".join(f"{peer:.1f}" for peer in peers), *rest, f"{peak:.1f}"])
     print_table(["record", "n", "ours", "linear / cubic", "95 % / 50 %", "outliers", "U", "GiB"], rows)
 
 
-def columns(folder: Path) -> None:
+def column_cases(folder: Path) -> dict[str, Split]:
     sizes = {"four_port.s4p": 52, "stepped_two_port": 30, "wifi_antennas": 10}
     cases = {f"`{name}`, even": even(*whole(folder, name), n) for name, n in sizes.items()}
     for name, n in sizes.items():
@@ -117,8 +135,13 @@ def columns(folder: Path) -> None:
         cases[f"`{name}`, random"] = split(x, y, np.random.default_rng(1).permutation(len(x))[: n + n // 2])
     cases["hybrid coupler, simulated"] = even(*hybrid(201, 1e-4), 16)
     cases["the same, whole and noisier"] = share_out(*hybrid(1780, 1e-3))
+    cases["the same, with cables and ripple"] = measured_coupler(0)
+    return cases
+
+
+def columns(folder: Path) -> None:
     rows = []
-    for name, case in cases.items():
+    for name, case in column_cases(folder).items():
         error, *rest = ours(*case)
         rows.append([name, f"{len(case[0]):,} × {case[1].shape[1]}", error, vector_fit(*case), *rest])
     print_table(["file", "size", "ours", "vector fit", "95 % / 50 %", "outliers", "U"], rows)

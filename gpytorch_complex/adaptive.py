@@ -13,11 +13,11 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from ._helpers.modules import ComplexModule, apply_to_parts, require_real_precision
+from ._helpers.tensors import as_inputs, as_targets, cast, precision_of, require_finite
 from .embedding import as_complex, squared_modulus
 from .kernels.base import moments, require_complex, variances
 from .models.base import like_inputs
-from .modules import ComplexModule, apply_to_parts, require_real_precision
-from .tensors import as_inputs, as_targets, cast, precision_of, require_finite
 
 __all__ = ["ACKLMS", "NCKLMS", "NCLMS"]
 

@@ -16,16 +16,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from .arrays import as_noise, as_target_columns, as_x, distinct_rows
+from ._helpers.arrays import as_noise, as_target_columns, as_x, distinct_rows
+from ._helpers.tensors import as_array
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
+from .search.columns import fit_columns
 from .search.ensemble import Ensemble, Member
 from .search.regression import Regression, unobserved
 from .search.report import Reports
-from .search.sharing import fit_columns
 from .search.task import Task
-from .tensors import as_array
 
 
 class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):

@@ -14,16 +14,16 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
+from ._helpers.modules import ComplexModule
+from ._helpers.stock_routines import refuse_dropped_pseudo_noise, refuse_stock_misuse
+from ._helpers.tensors import as_tensor, cast, require_finite
 from .distributions import ComplexMultivariateNormal
 from .distributions.normal import error_moments, pointwise_log_density
 from .distributions.posterior import PosteriorCovariance, from_embedding
 from .embedding import Moments, from_pairs, squared_modulus, to_pairs
-from .modules import ComplexModule
 from .operators import IndependentOperator, marginals
 from .operators.forms import require_observed
 from .parameters import Hyperparameter, Unit, declare
-from .stock_routines import refuse_dropped_pseudo_noise, refuse_stock_misuse
-from .tensors import as_tensor, cast, require_finite
 
 __all__ = ["ComplexGaussianLikelihood", "FixedNoiseComplexGaussianLikelihood", "ImproperGaussianLikelihood"]
 

@@ -7,10 +7,10 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from ._helpers.modules import ComplexModule
+from ._helpers.tensors import broadcast_shapes, require_columns
 from .embedding import as_complex
-from .modules import ComplexModule
 from .parameters import Hyperparameter, Unit, declare
-from .tensors import broadcast_shapes, require_columns
 
 __all__ = ["ComplexConstantMean", "ComplexLinearMean", "ComplexZeroMean"]
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._helpers.tensors import as_array, cast
 from .distributions.normal import error_moments, pointwise_distance, pointwise_log_density
 from .embedding import Moments, as_complex, squared_modulus
-from .tensors import as_array, cast
 
 __all__ = ["circularity", "coverage", "log_predictive_density", "nmse_db"]
 

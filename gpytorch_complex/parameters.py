@@ -12,8 +12,8 @@ import torch
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
+from ._helpers.tensors import as_tensor, require_finite
 from .embedding import from_pairs, to_pairs
-from .tensors import as_tensor, require_finite
 
 M = TypeVar("M", bound=nn.Module)
 

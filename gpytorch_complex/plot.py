@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ._helpers.optional import optional
+from ._helpers.tensors import as_array, as_inputs
 from .embedding import Moments
 from .kernels.base import moments
-from .optional import optional
-from .tensors import as_array, as_inputs
 
 __all__ = ["complex_plane", "kernel_parts", "magnitude_phase", "real_imaginary"]
 

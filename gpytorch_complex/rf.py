@@ -11,11 +11,11 @@ import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from ._helpers.optional import optional
+from ._helpers.tensors import as_array
 from .estimator import ComplexGPRegressor
 from .io.measurement import Ports
 from .io.touchstone import as_network, entry_names
-from .optional import optional
-from .tensors import as_array
 
 __all__ = ["NetworkRegressor"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tensors import as_tensor
+from ._helpers.tensors import as_tensor
 
 
 def tapped_delay(signal: Any, num_taps: int, ahead: int = 0) -> Any:

@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 import reference
-import torch
-from cases import FORMS, close, data, kernel_of, likelihood_of
+from cases import close
 from split_gp import SplitGP
 
 import gpytorch_complex as gc
 from gpytorch_complex import operators
-from gpytorch_complex.fitting.objective import Objective, PlainObjective
+from gpytorch_complex.evidence import constants
+from gpytorch_complex.fitting.objective import Objective
 from gpytorch_complex.metrics import nmse_db
-from gpytorch_complex.search import tournament
 
 POLES, RESIDUES = np.array([0.3 + 0.02j, 0.7 + 0.05j]), np.array([0.02j, 0.04])
 GRID = np.linspace(0.05, 0.95, 200)
@@ -113,8 +112,7 @@ def test_complex_inputs_in_several_columns():
 
 
 def test_many_points_in_several_columns_are_screened_on_subsets_repeatably(monkeypatch):
-    for name, size in (("SCREENING_SIZE", 20), ("FINALS_SIZE", 60), ("POLISH_SIZE", 100)):
-        monkeypatch.setattr(tournament, name, size)
+    monkeypatch.setattr(constants, "SUBSETS", (20, 60, 100))
     x = np.random.default_rng(0).uniform(0, 1, (150, 4))
     y = np.exp(2j * x[:, 0]) + x[:, 1] + 0.01 * reference.complex_normal(np.random.default_rng(1), 150)
     first, second = auto(x, y), auto(x[::-1], y[::-1])
@@ -140,21 +138,3 @@ def test_a_weak_echo_is_not_taken_for_its_alias_before_zero():
         [6.5, 19.5],
         0.01,
     )
-
-
-def test_the_mean_is_integrated_out_exactly():
-    x, y = data(12)
-    model = gc.ComplexExactGP(x, y, likelihood_of(), kernel_of("complex"), gc.means.ComplexConstantMean())
-    c = model.covar_module.covariance(x).detach().numpy() + 0.05 * np.eye(12)
-    model.mean_module.constant = 3 * np.linalg.solve(c + 3, y.numpy()).sum()
-    close(-PlainObjective(model, 3.0).loss(), reference.proper_log_likelihood(c + 3, y.numpy()))
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("noise", [0.05, 1e-13])
-def test_the_searchs_objective_is_the_models(form, noise):
-    model = gc.ComplexExactGP(*data(12), likelihood_of(noise), kernel_of(form), gc.means.ComplexConstantMean())
-    model.mean_module.constant = 0.3j
-    plain, full = (objective(model).loss() for objective in (PlainObjective, Objective))
-    close(plain, full)
-    torch.testing.assert_close(*(torch.autograd.grad(loss, list(model.parameters())) for loss in (plain, full)))

@@ -9,9 +9,12 @@ import torch
 from cases import close
 
 import gpytorch_complex as gc
+from gpytorch_complex.evidence import constants
+from gpytorch_complex.evidence.model import Shape
+from gpytorch_complex.families.complex_inputs import ComplexGaussian
 from gpytorch_complex.kernels.radial import radial
 from gpytorch_complex.metrics import nmse_db
-from gpytorch_complex.search import tournament
+from gpytorch_complex.operators import linear_time
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:Skipped")
 
@@ -22,8 +25,9 @@ SIZES = [4, 20, 21, 31, 41]
 
 @pytest.fixture
 def small_thresholds(monkeypatch):
-    for name, size in (("SCREENING_SIZE", 20), ("FINALS_SIZE", 30), ("POLISH_SIZE", 40)):
-        monkeypatch.setattr(tournament, name, size)
+    monkeypatch.setattr(constants, "SUBSETS", (20, 30, 40))
+    monkeypatch.setattr(constants, "LONG_SUBSET", 40)
+    monkeypatch.setattr(linear_time, "FEWEST_POINTS", 21)
 
 
 def simulated(kind, num_columns, signal, n):
@@ -72,8 +76,8 @@ def test_an_improper_model_may_win_on_more_points_than_are_screened(small_thresh
 
 
 def test_a_candidate_that_fails_numerically_loses_and_is_reported(monkeypatch):
-    formula = gc.kernels.ComplexGaussianKernel.formula
-    monkeypatch.setattr(gc.kernels.ComplexGaussianKernel, "formula", lambda *arguments: -formula(*arguments))
+    shape = ComplexGaussian.shape
+    monkeypatch.setattr(ComplexGaussian, "shape", lambda *arguments: Shape(-shape(*arguments).matrix, iter([])))
     x, y, truth, _ = simulated("complex", 1, "proper", 20)
     model = gc.ComplexGPRegressor(random_state=0).fit(x, y, noise=1e-4)
     [line] = [line for line in repr(model.report_).split("\n") if "failed numerically" in line]

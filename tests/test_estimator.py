@@ -19,7 +19,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimators_overwrite_params, parametrize_with_checks
 
 import gpytorch_complex as gc
-from gpytorch_complex.search import given, regression
+from gpytorch_complex.evidence import constants
+from gpytorch_complex.search import regression
 
 RNG = np.random.default_rng(0)
 X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)
@@ -116,7 +117,7 @@ def test_gaps_are_skipped_and_counted(gaps):
 
 
 def test_the_sparse_model_is_used_when_asked_for_or_needed(monkeypatch):
-    monkeypatch.setattr(given, "POLISH_SIZE", 300)
+    monkeypatch.setattr(constants, "SUBSETS", (100, 200, 300))
     monkeypatch.setattr(regression, "FALLBACK_INDUCING", 50)
     expected = smooth_estimator().fit(X, Y).predict(NEW)
     asked = smooth_estimator().set_params(num_inducing=20).fit(X, Y)

@@ -13,10 +13,13 @@ import torch
 from cases import close
 
 import gpytorch_complex as gc
-from gpytorch_complex import families, progress
+from gpytorch_complex import families
+from gpytorch_complex._helpers import progress
 
 PACKAGE = Path(gc.__file__).parent
-LAYERS = "embedding operators distributions kernels likelihoods models fitting families search estimator".split()
+LAYERS = (
+    "embedding operators distributions kernels likelihoods models fitting evidence families search estimator".split()
+)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -43,7 +46,7 @@ def test_the_manuals_toy_family_wins_and_reports_in_the_users_units(monkeypatch)
     page = (PACKAGE.parent / "docs" / "design.md").read_text(encoding="utf-8")
     toy = {"__name__": "toy"}
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), toy)
-    monkeypatch.setitem(families.FAMILIES, "a chirp", toy["propose"])
+    monkeypatch.setitem(families.SEEDERS, "a chirp", toy["seeds"])
     x = np.linspace(2e3, 4e3, 30)
     y = 1e-3 * (np.exp(1j * 1.2e-5 * (x - 3e3) ** 2) + 0.02 * reference.complex_normal(np.random.default_rng(0), 30))
     estimator = gc.ComplexGPRegressor(random_state=0).fit(x, y)

@@ -130,10 +130,11 @@ def test_an_older_torch_gets_a_warning(path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("name", ["estimator", "estimator_columns", "online_budget"])
-def test_pickles_of_the_first_release_open_with_the_same_predictions(name):
-    folder = Path(__file__).parent / "saved" / "version_1"
-    thing = pickle.loads((folder / f"{name}.pickle").read_bytes())
-    close(behaviour(thing), torch.load(folder / "predictions.pth")[name], 1e-7)
-    if name == "estimator":
+@pytest.mark.parametrize(
+    "file", sorted(Path(__file__).parent.glob("saved/*/*.pickle")), ids=lambda file: f"{file.parent.name}/{file.stem}"
+)
+def test_released_pickles_open_with_the_same_predictions(file):
+    thing = pickle.loads(file.read_bytes())
+    close(behaviour(thing), torch.load(file.with_name("predictions.pth"))[file.stem], 1e-7)
+    if file.stem == "estimator":
         assert thing.report_.winner in repr(thing.report_) and clone(thing).get_params() == thing.get_params()

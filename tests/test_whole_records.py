@@ -10,8 +10,8 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 import gpytorch_complex as gc
+from gpytorch_complex.evidence import constants
 from gpytorch_complex.metrics import nmse_db
-from gpytorch_complex.search import tournament
 
 
 def noise(n, seed=0):
@@ -51,8 +51,7 @@ def test_it_is_no_worse_than_interpolation(kind, n):
 
 
 def test_what_the_part_misses_is_found_in_the_residuals_of_the_whole(monkeypatch):
-    monkeypatch.setattr(tournament, "PREVIEW", (30, 1, 4))
-    monkeypatch.setattr(tournament, "LONG_PART", (300, 2, 40))
+    monkeypatch.setattr(constants, "LONG_SUBSET", 300)
     x = np.linspace(0, 1, 1200)
     truth = np.exp(-9j * x) * (1 - 0.001 / (0.001 + 1j * (x - 0.613)))
     y = truth + 0.01 * noise(1200)
@@ -60,7 +59,7 @@ def test_what_the_part_misses_is_found_in_the_residuals_of_the_whole(monkeypatch
     with gc.memory_limit(0.01), pytest.warns(UserWarning, match="Left out 2 of 1200"):
         model = gc.ComplexGPRegressor(random_state=0).fit(x, y)
     assert abs(model.report_.poles - (0.613 + 0.001j)).min() < 1e-4 and nmse_db(truth, model.predict(x)) < -55
-    assert next(trial.num_points for trial in model.report_.trials if trial.won) == 1198
+    assert next(trial.num_points for trial in model.report_.trials if trial.won) == 1200
 
 
 def test_a_given_kernel_is_fitted_on_all_the_points():
@@ -91,5 +90,5 @@ def test_degenerate_long_records():
     assert abs(at_one_place.predict([0.0])[0] - y.mean()) < 1e-3
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*added jitter")  # whether it takes any depends on rounding
-        exact = gc.ComplexGPRegressor().fit(x, np.exp(9j * x), noise=0)
-    assert nmse_db(np.exp(9j * x[1:] - 0.01j), exact.predict(x[1:] - 0.01 / 9)) < -80
+        exact = gc.ComplexGPRegressor().fit(x, np.exp(9j * x), noise=0).predict(x[1:] - 0.01 / 9)
+    assert nmse_db(np.exp(9j * x[1:] - 0.01j), exact) < -80

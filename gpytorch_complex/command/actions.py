@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import replacing
+from .._helpers.atomic import replacing
+from .._helpers.optional import optional
 from ..io import read
 from ..io.measurement import Measurement
 from ..io.touchstone import SUFFIX
 from ..io.writing import as_date, table_text, touchstone_text
-from ..optional import optional
 from .arguments import PROGRAM
 from .axis import Axis
 
@@ -79,7 +79,7 @@ def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[st
     if len(candidates) < 2 * options.count:  # the file's own points are that grid
         candidates = axis.grid(*axis.span(options.start, options.stop), 2 * _CANDIDATES - 1)[1::2]
 
-    from ..acquisition import most_informative
+    from .acquisition import most_informative
     from .model import Model
 
     apart = max(1, len(candidates) // (4 * (len(data.x) + options.count)))

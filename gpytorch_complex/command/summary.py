@@ -17,10 +17,10 @@ _MOST_LISTED = 6
 
 def of(path: Path, model: Model) -> dict:
     """Places and widths are in the unit of x; delays and frequencies in its inverse."""
-    data, outliers = model.data, model.estimator.outliers_
+    data, outliers, ensembles = model.data, model.estimator.outliers_, model.estimator._fitted_ensembles()
     is_time, columns = Axis(data).seconds is not None, []
-    for i, (name, report, gp) in enumerate(zip(data.names, model.reports, model.estimator._models(), strict=True)):
-        poles: Any = [] if is_time or not report.trials else resonances(gp, report)
+    for i, (name, report, ensemble) in enumerate(zip(data.names, model.reports, ensembles, strict=True)):
+        poles: Any = [] if is_time or not report.trials else resonances(ensemble.leader, report)
         # One number is a delay if x is a frequency, and minus a frequency if x is a time.
         is_frequency = Axis(data).hertz is not None
         cables = report.delays[: len(report.delays) - len(report.frequencies) * (not report.is_log)]

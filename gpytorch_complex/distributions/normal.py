@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from .. import embedding
+from .._helpers.tensors import broadcast_shapes, cast
 from ..embedding import Moments, as_complex, deinterleave, interleave, squared_modulus
 from ..operators import (
     EmbeddingOperator,
@@ -27,7 +28,6 @@ from ..operators import (
     widest,
     with_noise,
 )
-from ..tensors import broadcast_shapes, cast
 
 
 class ComplexMultivariateNormal(MultivariateNormal):

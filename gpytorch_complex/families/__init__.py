@@ -1,28 +1,33 @@
-"""One file for each family of kernels: its starts, how it grows, what it owes, and its words in a report."""
+"""One file for each family of kernels: its components, the seeds it starts from, and the moves that change it."""
 
 from collections.abc import Callable, Iterable
 
-from . import algebra, complex_inputs, convolution, improper, lines, rational, real_valued, tasks  # noqa: F401
-from .candidates import Candidate, Field
+from ..evidence.model import Model
+from ..evidence.newton import Candidate
+from . import complex_inputs, convolution, lines, rational
 
-Proposer = Callable[[Field], Iterable[Candidate]]
+Starts = list[Model]
+"""Alternatives, of which the most promising is climbed."""
+Seeder = Callable[[Model], Iterable[Starts]]
+"""From a model that has no components yet. Each of its answers begins a branch."""
+Move = Callable[[Candidate], Starts]
+"""It gives nothing where it does not apply."""
 
-FAMILIES: dict[str, Proposer] = {
-    "kernels of complex inputs": complex_inputs.propose,
-    "a convolution": convolution.propose,
-    "spectral lines": lines.propose,
-    "poles": rational.propose,
+SEEDERS: dict[str, Seeder] = {
+    "real-valued kernels": lines.real_seeds,
+    "spectral lines": lines.seeds,
+    "poles": rational.seeds,
+    "kernels of complex inputs": complex_inputs.seeds,
 }
-"""Screened in this order, after the real-valued kernels. Each sees what those before it found."""
 
-LONG_FAMILIES: dict[str, Proposer] = {"spectral lines": lines.propose_long}
-"""Fitted afresh on a long record, after the Matérn kernels. Of the others, the best on a part of it is carried over."""
-
-SHARED_FAMILIES = [rational.propose_shared]
-"""Starts for several columns at once, beside the best of each family on one of them."""
-
-VARIANTS: dict[str, Callable[..., Iterable[Candidate]]] = {
-    "improper variants": improper.propose,
-    "a real impulse response": rational.propose_mirrored,
+SHAPE_MOVES: dict[str, Move] = {
+    "fewer poles": rational.without_weak_poles,
+    "another pole": rational.with_another_pole,
+    "a length for each column": lines.per_column,
+    "another line": lines.with_another_line,
+    "smoother kernels": lines.smoother,
+    "rougher kernels": lines.rougher,
+    "the other sign of time": rational.other_convention,
+    "a convolution": convolution.with_shift,
 }
-"""Tried on the leader of the families."""
+"""In the order in which they are tried."""

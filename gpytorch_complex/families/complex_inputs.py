@@ -4,51 +4,78 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import kernels
-from ..embedding import as_complex, squared_modulus
-from ..fitting.starts import Guess, assign, start_kernel
-from .algebra import scaled
-from .candidates import Candidate, Field
-from .hooks import forbids_constant
-from .real_valued import real_kernel
+from ..embedding import squared_modulus
+from ..evidence.data import Data, distances
+from ..evidence.model import Component, Model, Shape
+from .lines import Matern, scaled
+from .starts import lengths_to_try
+from .words import forbids_constant
 
 
-def propose(field: Field) -> Iterator[Candidate]:
-    problem = field.linear
-    if problem.x.is_complex():
-        yield problem.from_scratch(kernels.LinearKernel())
-        yield problem.from_scratch(kernels.LinearKernel() + real_kernel(math.inf))
-        yield problem.from_scratch(kernels.PhaseEquivariantKernel(problem.x.size(-1)))
-        yield problem.from_scratch(scaled(kernels.ComplexGaussianKernel()))
+class Linear(Component):
+    """With a weight for each column of x."""
+
+    name = "Linear"
+
+    def kernel(self) -> Kernel:
+        weights = self.gain_values[0].mT.exp()
+        return kernels.LinearKernel(weights.size(-1)).to(weights).initialize(weights=weights)
+
+    def gain(self, x: Tensor) -> Tensor:
+        return super().gain(x) * x.mT
 
 
-@start_kernel.register
-def _start_complex_gaussian(kernel: kernels.ComplexGaussianKernel, guess: Guess) -> None:
-    tame = as_complex(guess.x).imag.norm(dim=-1).max() / 2  # keeps k(x, x) below e^8
-    assign(kernel, "lengthscale", guess.lengthscale(kernel.lengthscale.size(-1)).maximum(tame))
+class PhaseEquivariant(Linear):
+    """The nonlinear part of that kernel. Its shape is a Gaussian in the modulus of each column of x."""
+
+    name = "PhaseEquivariant"
+
+    def kernel(self) -> Kernel:
+        weights, lengths = self.gain_values[0].mT.exp(), self.shape_values[0].exp()
+        kernel = kernels.PhaseEquivariantKernel(weights.size(-1)).to(weights)
+        return kernel.initialize(nonlinear_weights=weights, lengthscale=lengths, linear_weights=1e-20 * weights)
+
+    def shape(self, data: Data) -> Shape:
+        moduli = data.x.abs() / self.shape_values[0].exp()
+        matrix = distances(moduli[None]).square_().clamp_max_(120).mul_(-0.5).exp_()
+        return Shape(matrix, ((column[:, None] - column).square_() for column in moduli.mT))
 
 
-@start_kernel.register
-def _start_linear(kernel: kernels.LinearKernel, guess: Guess) -> None:
-    weights = _linear_weights(guess)
-    assign(kernel, "weights", weights if kernel.weights.size(-1) > 1 else 1 / (1 / weights).mean())
+class ComplexGaussian(Component):
+    name = "ComplexGaussian"
+
+    def kernel(self) -> Kernel:
+        variance, length = self.gain_values[0, 0, 0].exp(), self.shape_values[0].exp()
+        base = kernels.ComplexGaussianKernel().to(length).initialize(lengthscale=length)
+        return scaled(base).to(length).initialize(outputscale=variance)
+
+    def shape(self, data: Data) -> Shape:
+        x = data.x / self.shape_values[0].exp()
+        halves = x.square().sum(-1) / 2
+        exponent = (x @ x.mH - halves[:, None] - halves.conj())[None]
+        return Shape(exponent.exp(), iter([-2 * exponent]))
 
 
-@start_kernel.register
-def _start_phase_equivariant(kernel: kernels.PhaseEquivariantKernel, guess: Guess) -> None:
-    assign(kernel, "linear_weights", _linear_weights(guess))
-    assign(kernel, "nonlinear_weights", _linear_weights(guess) / 10)
-    assign(kernel, "lengthscale", replace(guess, x=guess.x.abs()).lengthscale(guess.x.size(-1)))
-
-
-def _linear_weights(guess: Guess) -> Tensor:
-    power = squared_modulus(guess.x).mean(0)
-    return guess.power / torch.where(power > 0, power, 1) / len(power)
+def seeds(blank: Model) -> Iterator[list[Model]]:
+    data = blank.data
+    if not (data.x.is_complex() and data.may_be_complex):
+        return
+    num_dims, lengths, power = data.x.size(-1), lengths_to_try(data), squared_modulus(data.x).mean(0)
+    weights = -(torch.where(power > 0, power, 1) * num_dims).log().expand(len(data.y), -1)[..., None]
+    linear = Linear(weights, data.full(0.0, 0, 0))
+    yield [blank.with_components(linear)]
+    yield [blank.with_components(linear, Matern.of(data, length, math.inf)) for length in lengths]
+    envelopes = [PhaseEquivariant(weights - 2, data.full(math.log(length), 1, num_dims)) for length in lengths]
+    yield [blank.with_components(linear, envelope) for envelope in envelopes]
+    tame = data.x.imag.norm(dim=-1).max().item() / 2  # keeps k(x, x) below e^8
+    shapes = [data.full(math.log(max(length, tame)), 1, 1) for length in lengths]
+    yield [blank.with_components(ComplexGaussian(data.full(0.0, 1, 1), shape)) for shape in shapes]
 
 
 @forbids_constant.register

@@ -1,189 +1,247 @@
-"""Spectral lines: things that turn at a signed frequency, or paths that arrive with a delay."""
+"""Matérn kernels, and spectral lines with Matérn envelopes: things that turn, or paths that arrive with a delay."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
+from gpytorch import kernels as stock
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .. import kernels
 from ..embedding import squared_modulus
-from ..fitting.coordinates import kernel_steps
-from ..fitting.starts import Guess, assign, start_kernel
-from ..kernels.base import real_inputs
-from ..kernels.radial import radial
-from ..models import ComplexExactGP
-from ..operators import cholesky
-from ..operators.dense_solver import DenseSolver
-from ..operators.state_space import StateSpace
-from ..operators.terms import Term
-from . import scans
-from .candidates import Candidate, Field, Growth, Problem, best, grow
-from .hooks import Freedom, findings, freedom, growth, words
-from .real_valued import MATERN
+from ..evidence.constants import MOST_LINES
+from ..evidence.data import Data, distances
+from ..evidence.model import Component, Model, Scales, Shape, frequency_width
+from ..evidence.newton import Candidate
+from ..evidence.slopes import solver_for
+from ..evidence.solver import Solver
+from ..fitting import scans
+from ..kernels.radial import SMOOTHNESSES, matern
+from .starts import lengths_to_try, whitener
+from .words import findings, words
 
-MOST_LINES = 6
-MOST_SPECTRAL_DIMS = 3
-_CHEAP_SIZE = 2000
-"""Up to here a long record, whose steps take linear time, can afford two more."""
-_LEAST_GAIN = 0.006
-"""Nats a point, or 0.03 dB. On a long record ever more lines pay, each slower to fit and of less use."""
-_EVEN = 0.03
-_WEAK = 0.01
-_PROMISE = 2.0
-"""In units of ln n, the gain that a band must promise to be tried. The loudest bin of white noise promises 1."""
+_MOST_DIMS = 3
+_NEGLIGIBLE = 60.0
+"""The exponent at which a shape is held, as subnormal numbers are slow."""
+_SCAN_WORK = 2e8
+_EVEN, _WEAK = 0.03, 0.01
 
 
-def propose(field: Field) -> Iterator[Candidate]:
-    """Spectral lines on their own, and on top of the best real-valued kernel."""
-    smooth, problem = field.leader, field.leader.problem
-    if problem.x.is_complex() or problem.x.size(-1) > MOST_SPECTRAL_DIMS:
-        return
-    seeds = [
-        problem.from_scratch(kernels.SpectralMixtureKernel(1, problem.x.size(-1), nu=nu), restarts=2)
-        for nu in (math.inf, 1.5)
-    ]
-    if seeds[1].score > seeds[0].score:
-        seeds.append(_with_envelope(seeds[1], 0.5))
-    yield from seeds
-    on_smooth = add_line(smooth)
-    yield from grow(best(*seeds, *([] if on_smooth is None else [on_smooth])), add_line)
+@dataclass(frozen=True, eq=False)
+class Matern(Component):
+    """A real-valued kernel, with one lengthscale or one for each column of x. For nu = inf it is the RBF kernel."""
 
+    nu: float
 
-def add_line(candidate: Candidate) -> Candidate | None:
-    problem, x = candidate.problem, candidate.problem.x
-    lines = [term for term in candidate.terms if isinstance(term, kernels.SpectralMixtureKernel)]
-    most = MOST_LINES + 2 * (problem.is_long and len(x) <= _CHEAP_SIZE)
-    if len(lines) >= min(most, len(x) // 5) or not math.isfinite(candidate.evidence):
-        return None
-    whiten, residual = candidate.whitener_and_residual()
-    nu = lines[0].nu if lines else 1.5 if problem.is_long else math.inf
+    @classmethod
+    def of(cls, data: Data, length: float, nu: float) -> Matern:
+        return cls(data.full(0.0, 1, 1), data.full(math.log(length), 1, 1), nu)
 
-    def with_line(frequency: Tensor, lengthscale: Any, weight: Tensor) -> ComplexExactGP:
-        line = kernels.SpectralMixtureKernel(1, x.size(-1), nu=nu).to(x)
-        line.initialize(frequencies=frequency, lengthscales=lengthscale, weights=weight)
-        return candidate.with_terms(*candidate.terms, line)
+    @property
+    def name(self) -> str:
+        return _matern_words(self.nu, self.shape_values.size(-1))
 
-    if not problem.is_long:
-        frequency, weight = scans.best_addition(
-            whiten, residual, partial(scans.waves, x), scans.frequency_candidates(x)
+    def kernel(self) -> Kernel:
+        lengths = self.shape_values[0].exp()
+        return real_kernel(self.nu, lengths).to(lengths).initialize(outputscale=self.gain_values[0, 0, 0].exp())
+
+    def is_special_case(self, data: Data) -> bool:
+        """It is a line at a frequency of exactly zero."""
+        return _may_turn(data) and data.is_one_axis and self.gain_values.size(-1) == 1
+
+    @property
+    def _rates(self) -> Tensor:
+        return (-self.shape_values[0]).exp() * (math.sqrt(2 * self.nu) if self.nu < math.inf else 1)
+
+    def shape(self, data: Data) -> Shape:
+        rates = self._rates[:, None]
+        r = data.distances * rates if rates.size(-1) == 1 else distances(data.x * rates)
+        if self.nu < math.inf:
+            matrix = matern(r.clamp_max_(_NEGLIGIBLE), self.nu)
+        else:
+            matrix = (r.clamp_max_(math.sqrt(2 * _NEGLIGIBLE)).square() * (-0.5 / math.log(2))).exp2_()
+        return Shape(matrix, self._log_slopes(data, rates, r))
+
+    def _log_slopes(self, data: Data, rates: Tensor, r: Tensor) -> Iterator[Tensor]:
+        """Each is a squared distance over the same function of r."""
+        if self.nu == 0.5:
+            divisor = r.clamp_min(1e-150)
+        elif self.nu < math.inf:
+            divisor = 1 + r if self.nu == 1.5 else torch.addcdiv(2 + r, r.new_ones(()), 1 + r)
+        columns = (
+            [r]
+            if rates.size(-1) == 1
+            else (distances(x * rate) for x, rate in zip(data.x.split(1, -1), rates.split(1, -1), strict=True))
         )
-        frequency = _as_echo(frequency, weight, lines, x) if lines and problem.is_one_axis else frequency
-        starts: list[tuple] = [(3.0, weight), (0.7, weight), (0.15, 2 * weight)]
-        return problem.climbed(*(with_line(frequency, *start) for start in starts))
-    if x.min() == x.max():
-        return None
-    band = scans.loudest_band(x[:, 0], whiten(residual[:, None])[: len(x), 0], residual)
-    if band.gain < _PROMISE * math.log(len(x)) or not band.power > 0:
-        return None
-    starts = [(share / band.width, weight * band.power) for share, weight in ((0.5, 1), (2, 1), (0.5, 0.03))]
-    return problem.climbed(*(with_line(band.frequency, *start) for start in starts))
+        for apart in columns:
+            yield apart.square() if self.nu == math.inf else apart.square().div_(divisor)
+
+    def linear_time_form(self) -> tuple[float, Tensor] | None:
+        return (self.nu, self._rates[:, 0]) if self.nu < math.inf else None
 
 
-def _as_echo(frequency: Tensor, weight: Tensor, lines: list[Kernel], x: Tensor) -> Tensor:
+class Lines(Matern):
+    """The places of each line are its frequency along each column of x."""
+
+    @property
+    def name(self) -> str:
+        return _line_words(self.nu, self.gain_values.size(1))
+
+    def kernel(self) -> Kernel:
+        values, lengths = self.gain_values[0], self.shape_values[0].exp()
+        kernel = kernels.SpectralMixtureKernel(*lengths.shape, nu=self.nu).to(values)
+        return kernel.initialize(weights=values[:, 0].exp(), frequencies=values[:, 1:], lengthscales=lengths)
+
+    def gain(self, x: Tensor) -> Tensor:
+        return torch.polar(super().gain(x), 2 * math.pi * self.gain_values[..., 1:] @ x.mT)
+
+    def place_slopes(self, x: Tensor) -> list[Tensor]:
+        return list(2j * math.pi * x.mT)
+
+    def place_scales(self, data: Data) -> Scales:
+        steps = (-self.shape_values).exp().clamp_min(0.3) / (2 * math.pi)
+        return Scales(steps, frequency_width(self.gain_values[..., 1:].abs() + steps, data))
+
+
+def real_kernel(nu: float, lengths: Tensor | None = None) -> Kernel:
+    """`lengths` is (1, 1 or d)."""
+    size = None if lengths is None or lengths.numel() == 1 else lengths.numel()
+    base = stock.RBFKernel(ard_num_dims=size) if nu == math.inf else stock.MaternKernel(nu, ard_num_dims=size)
+    base = base if lengths is None else base.to(lengths).initialize(lengthscale=lengths)
+    return scaled(kernels.RealValuedKernel(base))
+
+
+def scaled(kernel: Kernel) -> Kernel:
+    return kernels.ScaleKernel(kernel)
+
+
+def real_seeds(blank: Model) -> Iterator[list[Model]]:
+    yield [blank.with_components(Matern.of(blank.data, length, 2.5)) for length in lengths_to_try(blank.data)]
+
+
+def seeds(blank: Model) -> Iterator[list[Model]]:
+    data = blank.data
+    if _may_turn(data):
+        white = blank.with_components(Matern.of(data, 1e3, 0.5)).with_noise(data.full(1.0))
+        frequency, _, _ = _best_line(solver_for(white))
+        lines = [_line(data, frequency, data.full(1.0), length, 2.5) for length in lengths_to_try(data)]
+        yield [blank.with_components(line) for line in lines]
+
+
+def with_another_line(candidate: Candidate) -> list[Model]:
+    model, data, last = candidate.model, candidate.model.data, candidate.model.components[-1]
+    count = last.gain_values.size(1) if isinstance(last, Lines) else 0
+    if not (isinstance(last, Matern) and _may_turn(data) and count < min(MOST_LINES, len(data) // 5)):
+        return []
+    frequency, weight, lengths = _best_line(candidate.proper_solver())
+    if not isinstance(last, Lines):
+        return [
+            model.with_components(last, _line(data, frequency, weight, length, nu))
+            for length in lengths
+            for nu in (1.5, math.inf)
+        ]
+    frequency = _as_echo(frequency, weight, last, data) if data.is_one_axis else frequency
+    lines = [_line(data, frequency, weight, length, last.nu) for length in lengths]
+    return [model.with_components(*model.components[:-1], last.joined(line)) for line in lines]
+
+
+def smoother(candidate: Candidate) -> list[Model]:
+    return _with_smoothness(candidate.model, 1)
+
+
+def rougher(candidate: Candidate) -> list[Model]:
+    return _with_smoothness(candidate.model, -1)
+
+
+def per_column(candidate: Candidate) -> list[Model]:
+    model, num_dims = candidate.model, candidate.model.data.x.size(-1)
+    return [
+        model.with_replaced(each, replace(each, shape_values=each.shape_values.repeat(1, 1, num_dims)))
+        for each in model.components
+        if isinstance(each, Matern) and each.shape_values.size(-1) < num_dims
+    ]
+
+
+def _with_smoothness(model: Model, change: int) -> list[Model]:
+    """For the same fit, a rougher kernel needs a longer lengthscale."""
+    starts = []
+    for each in model.components:
+        if isinstance(each, Matern) and 0 <= (index := SMOOTHNESSES.index(each.nu) + change) < len(SMOOTHNESSES):
+            for shift in (0.0, 0.6, 1.5):
+                changed = replace(each, nu=SMOOTHNESSES[index], shape_values=each.shape_values - change * shift)
+                starts.append(model.with_replaced(each, changed))
+    return starts
+
+
+def _may_turn(data: Data) -> bool:
+    return data.may_be_complex and not data.x.is_complex() and data.x.size(-1) <= _MOST_DIMS
+
+
+def _line(data: Data, frequency: Tensor, weight: Tensor, length: float, nu: float) -> Lines:
+    values = torch.cat([weight.log()[:, None], frequency.expand(len(weight), -1)], 1)
+    return Lines(values[:, None], data.full(math.log(length), 1, len(frequency)), nu)
+
+
+def _best_line(solver: Solver) -> tuple[Tensor, Tensor, list[float]]:
+    """Its frequency, (d,), its weight in each column, and lengthscales to try."""
+    data, x = solver.model.data, solver.model.data.x
+    if data.is_one_axis and len(x) > scans.MOST_SCANNED:
+        innovations = solver.whiten(data.y[:, None])[:, 0, : len(x)].contiguous()
+        band = scans.loudest_band(x[:, 0], innovations, data.y * ~solver.model.outlier_mask)
+        return (
+            band.frequency[None],
+            band.power.clamp_min(1e-12),
+            [share / band.width.item() for share in (0.15, 0.5, 2)],
+        )
+    options, most = scans.frequency_candidates(x), int(_SCAN_WORK / (len(x) * data.y.numel())) + 1
+    if len(options) > most:  # the periodogram of C^-1 y costs n times less, and tells where to look
+        powers = [squared_modulus(solver.weights @ scans.waves(x, -part)).sum(0) for part in options.split(2000)]
+        options = options[torch.cat(powers).topk(most).indices]
+    return *scans.best_addition(whitener(solver), data.y, partial(scans.waves, x), options), [3.0, 0.7, 0.15]
+
+
+def _as_echo(frequency: Tensor, weight: Tensor, lines: Lines, data: Data) -> Tensor:
     """Evenly spaced points cannot tell a frequency from its aliases. The smallest is taken, unless that makes a weak
     path arrive before zero where an alias makes it a nearer echo of the strongest."""
-    gaps, strongest = x.unique().diff(), max(lines, key=lambda line: line.weights.item())
-    if len(gaps) < 2:
-        return frequency
-    steps = gaps / gaps.min()
-    period, main = steps.round().sum() / gaps.sum(), strongest.frequencies.detach()[0]
+    gaps, values = data.x.unique().diff(), lines.gain_values.mean(0)
+    (log_weight, main), steps = values[values[:, 0].argmax()], gaps / gaps.min()
+    period = steps.round().sum() / gaps.sum()
     is_even = (steps - steps.round()).abs().max() < _EVEN and steps.median() < 1.5
     is_image = (frequency + main).abs() < _EVEN * period  # as an I/Q imbalance or an elliptical motion gives
-    is_echo = weight < _WEAK * strongest.weights.item() and main < 0 < frequency and frequency - main > period / 2
+    is_echo = weight.mean() < _WEAK * log_weight.exp() and main < 0 < frequency and frequency - main > period / 2
     return frequency - period if is_even and is_echo and not is_image else frequency
 
 
-def _with_envelope(candidate: Candidate, nu: float) -> Candidate:
-    lines = candidate.terms
-    for line in lines:
-        line.nu = nu
-    return candidate.problem.climbed(candidate.with_terms(*lines))
+def _matern_words(nu: float, num_lengthscales: int) -> str:
+    name = "RBF" if nu == math.inf else f"Matern(nu={nu})"
+    return f"{name} per column" if num_lengthscales > 1 else name
 
 
-def single_line(problem: Problem, nu: float = MATERN[-1]) -> Candidate:
-    """A cheap model for any signal that is smooth or turns."""
-    return problem.from_scratch(kernels.SpectralMixtureKernel(1, nu=nu))
+def _line_words(nu: float, count: int) -> str:
+    return f"{count} x spectral line(nu={nu})" if count > 1 else f"spectral line(nu={nu})"
 
 
-def propose_long(field: Field) -> Iterator[Candidate]:
-    """Lines with each Matérn envelope, grown on all the points."""
-    rival, problem = field.leader, field.leader.problem
-
-    middle = single_line(problem, MATERN[1])
-    seeds = [middle, *(_with_envelope(middle, nu) for nu in MATERN[::2])]
-    grown = list(grow(best(*seeds), add_line, rival.score, _LEAST_GAIN * len(problem.y)))
-    yield from (*seeds, *grown[1:])
-    leader, nu = best(*grown), grown[0].terms[0].nu
-    if leader is not grown[0] and leader.score > rival.score and nu < MATERN[-1]:  # several may each be smoother
-        yield from grow(_with_envelope(leader, nu + 1), add_line, leader.score, _LEAST_GAIN * len(problem.y))
+@words.register(kernels.ScaleKernel)
+@words.register(kernels.RealValuedKernel)
+def _words_of_base(kernel: Any) -> str:
+    return words(kernel.base_kernel)
 
 
-@start_kernel.register
-def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
-    """Take the highest peak of the signed periodogram, whiten the data by it, and repeat."""
-    if len(guess.y) > len(guess.scanned) and guess.x.size(-1) == 1 and real_inputs(kernel, guess.x).std() > 0:
-        return _start_on_long_record(kernel, guess)
-    guess = guess.few()
-    x = real_inputs(kernel, guess.x)
-    lengthscale = guess.lengthscale(x.size(-1))
-    covariance, candidates, found = guess.white(0.03), scans.frequency_candidates(x), []
-    for _ in range(kernel.num_mixtures):
-        whiten = DenseSolver.of(covariance).whiten
-        frequency, _ = scans.best_addition(whiten, guess.y, partial(scans.waves, x), candidates)
-        wave = scans.waves(x, frequency[None])
-        shape = radial(x, x, lengthscale[None], kernel.nu) * (wave @ wave.mH)
-        explained = shape @ cholesky.solve(
-            cholesky.cholesky(covariance + guess.power * shape, warn=False), guess.y[:, None]
-        )
-        weight = (squared_modulus(guess.power * explained).mean()).clamp(1e-3 * guess.power, guess.power)
-        covariance = covariance + weight * shape
-        found.append((frequency, weight))
-    for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
-        assign(kernel, name, torch.stack(values))
-    assign(kernel, "lengthscales", lengthscale)
-
-
-def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
-    x, lengthscale = guess.x[:, 0], guess.lengthscale()
-    innovations, found, so_far = guess.y * guess.power.rsqrt(), [], []
-    for count in range(1, kernel.num_mixtures + 1):
-        band = scans.loudest_band(x, innovations, guess.y)
-        found.append((band.frequency[None], band.power.clamp(1e-3 * guess.power, guess.power)))
-        if count < kernel.num_mixtures:
-            gain = scans.waves(guess.x, band.frequency.view(1, 1)) * found[-1][1].sqrt()
-            so_far.append(Term(1.5, gain, x, 1 / lengthscale))
-            innovations = StateSpace(so_far, x, 0.03 * guess.power.expand_as(x)).whiten(guess.y[:, None])[:, 0]
-    for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
-        assign(kernel, name, torch.stack(values))
-    assign(kernel, "lengthscales", lengthscale)
-
-
-@kernel_steps.register(kernels.SpectralMixtureKernel)
-def _steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
-    yield kernel.raw_frequencies, 1 / (4 * math.pi * torch.minimum(kernel.lengthscales, spread))
-
-
-@growth.register
-def _growth(kernel: kernels.SpectralMixtureKernel) -> Growth:
-    return add_line
-
-
-@freedom.register
-def _freedom(kernel: kernels.SpectralMixtureKernel, x: Tensor, y: Tensor, carrier: Tensor) -> Freedom:
-    wave = kernel.weights.sqrt().unsqueeze(-2) * scans.waves(x, kernel.frequencies)
-    is_line = (kernel.lengthscales / (1 + kernel.lengthscales)).amin(-1) ** 2
-    return Freedom((1j * x[:, None] * (wave * is_line)[..., None]).flatten(-2))
+@words.register(stock.RBFKernel)
+@words.register(stock.MaternKernel)
+def _words_of_matern(kernel: Any) -> str:
+    return _matern_words(getattr(kernel, "nu", math.inf), kernel.ard_num_dims or 1)
 
 
 @words.register
-def _words(kernel: kernels.SpectralMixtureKernel) -> str:
-    return f"{kernel.num_mixtures} x " * (kernel.num_mixtures > 1) + f"spectral line(nu={kernel.nu})"
+def _words_of_lines(kernel: kernels.SpectralMixtureKernel) -> str:
+    return _line_words(kernel.nu, kernel.num_mixtures)
 
 
 @findings.register

@@ -26,7 +26,7 @@ class Coordinates:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        steps = {id(parameter): step.detach() for parameter, step in (*_natural_steps(objective), *objective.steps)}
+        steps = {id(parameter): step.detach() for parameter, step in _natural_steps(objective)}
         self.axes = [
             _Axis(parameter, getattr(module, f"{name}_constraint", None), steps.get(id(parameter), 1.0))
             for module, name, parameter in _free_parameters(objective.model)
@@ -107,5 +107,5 @@ def _natural_steps(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
 
 @singledispatch
 def kernel_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The same for one kernel, given the spread of its n inputs. Each family registers its own."""
+    """The same for one kernel, given the spread of its n inputs. `kernel_starts` registers ours."""
     yield from ()

@@ -13,13 +13,13 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._helpers.progress import name_stage, progress_bar
 from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
 from ..operators.state_space import StateSpace
-from ..progress import name_stage, progress_bar
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
-from .objective import Objective, PlainObjective, random_rows, rows_at_all_scales
+from .objective import Objective, random_rows, rows_at_all_scales
 from .starts import restart_kernel, start_model, walk
 
 SCREENING_SIZE = 1000
@@ -118,9 +118,7 @@ class Climber:
             return Minimum(coordinates.origin, objective.value(), 0, True, "no parameter is free")
         limit = self.max_iterations if max_iterations is None else max_iterations
         # With few coordinates the stiff directions are soon learned, and shrinking would only slow the others.
-        scale = (
-            _inverse_curvature(objective) if len(coordinates.origin) <= _FEW_COORDINATES or objective.steps else None
-        )
+        scale = _inverse_curvature(objective) if len(coordinates.origin) <= _FEW_COORDINATES else None
         minimum = minimise(coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step, scale)
         coordinates.move_to(minimum.point)
         self.iterations += minimum.iterations
@@ -171,7 +169,7 @@ def climb_from_starts(
     """Leave the model at the best summit reached from starting values taken from the data."""
     model = full.model
     original, objective = state_of(model), full
-    if not isinstance(full, PlainObjective) and (rows := _screening_rows(full, generator)) is not None:
+    if (rows := _screening_rows(full, generator)) is not None:
         objective = Objective(model, rows)
     starts = [(objective.value(), original)]
     starts += [(loss, state_of(model)) for loss in start_model(objective, generator)]

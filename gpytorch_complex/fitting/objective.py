@@ -12,29 +12,18 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..distributions import ComplexMultivariateNormal
-from ..embedding import Moments, from_pairs, squared_modulus
-from ..kernels.base import moments, terms
+from ..embedding import from_pairs
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
 from ..operators import (
-    EmbeddingOperator,
     LinearTimeOperator,
     NoisyOperator,
     ProductOperator,
-    cholesky,
-    evaluate,
     linear_time,
 )
 from ..operators.linear_time import Solver
 
 _PROBE = 256
-_FEW_POINTS = 300
-_SEARCH_TOLERANCE = 1e-2
-"""Nats that the low-rank form may be off by while candidates are compared."""
-_SEARCH_WORK, _SEARCH_RANK = 1.5e8, 80
-"""The most n r^2 that a step of the search may take, and the rank r that is allowed whatever n is."""
-MOST_DENSE = 700
-"""Beyond this many points on one axis, the search takes only models that it can solve in linear time."""
 
 
 class TooSlowError(MemoryError):
@@ -48,9 +37,6 @@ def noise_floor(dtype: torch.dtype) -> float:
 
 class Objective:
     """A model's log marginal likelihood and log prior, on all its points or, always exactly, on `rows`."""
-
-    steps: Any = ()
-    """Parameters, each with the change that costs about a nat, where the objective knows that."""
 
     def __init__(self, model: gpytorch.models.ExactGP, rows: Tensor | None = None) -> None:
         self.model, self.rows = model, rows
@@ -137,67 +123,6 @@ class Objective:
                 return -math.inf
             total = total + prior.log_prob(value).sum()
         return total
-
-
-class PlainObjective(Objective):
-    """The same for a `ComplexExactGP` without subclass, batches, priors or gaps.
-
-    On few points GPyTorch's lazy layers cost more than the algebra, so it goes round them.
-
-    Args:
-        mean_prior: If given, the constant mean is integrated out, under a prior about 0 of this variance. At the
-            constant's best value the loss is then exactly that of the integral.
-    """
-
-    def __init__(self, model: gpytorch.models.ExactGP, mean_prior: float | None = None) -> None:
-        super().__init__(model)
-        self.mean_prior = mean_prior
-
-    def kernel_inputs(self) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
-        return [(self.model.covar_module, self.x)]
-
-    def solver(self) -> Solver | None:
-        return self._linear_time()[0]
-
-    def _linear_time(self) -> tuple[Solver | None, Any]:
-        if len(self.y) < linear_time.FEWEST_POINTS or not self.is_one_axis:
-            return None, None
-        found, (noise, pseudo) = terms(self.model.covar_module, self.x), self.model.likelihood.noise_at(self.y)
-        usable = found if pseudo is None else None
-        most = max(_SEARCH_RANK, int((_SEARCH_WORK / len(self.y)) ** 0.5))
-        return linear_time.solver_for(usable, self.x[:, 0], noise, _SEARCH_TOLERANCE, most), found
-
-    def loss(self) -> Tensor:
-        n, constant, noise = len(self.y), self.model.mean_module.constant, self.model.likelihood.noise_at(self.y)
-        vectors = torch.stack([self.y - constant, *([] if self.mean_prior is None else [torch.ones_like(self.y)])])
-        solver, found = self._linear_time()
-        if solver is not None:
-            quadratics, logdet = solver.quadratic_and_logdet(vectors.mT)
-            variance = sum(squared_modulus(term.gain).sum(-1) for term in found) + noise.covariance
-        elif n > MOST_DENSE and self.is_one_axis:
-            raise TooSlowError
-        else:
-            quadratics, logdet, variance = self._dense(vectors, noise)
-        loss = quadratics[0] + logdet + n * math.log(math.pi) + getattr(self.model.likelihood, "penalty", 0)
-        if self.mean_prior is not None:
-            loss = loss + (self.mean_prior * quadratics[1]).log1p() + squared_modulus(constant) / self.mean_prior
-        return self._with_noise_floor(loss, variance, noise.covariance) if self.learns_noise else loss
-
-    def _dense(self, vectors: Tensor, noise: Moments) -> tuple[Tensor, Tensor, Tensor]:
-        kernel, is_few = self.model.covar_module, len(self.y) <= _FEW_POINTS
-        signal = moments(kernel, self.x, self.x) if is_few else None
-        if signal is not None and signal.pseudo_covariance is None and noise.pseudo_covariance is None:
-            matrix, rows_per_point = signal.covariance + torch.diag(noise.covariance), 1
-            columns = vectors.mT if matrix.is_complex() else torch.view_as_real(vectors).movedim(0, 1).flatten(1)
-        else:
-            operator = evaluate(kernel(self.x)) if signal is None else EmbeddingOperator.from_moments(signal)
-            operator = operator.add_marginals(noise)
-            matrix, rows_per_point = operator.matrix, operator.rows_per_point
-            columns = operator.pack_vector(vectors).movedim(0, 1).flatten(1)
-        lower, failed = torch.linalg.cholesky_ex(matrix.detach())
-        lower = cholesky.cholesky(matrix.detach()) if failed else lower
-        quadratics, logdet = cholesky.quadratic_and_logdet(matrix, lower, columns)
-        return quadratics.view(len(vectors), -1).sum(1), logdet / rows_per_point, matrix.diagonal().real
 
 
 def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:

@@ -1,4 +1,4 @@
-"""Starting values taken from the data. Each family of kernels registers its own."""
+"""Starting values taken from the data. `kernel_starts` registers those of our kernels."""
 
 from __future__ import annotations
 

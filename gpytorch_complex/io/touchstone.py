@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..optional import optional
+from .._helpers.optional import optional
 from .measurement import FileError, Layout, Measurement, Ports
 from .text import decimal_mark, is_real, number
 

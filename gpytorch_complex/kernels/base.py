@@ -13,16 +13,16 @@ from linear_operator import LinearOperator
 from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
-from ..callers import locals_of
+from .._helpers.callers import locals_of
+from .._helpers.modules import ComplexModule
+from .._helpers.tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
 from ..distributions.strategy import prediction_strategy
 from ..embedding import Moments, as_complex, embed_diagonal
-from ..modules import ComplexModule
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
 from ..operators.forms import outermost_kernels, refuse_stock_variational
 from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, copy_with, declare
-from ..tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
 
 
 class ComplexKernel(ComplexModule, Kernel):

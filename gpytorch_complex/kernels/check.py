@@ -6,8 +6,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._helpers.tensors import as_inputs
 from ..embedding import PART_SHARE, embed
-from ..tensors import as_inputs
 from .base import moments
 
 

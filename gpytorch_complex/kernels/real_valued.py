@@ -10,9 +10,9 @@ from gpytorch import kernels as stock
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from .._helpers.tensors import require_columns
 from ..operators.terms import Term
 from ..parameters import copy_with
-from ..tensors import require_columns
 from .base import ComplexKernel, on_both, stock_terms
 from .radial import radial, real_features
 

@@ -15,6 +15,8 @@ import torch
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
+from .._helpers.modules import ComplexModule, apply_to_parts, follow, own_batch_shape, require_real_precision
+from .._helpers.tensors import as_inputs, as_targets, cast, precision_of, require_columns
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.strategy import keeping_gradients_to
 from ..embedding import as_complex
@@ -22,9 +24,7 @@ from ..fingerprint import Fingerprint
 from ..kernels.base import require_complex
 from ..likelihoods import ComplexLikelihood
 from ..means import ComplexZeroMean
-from ..modules import ComplexModule, apply_to_parts, follow, own_batch_shape, require_real_precision
 from ..settings import ITERATIVE
-from ..tensors import as_inputs, as_targets, cast, precision_of, require_columns
 
 
 class ComplexGP(ComplexModule, gpytorch.models.ExactGP):

@@ -9,13 +9,13 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from .._helpers.tensors import as_targets
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.posterior import from_embedding, posterior_from
 from ..distributions.strategy import ExactStrategy, prediction_strategy
 from ..embedding import as_complex, to_pairs
 from ..operators import evaluate, select
 from ..settings import iterative_solvers
-from ..tensors import as_targets
 from .base import ComplexGP, concatenate
 
 

@@ -11,16 +11,16 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .._helpers.modules import ComplexModule, apply_to_parts, follow, require_real_precision
+from .._helpers.tensors import as_inputs, as_targets, as_tensor, cast, precision_of, require_finite
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import Moments, as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import moments, require_complex
 from ..likelihoods import ComplexLikelihood
 from ..means import ComplexZeroMean
-from ..modules import ComplexModule, apply_to_parts, follow, require_real_precision
 from ..operators import ComplexOperator, RealOperator
 from ..operators.forms import Form
-from ..tensors import as_inputs, as_targets, as_tensor, cast, precision_of, require_finite
 from .base import concatenate, like_inputs, require_complex_likelihood
 from .recursions import Budgeted, Growing
 

@@ -10,6 +10,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .._helpers.tensors import as_targets
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.normal import pointwise_log_density
 from ..distributions.posterior import Conditional
@@ -19,7 +20,6 @@ from ..likelihoods import ComplexLikelihood
 from ..operators import ImproperOperator, NoisyOperator, cholesky, evaluate, marginals, select
 from ..operators.forms import Form, require_observed
 from ..parameters import all_parameters
-from ..tensors import as_targets
 from .base import ComplexGP, concatenate, like_inputs
 from .inducing import InducingPoints, candidate_rows, inducing_factor, most_informative, split_joint
 from .streamed_gram import streamed_gram

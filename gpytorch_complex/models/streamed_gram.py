@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._helpers.progress import progress_bar
 from ..operators import cholesky
-from ..progress import progress_bar
 
 Chunk = Callable[..., tuple[Tensor, Tensor]]
 

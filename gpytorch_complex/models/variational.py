@@ -10,12 +10,12 @@ import torch
 from gpytorch.variational import _VariationalDistribution
 from torch import Tensor, nn
 
+from .._helpers.tensors import as_inputs
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.posterior import Conditional
 from ..embedding import from_pairs
 from ..operators import ComplexOperator, EmbeddingOperator, ImproperOperator, RealOperator, cholesky, evaluate, select
 from ..operators.forms import Form
-from ..tensors import as_inputs
 from .base import concatenate, like_inputs, require_complex_normal
 from .inducing import InducingPoints, inducing_factor
 

@@ -11,8 +11,8 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._helpers.tensors import broadcast_shapes, is_finite
 from ..embedding import squared_modulus
-from ..tensors import broadcast_shapes, is_finite
 
 JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
 _BLOCK = 128

@@ -13,10 +13,10 @@ from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperato
 from torch import Tensor
 
 from .. import embedding
+from .._helpers.tensors import precision_of
 from ..embedding import Moments, Points
 from ..parameters import copy_with
 from ..settings import ITERATIVE
-from ..tensors import precision_of
 from .blockwise import is_large
 from .forms import (
     EmbeddingOperator,

@@ -27,7 +27,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .. import embedding
-from ..callers import locals_of
+from .._helpers.callers import locals_of
 from ..embedding import PART_SHARE, Moments, Points
 from ..settings import ITERATIVE
 from . import cholesky

@@ -41,7 +41,7 @@ class LowRank:
         allowed = noise.detach() * tolerance / (len(noise) * len(terms))
         pivots: list[Tensor | None] = []
         for term in terms:
-            pivots.append(_pivots(term, allowed, most) if term.shape == CAUCHY else None)
+            pivots.append(pivots_of(term, allowed, most) if term.shape == CAUCHY else None)
             if term.shape == CAUCHY and pivots[-1] is None:
                 return None
         solver = cls(terms, noise, pivots)
@@ -134,7 +134,7 @@ def _columns(term: Term, pivots: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _pivots(term: Term, allowed: Tensor, most: int) -> Tensor | None:
+def pivots_of(term: Term, allowed: Tensor, most: int) -> Tensor | None:
     """In each round, the worst point of each stretch of a few decays, until all are within what is allowed."""
     position, rate = term.position, term.rate.abs()
     excess = (squared_modulus(term.gain[:, 0]) / allowed).log()

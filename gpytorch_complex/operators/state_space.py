@@ -160,15 +160,17 @@ class Smoother:
         self.start_mean = before.mean
         self.explained = torch.eye(before.spread.size(-1), dtype=system.dtype, device=columns.device) - before.spread
         filtered = [self._filtered(chunk, columns[chunk]) for chunk in chunks]
-        self.lower, self.whitened, self.whitened_end, self.transition = map(torch.cat, zip(*filtered, strict=True))
+        joined = map(torch.cat, zip(*filtered, strict=True))
+        self.lower, self.whitened, self.whitened_end, self.transition, self.to_start = joined
         self.pull, self.grip = self._hindsight(after)
 
-    def _filtered(self, leaves: slice, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _filtered(self, leaves: slice, columns: Tensor) -> tuple[Tensor, ...]:
         links, transition = self.system._links(leaves), self.system._transition(leaves)
         known = links.to_start @ self.explained[leaves]
         lower = self.system._factor(leaves, links.to_leaf - known @ links.to_start.mH, links)
         whitened = cholesky.whiten(lower, columns - links.to_start @ self.start_mean[leaves])
-        return lower, whitened, cholesky.whiten(lower, links.to_end - known @ transition.mT), transition
+        whitened_end = cholesky.whiten(lower, links.to_end - known @ transition.mT)
+        return lower, whitened, whitened_end, transition, links.to_start
 
     def _hindsight(self, after: Element) -> tuple[Tensor, Tensor]:
         """For a variable whose covariance with the last state is c, later points add c pull and take c grip c^H."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from ..atomic import replacing
+from .._helpers.atomic import replacing
 from ..estimator import ComplexGPRegressor
 from ..rf import NetworkRegressor
 from .classes import UnknownClassError

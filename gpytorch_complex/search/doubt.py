@@ -9,38 +9,45 @@ import torch
 from torch import nn
 
 from ..embedding import squared_modulus
-from ..families.candidates import Candidate, Field
-from ..families.hooks import admit_doubt
+from ..evidence.constants import TEMPERATURE
+from ..evidence.model import Model
+from ..evidence.newton import Candidate
 from ..kernels.base import moments
 from ..likelihoods import ComplexGaussianLikelihood
 from ..models import ComplexExactGP
 
-TEMPERATURE = 6.0
-"""Nats. Each score is that of a model tuned to the same few points, and overstates its lead over the others."""
 _LEAST_WEIGHT = 0.01
 _MOST_MEMBERS = 8
 _FEW_POINTS = 64
 """Up to here a fit can pass through the noise, which then seems to be none."""
 
 
-def weighted_rivals(field: Field) -> list[tuple[Candidate, float]]:
-    """The leader first."""
-    top = field.leader.score
-    rivals = [(c, math.exp((c.score - top) / TEMPERATURE)) for c in field.distinct()[1:_MOST_MEMBERS]]
-    rivals = [(field.leader, 1.0), *((c, weight) for c, weight in rivals if weight >= _LEAST_WEIGHT)]
-    return [(candidate, weight / sum(w for _, w in rivals)) for candidate, weight in rivals]
+def weighted_rivals(candidates: list[Candidate]) -> list[tuple[Candidate, float]]:
+    """The best fit of each kernel that has the leader's outliers, the leader first."""
+    leader, *others = sorted(candidates, key=lambda candidate: -candidate.score)
+    rivals = {leader.model.name: (leader, 1.0)}
+    for other in others:
+        # What a discrete choice costs is known beforehand, so it is not tempered.
+        fee = other.model.fees[1] - leader.model.fees[1]
+        weight = min(1.0, math.exp((other.score + fee - leader.score) / TEMPERATURE - max(fee, fee / TEMPERATURE)))
+        is_alike = torch.equal(other.model.outlier_mask, leader.model.outlier_mask)
+        if weight >= _LEAST_WEIGHT and is_alike and len(rivals) < _MOST_MEMBERS:
+            rivals.setdefault(other.model.name, (other, weight))
+    total = sum(weight for _, weight in rivals.values())
+    return [(candidate, weight / total) for candidate, weight in rivals.values()]
 
 
-def with_own_doubt(candidate: Candidate) -> ComplexExactGP:
-    """The model with what doubt its kernels can hold, and its other hyperparameters refitted to suit."""
-    problem, model = candidate.problem, candidate.copy_of_model()
-    if sum(admit_doubt(module, problem.x) for module in model.modules()):
-        problem.climbed(model, max_iterations=10)
-    return model.requires_grad_(True)
+def degrees_of_freedom(model: Model, num_sharing: int) -> float:
+    """Complex ones, the mean among them.
 
-
-def holds_own_doubt(candidate: Candidate) -> bool:
-    return any(admit_doubt(module, candidate.problem.x) for module in candidate.kernel.modules())
+    Under a shared shape a column counts only its own part of that, and only one amplitude: the others scale
+    coefficients that are integrated out.
+    """
+    count: float = model.values.size(1)
+    if model.is_shared:
+        amplitudes = sum(component.gain_values.size(1) for component in model.components)
+        count -= int(model.roles().is_shared.sum()) * (1 - 1 / num_sharing) + amplitudes - 1
+    return count / 2 + 1
 
 
 def num_fitted(model: nn.Module) -> float:

@@ -11,9 +11,8 @@ from gpytorch.kernels import Kernel
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
-from ..families.candidates import describe
-from ..families.hooks import forbids_constant
-from ..families.shapes import TiedObjective, freeze_shape, tie
+from ..evidence import constants
+from ..families.words import forbids_constant, words
 from ..fitting.fit import Climber, FitResult, fit, fitting_mode
 from ..fitting.objective import Objective, random_rows
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
@@ -21,15 +20,14 @@ from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
 from ..operators.state_space import StateSpace
 from ..settings import memory_limit
-from . import doubt, outliers
+from . import doubt
 from .report import Trial
-from .selection import Choice, Fitted, choose_kernel, problems_of, searching
+from .selection import Choice, Fitted, choose_kernel
 from .task import Task
-from .tournament import POLISH_SIZE
+from .tied import TiedObjective, freeze_shape, tie
 
 SPARSE_SUBSET_SIZE = 1000
 _SMALL = 500
-_REVIEWS = 3
 
 
 def fit_given(task: Task, kernel: Kernel) -> Choice:
@@ -61,32 +59,32 @@ def fit_tied(tasks: list[Task]) -> list[Choice]:
 
 
 def _cleanly_fitted(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, Tensor]:
+    """What is an outlier does not depend on the kernel that the user chose, so the search is asked."""
     kept = torch.ones_like(task.y, dtype=torch.bool)
-    is_robust = task.is_robust and len(task.y) >= outliers.FEWEST_POINTS
-    if is_robust:
-        with searching(task) as bar:
-            verdict = outliers.suspects(problems_of(task, bar)[-1])
-        kept = kept if verdict is None else verdict.kept
+    if task.is_robust and len(task.y) >= constants.FEWEST_FOR_NOISE:
+        kept = choose_kernel(task).kept
     with memory_limit(math.inf):  # a dense subset is small; the limit decides about the final model
-        model, rows, result = _fitted(task, kernel, kept)
-        for _ in range(_REVIEWS * is_robust):
-            if torch.equal(reviewed := _reviewed(task, model, kept, rows), kept):
-                break
-            kept = reviewed
-            model, rows, result = _fitted(task, kernel, kept)
+        model, result = _fitted(task, kernel, kept)
     if not result.converged:
         warnings.warn(f"The fit did not converge: {result.message}.", ConvergenceWarning, stacklevel=2)
     return model, result.log_marginal_likelihood, kept
 
 
 def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor) -> Choice:
-    n, name = len(model.train_targets), describe(model)
+    n, name = len(model.train_targets), words(model.covar_module)
     widening = doubt.widening(n, doubt.num_fitted(model)) if n > 1 else 1.0
-    fitted = Fitted(name, model.covar_module, model.mean_module, model.likelihood, 1.0, widening)
-    return Choice([fitted], [Trial(name, n, evidence, 0.0, True)], kept)
+    fitted = Fitted(
+        name=name,
+        kernel=model.covar_module,
+        mean=model.mean_module,
+        likelihood=model.likelihood,
+        weight=1.0,
+        widening=widening,
+    )
+    return Choice(fits=[fitted], trials=[Trial(name, n, evidence, 0.0, True)], kept=kept)
 
 
-def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, Tensor, FitResult]:
+def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, FitResult]:
     """On all the kept points where that takes linear time, and otherwise on a subset."""
     everything = kept.nonzero()[:, 0]
     n, mean, likelihood = len(everything), _mean_for(kernel, len(everything)), ComplexGaussianLikelihood()
@@ -96,7 +94,7 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, T
         known: ComplexLikelihood | None = part.noise and FixedNoiseComplexGaussianLikelihood(*part.noise)
         return ComplexExactGP(part.x, part.y, known or likelihood, kernel, mean)
 
-    size = POLISH_SIZE if task.num_inducing is None else SPARSE_SUBSET_SIZE
+    size = constants.SUBSETS[-1] if task.num_inducing is None else SPARSE_SUBSET_SIZE
     whole = model_on(everything)
     if n <= size or isinstance(Objective(whole).solver(), StateSpace):
         size = n
@@ -105,14 +103,8 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, T
     model = whole if size == n else model_on(rows)
     result = fit(model, restarts=3 if n <= _SMALL else 1, **options)  # type: ignore[arg-type]
     if size < n and Objective(whole).solver() is not None:
-        return whole, everything, fit(whole, initialize=False, **options)  # type: ignore[arg-type]
-    return model, rows, result
-
-
-def _reviewed(task: Task, model: ComplexExactGP, kept: Tensor, rows: Tensor) -> Tensor:
-    noise = (task.noise or model.likelihood.noise_at(task.y)).covariance.detach()
-    misses = outliers.misses(model, task.x, task.y, noise, rows)
-    return outliers.reviewed(task.y, kept, *misses, task.x.size(-1) == 1 and not task.x.is_complex())
+        return whole, fit(whole, initialize=False, **options)  # type: ignore[arg-type]
+    return model, result
 
 
 def _mean_for(kernel: Kernel, n: int) -> nn.Module:

@@ -9,45 +9,47 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..embedding import squared_modulus
-from ..families.candidates import Candidate, Field
-from ..families.real_valued import real_kernel
-from ..fitting.objective import noise_floor
-from .doubt import num_fitted, widening
+from ..evidence.constants import FEWEST_FOR_NOISE
+from ..evidence.model import Model
+from ..evidence.newton import Candidate, climb
+from ..families.lines import Matern
+from . import doubt
 
-_FEWEST_POINTS = 16
-_HEAVY = 5.0
 _LENGTHSCALE = 100.0
 """In mean spacings: so long that Matérn-1/2 interpolates linearly, and Matérn-3/2 as a cubic spline."""
 
 
-@torch.no_grad()
-def better_interpolant(winner: Candidate) -> Field | None:
-    """The linear or the cubic one, if its leave-one-out error is below the winner's."""
-    problem = replace(winner.problem, noise_design=None)
-    n, span = len(problem.y), problem.x.real.max() - problem.x.real.min()
-    if not problem.is_one_axis or problem.noise is not None or n < _FEWEST_POINTS or not span > 0:
+class Interpolant(Matern):
+    @property
+    def name(self) -> str:
+        return f"{super().name}, interpolating"
+
+
+@torch.inference_mode()
+def better_interpolant(winner: Candidate) -> Candidate | None:
+    """The linear or the cubic one, if its leave-one-out error is below the winner's final prediction error."""
+    data, mask = winner.model.data, winner.model.outlier_mask
+    if not (data.is_one_axis and data.learns_noise and len(data) >= FEWEST_FOR_NOISE and data.x[-1] > data.x[0]):
         return None
-    errors, found = _errors(winner)[0], None
-    least = errors.mean().item()
-    if least > _HEAVY * errors.median():  # a few errors decide, and the winner was tuned to just those
-        least *= widening(n, num_fitted(winner.model))
-    for nu in (0.5, 1.5):
-        model = problem.model(real_kernel(nu))
-        model.covar_module.base_kernel.base_kernel.lengthscale = _LENGTHSCALE * span / n
-        model.likelihood.noise = floor = 10 * noise_floor(span.dtype)
-        error, scale = (values.mean().item() for values in _errors(Candidate(model, problem, 0.0, 0.0)))
-        if 0 < error < (least if nu == 0.5 else min(least, errors.mean().item())):
-            model.covar_module.outputscale, model.likelihood.noise = scale, scale * floor
-            least, found = error, replace(problem.scored(model), note=", interpolating")
-    return Field([problem], [found]) if found is not None and math.isfinite(found.evidence) else None
+    if winner.model.is_shared:
+        return None
 
+    def scored(nu: float, variance: float) -> Candidate:
+        length = _LENGTHSCALE * (data.x[-1] - data.x[0]).item() / len(data)
+        component = Interpolant(data.full(math.log(variance), 1, 1), data.full(math.log(length), 1, 1), nu)
+        model = replace(Model.blank(data), components=(component,), outlier_variances=mask * 1e4 * (1 + variance))
+        return climb([model.with_noise(10 * model.floor[0])], most_steps=0)
 
-def _errors(candidate: Candidate) -> tuple[Tensor, Tensor]:
-    """The squared error of leaving out each point, and the same in units of its own variance."""
-    residual = candidate.problem.y - candidate.model.mean_module.constant
-    fit = candidate.solver().condition(residual[:, None])
-    squares, precisions = squared_modulus(fit.weights()[:, 0]), fit.precisions()
-    return squares / precisions.square(), squares / precisions
+    def error(candidate: Candidate) -> float:
+        return math.inf if candidate.has_failed else squared_modulus(candidate.errors[~mask]).mean().item()
+
+    best = min((scored(nu, 1.0) for nu in (0.5, 1.5)), key=error)
+    if not 0 < error(best) < error(winner) * doubt.widening(len(data), doubt.degrees_of_freedom(winner.model, 1)):
+        return None
+    [component] = best.model.components
+    assert isinstance(component, Interpolant)
+    best = scored(component.nu, best.surprises[~mask].mean().item())
+    # If it is a nat a point behind, a few errors have decided, as where a narrow band is barely sampled.
+    return best if best.score > winner.score - len(data) else None

@@ -6,49 +6,52 @@ symmetry, and keeps the forms that take linear time.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..families.candidates import Candidate, Field
-from ..families.hooks import reflect
-from .doubt import weighted_rivals
+from ..evidence.newton import Candidate, climb
+from ..evidence.solver import TooSlowError
 
 _MOST_RIVALS = 4
 _MOST_LOSS = 2.0
 """Nats of evidence a point: what it costs to explain a misfit by e times the noise."""
 
 
-def with_image(values: Tensor, image: Tensor | None = None) -> Tensor:
+def with_image(values: Tensor, image: Tensor | None = None, dim: int = 0) -> Tensor:
     """Sorted values, after those of their mirror image."""
-    return torch.cat([(values if image is None else image).flip(0), values])
+    return torch.cat([(values if image is None else image).flip(dim), values], dim)
 
 
-def mirrored(field: Field) -> Field | None:
+def mirrored(rivals: list[tuple[Candidate, float]]) -> list[Candidate] | None:
     """The best candidates, refitted under the symmetry. None if zero is too far off, or the data refute it."""
-    problem = field.leader.problem
-    zero = -problem.units.x_offset / problem.units.x_scale
-    if field.leader.note or problem.units.is_log or problem.x.min() - zero > problem.x.max() - problem.x.min():
+    leader, data = rivals[0][0], rivals[0][0].model.data
+    zero = -data.units[0].x_offset / data.units[0].x_scale
+    if data.is_log or data.x.min() - zero > data.x.max() - data.x.min():
         return None
-    rivals = [c for c, _ in weighted_rivals(field) if not c.problem.units.is_log][:_MOST_RIVALS]
-    found = [_mirrored(candidate, zero) for candidate in rivals]
-    least = field.leader.evidence - _MOST_LOSS * len(problem.y)
-    return Field(field.problems, found) if found[0].evidence > least else None
+    found = []
+    with suppress(TooSlowError):
+        for candidate in [candidate for candidate, _ in rivals if not candidate.model.data.is_log][:_MOST_RIVALS]:
+            found.append(_mirrored(candidate, zero))
+    return found if found and found[0].log_evidence > leader.log_evidence - _MOST_LOSS * len(data) else None
 
 
 def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
-    half = candidate.problem
-    problem = replace(
+    model, half = candidate.model, candidate.model.data
+    data = replace(
         half,
         x=with_image(half.x, 2 * zero - half.x),
-        y=with_image(half.y, (half.y - half.zero).conj() + half.zero),
-        noise=half.noise and half.noise.map(with_image),
-        noise_design=None if half.noise_design is None else with_image(half.noise_design),
+        y=with_image(half.y, (half.y - half.origin).conj() + half.origin, 1),
+        known_noise=with_image(half.known_noise, dim=1),
     )
-    model = problem.model(candidate.kernel, like=candidate)
-    model.mean_module.constant = (model.mean_module.constant - half.zero).real + half.zero
-    for module in list(model.modules()):
-        reflect(module, zero)
-    fitted = problem.climbed(model, max_iterations=8 if half.is_long else 30)
-    return replace(fitted, evidence=fitted.evidence / 2, penalty=candidate.penalty, copies=2, note=", mirrored")
+    both = replace(
+        model,
+        data=data,
+        components=tuple(component.with_image(zero) for component in model.components),
+        noise_design=with_image(model.noise_design, dim=1),
+        outlier_variances=with_image(model.outlier_variances, dim=1),
+    )
+    fitted = climb([both])
+    return replace(fitted, log_evidence=fitted.log_evidence / 2, penalty=candidate.penalty)

@@ -1,4 +1,4 @@
-"""Noise that changes along x, or with the size of the signal."""
+"""Moves to noise that changes along x or with the size of the signal, and to improper models."""
 
 from __future__ import annotations
 
@@ -11,14 +11,11 @@ import torch
 from torch import Tensor
 
 from ..embedding import squared_modulus
-from ..families.candidates import Candidate
+from ..evidence.constants import CHOICE_FEE, FEWEST_FOR_NOISE, JUNK, LEAST_GAIN_PER_POINT, OUTLIER_GATE
+from ..evidence.model import Model
+from ..evidence.newton import Candidate
+from ..families import Starts
 
-FEWEST_POINTS = 16
-STRONG_EVIDENCE = 3.0
-"""Nats, after Kass and Raftery. Several shapes are tried, and one may fit by luck."""
-_LEAST_GAIN = 0.01
-_EXACT = 1e-9
-"""Noise below this share of the data's variance is rounding."""
 _KNOTS = (2, 3, 5, 9)
 _POINTS_PER_KNOT = 8
 _MOST_STEPS = 4
@@ -29,57 +26,66 @@ _FLOORS = (1e-6, 1e-3, 1e-1)
 class _Shape(NamedTuple):
     design: Tensor
     coefficients: Tensor
-    gain: float
+    fee: float
+    score: float
 
 
-def with_changing_noise(candidate: Candidate) -> Candidate:
-    """The candidate with the shape of noise that pays best, if any does."""
-    if not candidate.problem.is_one_axis or candidate.model.likelihood.noise < _EXACT:
-        return candidate
-    result = candidate
-    for _ in range(
-        1 if candidate.problem.is_long else 3
-    ):  # the first errors are those of a fit that loud points have bent
-        shaped = _reshaped(result) if len(result.problem.y) >= FEWEST_POINTS else None
-        if shaped is None or not shaped.score > result.score + _margin(result):
-            break
-        result = shaped
-    return result
+def changing(candidate: Candidate) -> Starts:
+    """Shapes of noise are screened on the leave-one-out errors, and the best is proposed."""
+    model, data = candidate.model, candidate.model.data
+    if not (data.is_one_axis and len(data.y) == 1 and len(data) >= FEWEST_FOR_NOISE and _has_noise(candidate)):
+        return []
+    noise, variances = (model.learned_noise + model.floor)[0], (candidate.variances + model.outlier_variances)[0]
+    # The share of each error's variance that is noise: how much that point says about it.
+    shares = noise / variances
+    sizes, signal = shares * squared_modulus(candidate.errors[0]), data.y[0] - shares * candidate.errors[0]
+    sizes = torch.where(model.outlier_mask[0], noise, sizes)
+    each = math.log(2 * len(data)) / 2
+    designs = [(design, CHOICE_FEE) for design in _smooth_designs(squared_modulus(signal - data.origin[0]))]
+    designs += [(design, CHOICE_FEE + each * design.size(1)) for design in _step_designs(sizes, shares)]
+    shapes = [_fitted(_shared_by_repeats(design, data.x), sizes, shares, fee) for design, fee in designs]
+    shapes = [shape for shape in shapes if not is_junk((shape.design @ shape.coefficients).exp())]
+    present = -(shares * (noise.log() + sizes / noise)).sum() - model.noise_fee - each * len(model.noise_design)
+    best = max(shapes, key=lambda shape: shape.score, default=None)
+    # The errors are those of a fit that the loud points have bent, so they understate the gain.
+    margin = LEAST_GAIN_PER_POINT * len(data) + (1.0 if model.has_changing_noise else -CHOICE_FEE)
+    if best is None or not best.score > present + margin:
+        return []
+    return [replace(model, noise_design=best.design.mT, noise_values=best.coefficients[None], noise_fee=best.fee)]
 
 
-def _margin(candidate: Candidate) -> float:
-    """On a long record a change must also be worth its refit."""
-    return max(STRONG_EVIDENCE, _LEAST_GAIN * len(candidate.problem.y))
+def steady(candidate: Candidate) -> Starts:
+    """The reverse. What looked like noise to an early fit may have been signal."""
+    return [_with_one_noise(candidate.model)] if candidate.model.has_changing_noise else []
 
 
-def _reshaped(candidate: Candidate) -> Candidate | None:
-    """Shapes are screened on the leave-one-out errors, and the best is fitted."""
-    problem, model = candidate.problem, candidate.model
-    with torch.no_grad():
-        fit = candidate.solver().condition((problem.y - model.mean_module.constant)[:, None])
-        noise, weights, precisions = (
-            model.likelihood.noise_at(problem.y).covariance,
-            fit.weights()[:, 0],
-            fit.precisions(),
-        )
-        # The share of each error's variance that is noise: how much that point says about it.
-        shares, sizes = noise * precisions, noise * squared_modulus(weights) / precisions
-        signal = problem.y - noise * weights - problem.zero
-        fee = math.log(2 * len(sizes)) / 2
-        designs = [(design, fee) for design in _smooth_designs(squared_modulus(signal))]
-        designs += [(design, 2 * fee) for design in _step_designs(sizes, shares)]
-        shapes = [_fitted(_shared_by_repeats(design, problem.x), sizes, shares, price) for design, price in designs]
-        shape = max(shapes, key=lambda shape: shape.gain)
-        present = (
-            -(shares * (noise.log() + sizes / noise)).sum()
-            - fee * getattr(model.likelihood, "shape", noise[:0]).numel()
-        )
-        if not shape.gain > present + _margin(candidate):
-            return None
-    shaped = replace(problem, noise_design=shape.design).model(candidate.kernel, like=candidate)
-    shaped.likelihood.noise = shape.coefficients[0].exp()
-    shaped.likelihood.shape.data.copy_(shape.coefficients[1:])
-    return replace(problem, noise_design=shape.design).climbed(shaped, max_iterations=8 if problem.is_long else 30)
+def improper(candidate: Candidate) -> Starts:
+    """In place of changing noise, which its heavy tails can pass for."""
+    model = candidate.model
+    if model.has_improper_noise or not _has_noise(candidate):
+        return []
+    return [replace(_with_one_noise(model), circularity=model.data.full(0.0, 2))]
+
+
+def widely_linear(candidate: Candidate) -> Starts:
+    """From proper, and from moderately elliptical along four axes."""
+    model = candidate.model
+    mixings = model.values.new_tensor([[0, 0], [0.3, 0], [-0.3, 0], [0, 0.3], [0, -0.3]])
+    return [] if model.is_widely_linear else [replace(model, mixing=mixing[None]) for mixing in mixings]
+
+
+def _with_one_noise(model: Model) -> Model:
+    return replace(model.on(model.data), outlier_variances=model.outlier_variances)
+
+
+def _has_noise(candidate: Candidate) -> bool:
+    """Learned, and well above rounding. Otherwise a shape would gain only by slipping under the floor."""
+    return bool(candidate.model.learned_noise.max() > 100 * candidate.model.floor)
+
+
+def is_junk(noise: Tensor) -> bool:
+    """A stretch as loud as the signal is a run of outliers, or a part of the signal that the kernel has missed."""
+    return bool(noise.max() > JUNK and noise.max() > OUTLIER_GATE**2 * noise.min())
 
 
 def _shared_by_repeats(design: Tensor, x: Tensor) -> Tensor:
@@ -132,8 +138,8 @@ def _fitted(design: Tensor, sizes: Tensor, shares: Tensor, fee: float) -> _Shape
     for _ in range(20):
         step = torch.linalg.solve(information, full.mT @ (shares * (sizes / (full @ coefficients).exp() - 1)))
         coefficients = coefficients + step / step.abs().max().clamp_min(1)
-        if step.abs().max() < 0.02:
+        if step.abs().max() < 0.2:
             break
     fitted = full @ coefficients
-    gain = -(shares * (fitted + sizes / fitted.exp())).sum().nan_to_num(math.inf).item() - fee * design.size(1)
-    return _Shape(design, coefficients, gain)
+    loss = (shares * (fitted + sizes / fitted.exp())).sum().nan_to_num(math.inf).item()
+    return _Shape(full, coefficients, fee, -loss - fee - full.size(1) * math.log(2 * len(full)) / 2)

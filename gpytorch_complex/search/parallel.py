@@ -13,10 +13,10 @@ import torch
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import threadpool_limits
 
-from ..progress import progress_bar
+from .._helpers.progress import progress_bar
+from ..evidence import constants
 from ..settings import MEMORY_LIMIT, memory_limit
 from .task import Task
-from .tournament import SCREENING_SIZE
 
 _ONE_AT_A_TIME = threading.RLock()
 """GPyTorch's settings and Python's warning filters belong to the process, so its threads must take turns."""
@@ -60,7 +60,7 @@ def repeatable(task: Task, num_threads: int) -> Iterator[None]:
     """Another number of threads rounds sums differently, which can tip a search. On few points one is fastest."""
     with _ONE_AT_A_TIME, threadpool_limits(1, "blas"), torch.inference_mode(False):
         before = torch.get_num_threads()
-        torch.set_num_threads(1 if len(task.y) <= SCREENING_SIZE else num_threads)
+        torch.set_num_threads(1 if len(task.y) <= constants.SUBSETS[0] else num_threads)
         try:
             yield
         finally:

@@ -11,8 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from ..embedding import squared_modulus
-from ..families.candidates import MEAN_PRIOR
-from ..families.real_valued import real_kernel
+from ..evidence.constants import MEAN_VARIANCE
+from ..families.lines import real_kernel
 from ..fitting.objective import Objective
 from ..likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..models import ComplexExactGP, ComplexSparseGP
@@ -114,10 +114,19 @@ def _is_cheap(model: ComplexExactGP) -> bool:
 
 
 def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float, vote: float) -> Member:
-    has_constant = hasattr(fitted.mean, "constant")
-    mean_prior = MEAN_PRIOR * squared_modulus(task.y - task.y.mean()).mean().item() * has_constant
+    power = squared_modulus(task.y - task.y.mean()).mean().item()
+    mean_prior = MEAN_VARIANCE * power if hasattr(fitted.mean, "constant") else 0.0
     learned_noise = task.noise is None and isinstance(model.likelihood, FixedNoiseComplexGaussianLikelihood)
-    return Member(model, weight, vote, fitted.widening, mean_prior, fitted.is_log, learned_noise, fitted.is_mirrored)
+    return Member(
+        model,
+        weight=weight,
+        vote=vote,
+        widening=fitted.widening,
+        mean_prior=mean_prior,
+        is_log=fitted.is_log,
+        learned_noise=learned_noise,
+        is_mirrored=fitted.is_mirrored,
+    )
 
 
 def _noise_std(members: list[Member]) -> float:

@@ -10,7 +10,8 @@ import gpytorch
 import numpy as np
 from torch import Tensor
 
-from ..families.hooks import findings
+from ..families.words import findings
+from .ensemble import Member
 
 _NARROW, _VISIBLE, _SIGMAS = 0.15, 0.1, 5.0
 """The half-width of one resonance among several against the band; its height against the signal and the noise."""
@@ -75,7 +76,9 @@ class Report:
 
     def _table(self) -> list[str]:
         width, weights = max(len(trial.kernel) for trial in self.trials), dict(self.weights)
-        lines = [f"  {'kernel':{width}}  points  log evidence  penalty     score" + "  weight" * bool(weights)]
+        lines = [f"  {'kernel':{width}}  points  log evidence  penalty     score"]
+        if weights:
+            lines[0] += "  weight"
         final = next(trial.num_points for trial in self.trials if trial.won)
         ranked = sorted(self.trials, key=lambda t: (t.num_points != final, -t.num_points, t.penalty - t.log_evidence))
         for name, n, evidence, penalty, won in ranked:
@@ -101,7 +104,9 @@ class Report:
         lines = _listed({"delays (if x is a frequency)" if has_paths else "delays": delays})
         if self.noise_std is not None:
             lines.append(f"noise standard deviation: {self.noise_std:.3g}")
-        return lines + [f"outliers: {self.num_outliers}"] * bool(self.num_outliers)
+        if self.num_outliers:
+            lines.append(f"outliers: {self.num_outliers}")
+        return lines
 
 
 class Reports(list):
@@ -120,11 +125,12 @@ class Reports(list):
         return "\n".join(lines)
 
 
-def resonances(model: gpytorch.models.ExactGP, report: Report) -> np.ndarray:
+def resonances(member: Member, report: Report) -> np.ndarray:
     """The poles that show as a peak, a dip or a loop of their own. The others only shape the background."""
+    model = member.model
     poles, heights = _gathered(model, "poles"), _gathered(model, "residues")
     x, y = _numpy(model.train_inputs[0])[:, 0].real, abs(_numpy(model.train_targets))
-    x, y = (x[x > 0], y[x > 0]) if report.winner.endswith("mirrored") else (x, y)
+    x, y = (x[x > 0], y[x > 0]) if member.is_mirrored else (x, y)
     if not len(poles):
         return poles
     axis = np.log(x) if report.is_log else x

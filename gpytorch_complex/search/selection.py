@@ -1,37 +1,43 @@
-"""The automatic choice of a kernel: into standard units, through the search, and back."""
+"""From a column in the user's units to the search, and from its candidates back to GPyTorch's modules."""
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import torch
 from gpytorch.kernels import Kernel
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor, nn
-from tqdm import tqdm
 
-from ..families.candidates import Candidate, Problem
-from ..families.shaped_noise import ShapedNoise
-from ..families.units import Units
-from ..fitting.fit import Climber
-from ..likelihoods import ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
-from ..progress import name_stage, progress_bar
-from ..settings import memory_limit
-from . import doubt
-from .cleaning import Outcome, search
+from .. import kernels
+from ..evidence import constants
+from ..evidence.data import GAP, Data
+from ..evidence.model import Model
+from ..evidence.newton import Candidate, climb
+from ..evidence.slopes import solver_for
+from ..evidence.solver import TooSlowError
+from ..evidence.units import Units
+from ..families.rational import delayed_kernel
+from ..likelihoods import (
+    ComplexGaussianLikelihood,
+    ComplexLikelihood,
+    FixedNoiseComplexGaussianLikelihood,
+    ImproperGaussianLikelihood,
+)
+from ..means import ComplexConstantMean
+from . import doubt, outliers
+from .interpolation import better_interpolant
+from .loop import Search
 from .mirror import mirrored
 from .report import Trial
+from .stages import search, searching
 from .task import Task
-from .tournament import SCREENING_SIZE
-
-_MAX_ITERATIONS = 80
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Fitted:
     """A model's modules in the user's units, and how far it is believed. Known noise replaces the likelihood."""
 
@@ -45,77 +51,165 @@ class Fitted:
     is_mirrored: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Choice:
     """The winner and its rivals, all that was tried, and which points are no outliers.
 
     Attributes:
         sharp: The winner with its poles taken as exact, which gives the better mean and too narrow a band.
+        winner: In standard units, with its curvature. None for a given kernel.
     """
 
     fits: list[Fitted]
     trials: list[Trial]
     kept: Tensor
     sharp: Fitted | None = None
+    winner: Candidate | None = None
 
 
-def choose_kernel(task: Task) -> Choice:
-    with searching(task) as bar:
-        outcome = search(problems_of(task, bar), task.is_robust, bar)
-        name_stage(bar, "weighing the rivals")
-        return choice_of(outcome)
+@dataclass(frozen=True, kw_only=True)
+class SharedShape:
+    """What a group of columns has learned, for one of them.
+
+    Attributes:
+        x: The points of all the columns, which set the units.
+        is_binding: The column must take it, even if a kernel of its own would do better.
+    """
+
+    x: Tensor
+    model: Model
+    num_sharing: int
+    is_binding: bool
 
 
-@contextmanager
-def searching(task: Task) -> Iterator[tqdm]:
-    """Dense matrices are small in here, so the memory limit is left to decide about the final model."""
-    with progress_bar(task.progress, "", total=1) as bar, warnings.catch_warnings(), memory_limit(math.inf):
-        warnings.simplefilter("ignore", NumericalWarning)
-        yield bar
+def choose_kernel(task: Task, shape: SharedShape | None = None) -> Choice:
+    axes = axes_of([task], task.x if shape is None else shape.x)
+    with searching(task.progress) as bar:
+        if shape is None:
+            return _choice_of(task, axes, search(axes, task.generator(), bar), 1)
+        stages = search(axes, task.generator(), bar, [shape.model], shape.is_binding)
+        return _choice_of(task, axes, stages, shape.num_sharing)
 
 
-def problems_of(task: Task, bar: tqdm, all_x: Tensor | None = None) -> list[Problem]:
-    """One for each axis worth trying, the linear one first. Columns that may share take the units of `all_x`."""
-    x, y, generator = task.x if all_x is None else all_x, task.y, task.generator()
-    axes = [Units.of(x, y), *([Units.of(x, y, is_log=True)] if _spans_decades(x) else [])]
-    noise = None if task.noise is None else axes[0].standard_noise(task.noise)
-    climber = Climber(_MAX_ITERATIONS, lambda: bar.update(0))
-    return [
-        Problem(u.standard_x(task.x), u.standard_y(y), noise, u, climber, generator, task.is_response) for u in axes
-    ]
+def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None = None) -> list[Data]:
+    """The data on each axis worth trying: one task at its own points, or several at these `rows` of `all_x`."""
+    first, x = tasks[0], tasks[0].x if rows is None else all_x
+
+    def spread(columns: list[Tensor], fill: float) -> Tensor:
+        if rows is None:
+            return torch.stack(columns)
+        return torch.stack(
+            [each.new_full((len(x),), fill).index_copy(0, at, each) for each, at in zip(columns, rows, strict=True)]
+        )
+
+    axes = []
+    for is_log in (False, True) if _spans_decades(all_x) else (False,):
+        units = [Units.of(all_x, task.y, is_log) for task in tasks]
+        pairs = list(zip(tasks, units, strict=True))
+        known = [
+            torch.zeros_like(task.y.real) if task.noise is None else task.noise.covariance / u.y_scale**2
+            for task, u in pairs
+        ]
+        pseudo = None if first.noise is None else units[0].standard_noise(first.noise).pseudo_covariance
+        axes.append(
+            Data(
+                x=units[0].standard_x(x),
+                y=spread([each.standard_y(task.y) for task, each in pairs], 0),
+                known_noise=spread(known, GAP),
+                known_pseudo_noise=None if pseudo is None or rows is not None else pseudo[None],
+                units=units,
+                learns_noise=first.noise is None,
+                is_robust=first.is_robust,
+                is_response=first.is_response,
+            )
+        )
+    return axes
 
 
-def choice_of(outcome: Outcome, waived: float = 0.0) -> Choice:
-    """`waived` is how many of the winner's fitted degrees of freedom other columns have paid for."""
-    rounds, trials = list(outcome.rounds), {}
-    if rounds[-1].linear.is_response and (symmetric := mirrored(rounds[-1])) is not None:
-        rounds.append(symmetric)
-    final = rounds[-1]
-    for field in rounds:
-        for candidate in field.distinct():
-            if math.isfinite(candidate.evidence) or candidate is final.leader or not candidate.problem.is_long:
-                trial = _trial(candidate, candidate is final.leader)
-                trials[trial.kernel, trial.num_points] = trial
-    rivals = doubt.weighted_rivals(final)
-    fits = [_restored(candidate, weight, waived * (candidate is final.leader)) for candidate, weight in rivals]
-    has_doubt = doubt.holds_own_doubt(final.leader)
-    sharp = _restored(*rivals[0], waived, is_sharp=True) if has_doubt and len(outcome.kept) <= SCREENING_SIZE else None
-    return Choice(fits, list(trials.values()), outcome.kept, sharp)
+def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: int) -> Choice:
+    final, trials = stages[-1], {}
+    if final.leader.has_failed:
+        raise ValueError("Every kernel failed numerically on these data. Check y and the noise for extreme values.")
+    for stage in stages:
+        for candidate in sorted(stage.tried, key=lambda candidate: candidate.score):
+            trial = _trial(candidate, won=False)
+            trials[trial.kernel, trial.num_points] = trial
+    leader = final.leader.model
+    is_whole = len(leader.data) == len(task.y)
+    [data] = [each for each in axes if each.is_log == leader.data.is_log]
+    kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
+    interpolant = better_interpolant(final.leader) if is_whole else None
+    rivals = doubt.weighted_rivals(final.tried if interpolant is None else [interpolant])
+    symmetric = mirrored(rivals) if task.is_response and is_whole else None
+    rivals = rivals if symmetric is None else doubt.weighted_rivals(symmetric)
+    (winner, weight), is_mirrored = rivals[0], symmetric is not None
+    for candidate in reversed(symmetric or [winner]):
+        trial = _trial(candidate, candidate is winner, is_mirrored)
+        trials[trial.kernel, trial.num_points] = trial
 
+    def fitted(candidate: Candidate, model: Model, weight: float) -> Fitted:
+        kernel, mean, likelihood = _modules(model if is_whole else model.on(model.data), is_mirrored)
+        num_points = int((~model.outlier_mask).sum())
+        return Fitted(
+            name=_trial(candidate, False, is_mirrored).kernel,
+            kernel=kernel,
+            mean=mean,
+            likelihood=likelihood,
+            weight=weight,
+            widening=doubt.widening(num_points, doubt.degrees_of_freedom(candidate.model, num_sharing)),
+            is_log=model.data.is_log,
+            is_mirrored=is_mirrored,
+        )
 
-def _restored(candidate: Candidate, weight: float, waived: float, is_sharp: bool = False) -> Fitted:
-    problem = candidate.problem
-    model = candidate.copy_of_model().requires_grad_(True) if is_sharp else doubt.with_own_doubt(candidate)
-    units, likelihood = problem.units, model.likelihood
-    widening = doubt.widening(len(problem.y), doubt.num_fitted(model) - waived)
-    units.restore(model.mean_module)
-    units.restore(likelihood)
-    if isinstance(likelihood, ShapedNoise):
-        likelihood = FixedNoiseComplexGaussianLikelihood(likelihood.noise_at(problem.y).covariance)
-    kernel = units.restore_kernel(model.covar_module)
-    return Fitted(
-        candidate.name, kernel, model.mean_module, likelihood, weight, widening, units.is_log, candidate.copies > 1
+    models = [_with_own_doubt(candidate.model) for candidate, _ in rivals]
+    is_sharp = models[0] is not winner.model and len(task.y) <= constants.SUBSETS[0]
+    return Choice(
+        fits=[fitted(candidate, model, weight) for (candidate, weight), model in zip(rivals, models, strict=True)],
+        trials=list(trials.values()),
+        kept=kept,
+        sharp=fitted(winner, winner.model, weight) if is_sharp else None,
+        winner=winner,
     )
+
+
+def _with_own_doubt(model: Model) -> Model:
+    """With what doubt its components can hold, and its other hyperparameters refitted to suit."""
+    components = tuple(component.with_own_doubt(model.data) for component in model.components)
+    if components == model.components:
+        return model
+    try:
+        return climb([model.with_components(*components)], most_steps=5).model
+    except TooSlowError:
+        return model.with_components(*components)
+
+
+def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, ComplexLikelihood]:
+    data, [units] = model.data, model.data.units
+    kernel = reduce(add, (component.kernel() for component in model.components))
+    if model.is_delayed:
+        kernel = delayed_kernel(kernel, model.delay[0, 0])
+    if model.is_widely_linear:
+        kernel = kernels.WidelyLinearKernel(kernel).to(model.mixing).initialize(mixing=torch.complex(*model.mixing[0]))
+
+    ones = torch.ones_like(data.y)
+    whitened = solver_for(model).whiten(torch.stack([ones, 1j * ones, data.y], 1))[0]
+    constant = (
+        constants.MEAN_VARIANCE * torch.complex(*(whitened[:2].conj() @ whitened[2]).real) * units.y_scale
+        + units.y_offset
+    )
+    mean = ComplexConstantMean().to(model.mixing)
+    mean.constant = constant.real if is_mirrored else constant
+
+    noise = ((model.learned_noise + model.floor) * units.y_scale**2)[0]
+    likelihood: ComplexLikelihood
+    if model.has_changing_noise:
+        likelihood = FixedNoiseComplexGaussianLikelihood(noise[~model.outlier_mask[0]])
+    elif model.has_improper_noise and model.pseudo_noise is not None:
+        likelihood = ImproperGaussianLikelihood().to(noise).initialize(noise=noise[0])
+        likelihood.pseudo_noise = model.pseudo_noise[0, 0] * units.y_scale**2
+    else:
+        likelihood = ComplexGaussianLikelihood().to(noise).initialize(noise=noise[0])
+    return units.restore_kernel(kernel), mean, likelihood
 
 
 def _spans_decades(x: Tensor) -> bool:
@@ -128,7 +222,8 @@ def _spans_decades(x: Tensor) -> bool:
     return bool(logarithmic < linear)
 
 
-def _trial(candidate: Candidate, won: bool) -> Trial:
-    n = len(candidate.problem.y) // candidate.copies
-    evidence = candidate.evidence - 2 * n * math.log(candidate.problem.units.y_scale)
-    return Trial(candidate.name, n, evidence, candidate.penalty, won)
+def _trial(candidate: Candidate, won: bool, is_mirrored: bool = False) -> Trial:
+    data, name = candidate.model.data, candidate.model.name
+    n = len(data) // 2 if is_mirrored else len(data)
+    evidence = candidate.log_evidence - 2 * n * math.log(data.units[0].y_scale)
+    return Trial(f"{name}, mirrored" if is_mirrored else name, n, evidence, candidate.penalty, won)

@@ -8,8 +8,8 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 
+from ..distributions import ComplexMultivariateNormal
 from .callers import locals_of
-from .distributions import ComplexMultivariateNormal
 
 
 def refuse_stock_misuse(distribution: MultivariateNormal) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from .estimator import ComplexGPRegressor
+from ..estimator import ComplexGPRegressor
 
 
 def most_informative(estimator: ComplexGPRegressor, candidates: np.ndarray, count: int, apart: int) -> np.ndarray:

@@ -31,19 +31,10 @@ def tie(models: Sequence[ComplexExactGP]) -> None:
             target._parameters[name] = source._parameters[name]
 
 
-def num_shared(kernel: nn.Module) -> int:
-    return sum(getattr(module, name).numel() for module, name in shape_of(kernel))
-
-
 def freeze_shape(kernel: nn.Module, is_frozen: bool = True) -> Any:
     for module, name in shape_of(kernel):
         getattr(module, name).requires_grad_(not is_frozen)
     return kernel
-
-
-def has_frozen_shape(kernel: nn.Module) -> bool:
-    flags = [getattr(module, name).requires_grad for module, name in shape_of(kernel)]
-    return bool(flags) and not any(flags)
 
 
 class TiedObjective(Objective):

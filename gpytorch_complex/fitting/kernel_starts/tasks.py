@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import kernels
-from ..embedding import squared_modulus
-from ..fitting.coordinates import kernel_steps
-from ..fitting.objective import Objective
-from ..fitting.starts import Guess, assign, first_of_batch, restart_kernel, scan_rows, start_kernel
-from ..operators import evaluate, select
-from ..operators.dense_solver import DenseSolver
+from ... import kernels
+from ...embedding import squared_modulus
+from ...operators import evaluate, select
+from ...operators.dense_solver import DenseSolver
+from ..coordinates import kernel_steps
+from ..objective import Objective
+from ..starts import Guess, assign, first_of_batch, restart_kernel, scan_rows, start_kernel
 
 _OWN_SHARE = 0.1
 """Of each task's variance, how much starts as its own."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .embedding import Moments, as_complex
+from ..embedding import Moments, as_complex
 from .tensors import as_array, as_inputs, cast
 
 

@@ -11,8 +11,8 @@ import torch
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
-from .embedding import from_pairs, to_pairs
-from .parameters import hyperparameters_of
+from ..embedding import from_pairs, to_pairs
+from ..parameters import hyperparameters_of
 
 
 class ComplexModule(gpytorch.Module):

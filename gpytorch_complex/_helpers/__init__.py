@@ -1,0 +1,1 @@
+"""Small private tools that several layers use."""

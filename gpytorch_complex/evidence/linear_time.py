@@ -1,0 +1,135 @@
+"""Solvers that take linear time on one real input: by low-rank features, and by state space."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..embedding import as_complex, squared_modulus
+from ..operators import cholesky, low_rank, state_space
+from ..operators.state_space_slopes import Sensitivities
+from ..operators.terms import CAUCHY, CONSTANT, Term
+from .constants import MEAN_VARIANCE, MOST_LOW_RANK_WORK, TOLERANCE
+from .model import Model
+from .solver import Sensitivity, Solver, TooSlowError
+
+_RANK_AT_ANY_SIZE = 48
+
+
+class LowRank(Solver):
+    """C = F F^H + noise, for components whose shape is 1 or a Cauchy matrix."""
+
+    def __init__(self, model: Model, forms: list[tuple]) -> None:
+        super().__init__(model)
+        n, self.scale = len(model.data), model.noise.rsqrt()[:, None]
+        most = min(n // 3, max(_RANK_AT_ANY_SIZE, int((MOST_LOW_RANK_WORK / n) ** 0.5)))
+        self.features, self.cauchies = [], []
+        for gain, (shape, rates) in zip(model.gains, forms, strict=True):
+            cauchy = self._cauchy_at_pivots(gain, rates[0], most) if shape == CAUCHY else None
+            if cauchy is not None:  # the Takenaka-Malmquist functions, as in `operators.low_rank`
+                gain = gain * (torch.cat([torch.ones_like(cauchy[:1]), 1 - cauchy[:-1]]).cumprod(0) * cauchy)
+            self.features.append(as_complex(gain))
+            self.cauchies.append(cauchy)
+        mean = torch.full_like(model.data.y[:, None], MEAN_VARIANCE**0.5)
+        self.scaled = torch.cat([*self.features, mean], 1).mul_(self.scale)
+        precision = self.scaled.conj() @ self.scaled.mT
+        precision.diagonal(dim1=1, dim2=2).add_(1)
+        self.lower = torch.linalg.cholesky(precision)
+        self.whitened = self.whiten(model.data.y[:, None])[:, 0]
+        logdet = cholesky.log_determinant(self.lower) + model.noise.log().sum(1)
+        self.loss = (squared_modulus(self.whitened).sum(1) + logdet).sum().item()
+
+    def _cauchy_at_pivots(self, gain: Tensor, rate: Tensor, most: int) -> Tensor:
+        x, ratio = self.model.data.x[:, 0], (gain.abs() * self.scale).amax((0, 1))
+        pivots = low_rank.pivots_of(Term(CAUCHY, ratio[:, None], x, rate), x.new_tensor(TOLERANCE / len(x)), most)
+        if pivots is None:
+            raise TooSlowError
+        t = (x - pivots[:, None]) * rate
+        real = 1 / (1 + t.square())
+        return torch.complex(real, -t * real)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """The standardised residuals, then the coefficients."""
+        vectors = vectors * self.scale
+        coefficients = cholesky.solve(self.lower, (vectors @ self.scaled.mH).mT).mT
+        return torch.cat([vectors - coefficients @ self.scaled, coefficients], -1)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.whitened[:, : len(self.model.data)] * self.scale[:, 0]
+
+    @cached_property
+    def _half_solved(self) -> Tensor:
+        return cholesky.whiten(self.lower, self.scaled.conj())
+
+    @cached_property
+    def _conjugate_solved(self) -> tuple[Tensor, ...]:
+        """conj(C^-1 F) for each component."""
+        solved = cholesky.back_substitute(self.lower, self._half_solved).mul_(self.scale)
+        return solved[:, :-1].split([features.size(1) for features in self.features], 1)
+
+    @cached_property
+    def precisions(self) -> Tensor:
+        leverage = squared_modulus(self._half_solved).sum(1)
+        return (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps) / self.model.noise
+
+    def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
+        features, solved, cauchy = self.features[index], self._conjugate_solved[index], self.cauchies[index]
+        if cauchy is None:
+            return Sensitivity.without_shape(features, vectors, solved)
+        slopes, coefficients = features * (1 - cauchy.cumsum(0)), vectors[:, 0] @ features.mH
+        return Sensitivity(
+            products=(coefficients @ features)[:, None],
+            diagonals=(features * solved).sum(1, keepdim=True),
+            shape_products=(coefficients[:, :1] @ slopes + (vectors[:, 0, :1] @ slopes.mH) @ features)[:, None],
+            shape_traces=2 * (slopes * solved).sum((1, 2)).real[:, None, None],
+        )
+
+
+class StateSpace(Solver):
+    """For Matérn components, one column of y at a time."""
+
+    def __init__(self, model: Model, forms: list[tuple]) -> None:
+        super().__init__(model)
+        x, self.systems, losses = model.data.x[:, 0], [], []
+        for column, y in enumerate(model.data.y):
+            terms = [
+                Term(nu, as_complex(gain)[:, None], x, rate)
+                for gains, (nu, rates) in zip(model.gains, forms, strict=True)
+                for gain, rate in zip(gains[column], rates, strict=True)
+            ]
+            terms.append(Term(CONSTANT, torch.full_like(y[:, None], MEAN_VARIANCE**0.5)))
+            system = state_space.StateSpace(terms, x, model.noise[column])
+            self.systems.append((system, terms))
+            quadratic, logdet = system.quadratic_and_logdet(y[:, None])
+            losses.append(quadratic[0] + logdet)
+        self.loss = torch.stack(losses).sum().item()
+
+    @cached_property
+    def _columns(self) -> list[Sensitivities]:
+        pairs = zip(self.systems, self.model.data.y, strict=True)
+        return [Sensitivities(system.condition(y[:, None]), terms) for (system, terms), y in pairs]
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return torch.stack([column.whiten(rows.mT).mT for column, rows in zip(self._columns, vectors, strict=True)])
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return torch.stack([column.smoother.weights()[:, 0] for column in self._columns])
+
+    @cached_property
+    def precisions(self) -> Tensor:
+        return torch.stack([column.precisions() for column in self._columns])
+
+    def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
+        first = sum(gain.size(1) for gain in self.model.gains[:index])
+        found = [
+            column.of_term(first + i, rows.mT)
+            for column, summands in zip(self._columns, vectors, strict=True)
+            for i, rows in enumerate(summands)
+        ]
+        parts = (torch.stack(part).unflatten(0, vectors.shape[:2]) for part in zip(*found, strict=True))
+        products, diagonals, rate_products, rate_traces = parts
+        return Sensitivity(products.mT, diagonals, -rate_products[:, :, None], -rate_traces[..., None])

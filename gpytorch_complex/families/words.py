@@ -1,0 +1,55 @@
+"""What a report asks of a GPyTorch kernel. A family's file registers the answers for its own kernels."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import singledispatch
+from typing import Any
+
+import torch
+from gpytorch import kernels as stock
+from torch import Tensor
+
+from .. import kernels
+from ..kernels.base import ProductKernel, SumKernel
+
+
+@singledispatch
+def words(kernel: Any) -> str:
+    """Its name in a report."""
+    name = type(kernel).__name__.removesuffix("Kernel")
+    return f"{name}({words(kernel.base_kernel)})" if hasattr(kernel, "base_kernel") else name
+
+
+@singledispatch
+def findings(kernel: Any) -> dict[str, Tensor]:
+    """What it has learned: `frequencies` and `strengths`, `poles` and `residues`, `cables`, `shifts`, `is_log`."""
+    return {}
+
+
+@singledispatch
+def forbids_constant(kernel: Any) -> bool:
+    """Whether a constant mean would break its symmetry."""
+    return False
+
+
+@words.register(stock.ScaleKernel)
+def _scale_words(kernel: Any) -> str:
+    return words(kernel.base_kernel)
+
+
+@words.register(SumKernel)
+@words.register(stock.AdditiveKernel)
+def _sum_words(kernel: Any) -> str:
+    counts = Counter(map(words, kernel.kernels))
+    return " + ".join(name if count == 1 else f"{count} x {name}" for name, count in counts.items())
+
+
+@words.register
+def _product_words(kernel: ProductKernel) -> str:
+    return " * ".join(f"({words(factor)})" for factor in kernel.kernels)
+
+
+@findings.register
+def _log_findings(kernel: kernels.LogInputKernel) -> dict[str, Tensor]:
+    return {"is_log": torch.tensor(True)}

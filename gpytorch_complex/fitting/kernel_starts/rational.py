@@ -1,0 +1,69 @@
+"""The kernels of frequency responses, whose poles start at those of rational fits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ...kernels.base import real_inputs
+from ...kernels.radial import radial
+from ...operators.dense_solver import DenseSolver
+from .. import scans
+from ..coordinates import kernel_steps
+from ..starts import Guess, assign, first_of_batch, start, start_kernel
+
+
+@start_kernel.register
+def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
+    assign(kernel, "decay", guess.lengthscale())
+    assign(kernel, "outputscale", 2 * kernel.decay * guess.power)
+
+
+@start_kernel.register
+def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
+    x, few = real_inputs(kernel, guess.x), guess.few()
+    assign(kernel, "delay", scans.best_cable_delay(few.x, few.y, few.y[:0]))
+    start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
+
+
+@start_kernel.register
+def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
+    """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
+    guess = guess.few()
+    x = real_inputs(kernel, guess.x)
+    background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
+    covariance, candidates, found = (
+        guess.white(1e-3) + background,
+        scans.pole_candidates(x, scans.rational_fits(x, guess.y[None])),
+        [],
+    )
+    for _ in range(kernel.num_poles):
+        whiten = DenseSolver.of(covariance).whiten
+        pole, weight = scans.best_addition(whiten, guess.y, partial(scans.resonances, x), candidates)
+        column = scans.resonances(x, pole)
+        covariance = covariance + weight * column @ column.mH
+        found.append((pole, weight))
+    for name, values in zip(("poles", "weights"), zip(*found, strict=True), strict=True):
+        assign(kernel, name, torch.stack(values))
+
+
+@kernel_steps.register(kernels.ResonanceKernel)
+def _pole_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_poles, (kernel.poles.imag.abs() + spread / n).unsqueeze(-1) / 10
+
+
+@kernel_steps.register(kernels.DelayedKernel)
+def _delay_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_delay, 1 / (4 * math.pi * spread[0])
+
+
+@kernel_steps.register(kernels.MirroredKernel)
+def _centre_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_centre, spread[0] / n / 10

@@ -1,0 +1,138 @@
+"""The loop on ever more of the points, as far as each kind of input can afford."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+from tqdm import tqdm
+
+from .._helpers.progress import progress_bar
+from ..evidence import constants
+from ..evidence.data import Data
+from ..evidence.model import Model
+from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
+from ..evidence.solver import TooSlowError
+from ..families import SEEDERS, SHAPE_MOVES, Move, Starts
+from ..families.lines import Matern
+from ..fitting.objective import random_rows, rows_at_all_scales
+from . import noise, outliers
+from .loop import Search
+
+NOISE_MOVES: dict[str, Move] = {
+    "outliers in place of poles": outliers.in_place_of_poles,
+    "outliers": outliers.reviewed,
+    "a pole in place of outliers": outliers.as_a_resonance,
+    "changing noise": noise.changing,
+    "one noise": noise.steady,
+}
+IMPROPER_MOVES: dict[str, Move] = {"improper noise": noise.improper, "a widely linear signal": noise.widely_linear}
+"""They cost the most, so they are tried on the leader alone."""
+
+
+@contextmanager
+def searching(progress: bool) -> Iterator[tqdm]:
+    with progress_bar(progress, "", total=1) as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)
+        yield bar
+
+
+@torch.inference_mode()
+def search(
+    axes: Sequence[Data], generator: torch.Generator, bar: tqdm, offered: Sequence[Model] = (), is_binding: bool = False
+) -> list[Search]:
+    """The stages, of which the last has the winner.
+
+    Args:
+        axes: The same data on each axis worth trying.
+        generator: For the subsets.
+        bar: Counts the branches.
+        offered: Models that compete beside the seeds.
+        is_binding: There are no seeds, unless no offered model can be fitted.
+    """
+    stages: list[Search] = []
+    for rows in _subsets(axes[0], generator):
+        stage, parts = Search(bar), {data.is_log: data.on(rows) for data in axes}
+        may_compete = axes[0].is_one_axis or len(rows) <= constants.SUBSETS[1]
+        inherited = stages[-1].finalists()[: None if may_compete else 1] if stages else offered
+        heads = [_carried_over(stage, model, parts[model.data.is_log]) for model in inherited]
+        if not stages and not (is_binding and stage.has_leader):
+            _from_seeds(stage, [Model.blank(part) for part in parts.values()], heads)
+        else:
+            stage.grow(heads, _moves() if may_compete else {})
+        if not stage.has_leader:  # none can be afforded on so many points
+            return stages or [stage]
+        stages.append(stage)
+    return stages
+
+
+def _moves() -> dict[str, Move]:
+    return {**SHAPE_MOVES, **NOISE_MOVES}
+
+
+def _subsets(data: Data, generator: torch.Generator) -> Iterator[Tensor]:
+    n = len(data)
+    if not data.is_one_axis:
+        sizes = sorted({min(size, n) for size in constants.SUBSETS})
+        yield from (random_rows(n, size, generator, data.x.device) for size in sizes)
+        return
+    size = constants.LONG_SUBSET if len(data.y) == 1 else constants.SUBSETS[0]
+    if n > size:
+        yield rows_at_all_scales(data.x[:, 0], size, 8, size // 10, generator)
+    yield torch.arange(n, device=data.x.device)
+
+
+def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None]) -> None:
+    """Outliers and changing noise mislead the seeds, so these start again under any that explain much."""
+    heads += _seeded(stage, blanks)
+    if (guess := _hidden_noise(stage)) is not None:
+        heads += [guess, *_seeded(stage, [blank.with_noise_of(guess.model) for blank in blanks])]
+    stage.grow(heads, _moves())
+    for _ in range(constants.MOST_RESTARTS):
+        leader = stage.leader
+        if not _noise_explains_much(leader, stage.tried) or any(map(leader.model.has_noise_of, stage.seeded)):
+            break
+        stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())
+    data = stage.leader.model.data
+    if len(data.y) == 1 and data.may_be_complex and not data.is_response:
+        stage.grow([stage.leader], IMPROPER_MOVES)
+
+
+def _hidden_noise(stage: Search) -> Candidate | None:
+    """Poles can fit junk or a loud stretch, and so hide it. A smooth kernel that is behind them shows it."""
+    smooth = [each for each in stage.tried if isinstance(each.model.components[0], Matern) and not each.has_failed]
+    guess = max(smooth, key=lambda each: each.score, default=None)
+    if guess is None or guess.score > stage.best_score - constants.REACH:
+        return None
+    guess = max(guess, stage.fit(noise.changing(guess), "changing noise") or guess, key=lambda each: each.score)
+    return guess if _noise_explains_much(guess, smooth) else None
+
+
+def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
+    heads: list[Candidate | None] = []
+    stage.seeded += blanks
+    for blank in blanks:
+        for label, seeder in {**SEEDERS, "outliers": outliers.seeds}.items():
+            with suppress(*NUMERICAL_ERRORS, TooSlowError):
+                heads += [stage.fit(starts, label) for starts in seeder(blank)]
+    return heads
+
+
+def _noise_explains_much(candidate: Candidate, others: list[Candidate]) -> bool:
+    """Against the best of those that have one noise for all points and no outliers."""
+    plain = [each.score for each in others if not (each.model.has_changing_noise or each.model.outlier_mask.any())]
+    least = max(constants.REACH, constants.RESTART_GAIN * candidate.model.data.num_observed)
+    return candidate.score - max(plain, default=-torch.inf) > least
+
+
+def _carried_over(stage: Search, model: Model, data: Data) -> Candidate | None:
+    """The new points are reviewed first, or a wild one would throw the climb."""
+    starts: Starts = [model.on(data)]
+    with suppress(TooSlowError):
+        if not (there := climb(starts, most_steps=0)).has_failed:
+            starts = outliers.reviewed(there) or starts
+    return stage.fit(starts, f"the best on {len(data):,} points")
