@@ -15,7 +15,9 @@ RESOLVED_GAP = 3.0
 COMPONENT_FEE = 1.0
 """For each summand, such as a pole, and for a delay. The Occam factor charges nothing for one that does nothing."""
 CHOICE_FEE = 4.0
-"""For a special case, an improper model or changing noise. Several kinds are tried, and one may fit by luck."""
+"""For an improper model or changing noise. Several kinds are tried, and one may fit by luck."""
+SPECIAL_CASE_FEE = 2.0
+"""For a real kernel alone on one axis. Most complex signals turn, if only slowly."""
 OUTLIER_GATE = 25.0
 """An outlier's least squared error, in variances: five deviations, which Gaussian noise never reaches."""
 JUNK = 0.05

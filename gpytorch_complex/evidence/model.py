@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -16,7 +16,15 @@ from torch import Tensor
 from ..embedding import squared_modulus
 from ..fitting.objective import noise_floor
 from ..operators.terms import CONSTANT
-from .constants import CHOICE_FEE, COMPONENT_FEE, FREQUENCY_WIDTH, LOG_WIDTH, NOISE_SHAPE_WIDTH, RESOLVED_GAP
+from .constants import (
+    CHOICE_FEE,
+    COMPONENT_FEE,
+    FREQUENCY_WIDTH,
+    LOG_WIDTH,
+    NOISE_SHAPE_WIDTH,
+    RESOLVED_GAP,
+    SPECIAL_CASE_FEE,
+)
 from .data import Data
 
 
@@ -55,6 +63,11 @@ class Component(ABC):
     @property
     @abstractmethod
     def name(self) -> str: ...
+
+    @property
+    def kind(self) -> str:
+        """Its name without its smoothness."""
+        return self.name
 
     @abstractmethod
     def kernel(self) -> Kernel:
@@ -229,7 +242,14 @@ class Model:
 
     @cached_property
     def name(self) -> str:
-        name = " + ".join(component.name for component in self.components)
+        return self._described(component.name for component in self.components)
+
+    @property
+    def kind(self) -> str:
+        return self._described(component.kind for component in self.components)
+
+    def _described(self, summands: Iterable[str]) -> str:
+        name = " + ".join(summands)
         if self.is_delayed:
             name = f"Delayed({name})"
         if self.is_widely_linear:
@@ -248,8 +268,8 @@ class Model:
         shape = COMPONENT_FEE * sum(each.gain_values.size(1) for each in self.components) + self._num_unresolved()
         own = self.noise_fee + self._outlier_fee() + COMPONENT_FEE * self.delay.numel()
         own += sum(CHOICE_FEE for part in (self.mixing, self.circularity) if part.numel())
-        if all(each.is_special_case(self.data) for each in self.components):
-            own += CHOICE_FEE
+        if any(each.is_special_case(self.data) for each in self.components):
+            own += SPECIAL_CASE_FEE
         return shape if self.shape_fee is None else self.shape_fee, own
 
     def _num_unresolved(self) -> int:

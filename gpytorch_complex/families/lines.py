@@ -47,6 +47,10 @@ class Matern(Component):
     def name(self) -> str:
         return _matern_words(self.nu, self.shape_values.size(-1))
 
+    @property
+    def kind(self) -> str:
+        return replace(self, nu=math.inf).name
+
     def kernel(self) -> Kernel:
         lengths = self.shape_values[0].exp()
         return real_kernel(self.nu, lengths).to(lengths).initialize(outputscale=self.gain_values[0, 0, 0].exp())
