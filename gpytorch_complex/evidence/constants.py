@@ -31,13 +31,13 @@ TEMPERATURE = 6.0
 
 TOLERANCE, TOLERANCE_PER_POINT = 0.03, 3e-4
 """A climb ends when a step promises less. Candidates differ by several nats, and by more on more points."""
-LEAST_GAIN_PER_POINT = 0.004
-"""Or 0.02 dB. On a long record ever more components pay, each slower to fit and of less use."""
+LEAST_GAIN_PER_POINT = 0.01
+"""Or 0.04 dB. On a long record ever more components pay, each slower to fit and of less use."""
 REACH = 15.0
 """How far behind the leader a branch is still worked on."""
 LOOKAHEAD = 4
 """A branch that is further behind goes on if this many more of its last gain would bring it within reach."""
-RESTART_GAIN, MOST_RESTARTS = 0.3, 2
+RESTART_GAIN = 0.3
 """If outliers or changing noise gain this much a point, they have misled the seeds, which start again under them."""
 MOST_FINALISTS = 3
 """That go on from a subset to more points."""

@@ -27,6 +27,7 @@ class Data:
         y: (c, n), zero at gaps.
         known_noise: (c, n): what the user gave or else zero, and `GAP` at gaps.
         known_pseudo_noise: (c, n), if the user gave it.
+        nearest: (n,): on one axis, the distance to the nearest neighbour, which a subset may have left out.
         units: Of each column. Those of x are the same in all.
         is_robust: There may be outliers.
         is_response: x is a frequency, and y is causal in the engineer's convention.
@@ -36,6 +37,7 @@ class Data:
     y: Tensor
     known_noise: Tensor
     known_pseudo_noise: Tensor | None
+    nearest: Tensor
     units: Sequence[Units]
     learns_noise: bool
     is_robust: bool
@@ -46,9 +48,13 @@ class Data:
         return self.x.size(0)
 
     def on(self, rows: Tensor) -> Data:
-        pseudo = None if self.known_pseudo_noise is None else self.known_pseudo_noise[:, rows]
         return replace(
-            self, x=self.x[rows], y=self.y[:, rows], known_noise=self.known_noise[:, rows], known_pseudo_noise=pseudo
+            self,
+            x=self.x[rows],
+            y=self.y[:, rows],
+            known_noise=self.known_noise[:, rows],
+            known_pseudo_noise=None if self.known_pseudo_noise is None else self.known_pseudo_noise[:, rows],
+            nearest=self.nearest[rows],
         )
 
     def only(self, columns: list[int]) -> Data:
@@ -96,13 +102,6 @@ class Data:
         return torch.stack([gap.median() if len(gap) else gap.new_ones(()) for gap in gaps])
 
     @cached_property
-    def nearest(self) -> Tensor:
-        """On one axis, the distance from each point to its nearest neighbour."""
-        far = self.x.new_full((1,), torch.inf)
-        gaps = self.x[:, 0].diff(prepend=-far, append=far)
-        return torch.minimum(gaps[1:], gaps[:-1])
-
-    @cached_property
     def distances(self) -> Tensor:
         return distances(self.x)
 
@@ -111,6 +110,13 @@ def distances(x: Tensor) -> Tensor:
     """Between the rows of (..., n, d)."""
     features = real_features(x)
     return torch.cdist(features, features, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def nearest_distances(x: Tensor) -> Tensor:
+    """From each point to its nearest neighbour, if x is one sorted real column."""
+    far = x.real.new_full((1,), torch.inf)
+    gaps = x.real[:, 0].diff(prepend=-far, append=far)
+    return torch.minimum(gaps[1:], gaps[:-1])
 
 
 def is_on_a_line(y: Tensor) -> bool:

@@ -51,6 +51,9 @@ class Search:
     def has_leader(self) -> bool:
         return self.best_score > -math.inf
 
+    def is_within_reach(self, candidate: Candidate, last_gain: float) -> bool:
+        return candidate.score + LOOKAHEAD * last_gain > self.best_score - REACH
+
     def finalists(self) -> list[Model]:
         """The best heads, one of each kernel. More points may yet change their order."""
         best: dict[str, Model] = {}
@@ -98,7 +101,7 @@ class Search:
         """It may yet come near the leader, and no other branch has done better with the same kernel."""
         head = branch.head
         is_outdone = any(other.model.name == head.model.name and other.score > head.score for other in self.tried)
-        return head.score + LOOKAHEAD * branch.gain > self.best_score - REACH and not is_outdone
+        return self.is_within_reach(head, branch.gain) and not is_outdone
 
     @staticmethod
     def _proposed(move: Move, branch: Branch) -> Starts:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .. import kernels
 from ..evidence import constants
-from ..evidence.data import GAP, Data
+from ..evidence.data import GAP, Data, nearest_distances
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
 from ..evidence.slopes import solver_for
@@ -111,12 +111,14 @@ def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None 
             for task, u in pairs
         ]
         pseudo = None if first.noise is None else units[0].standard_noise(first.noise).pseudo_covariance
+        standard_x = units[0].standard_x(x)
         axes.append(
             Data(
-                x=units[0].standard_x(x),
+                x=standard_x,
                 y=spread([each.standard_y(task.y) for task, each in pairs], 0),
                 known_noise=spread(known, GAP),
                 known_pseudo_noise=None if pseudo is None or rows is not None else pseudo[None],
+                nearest=nearest_distances(standard_x),
                 units=units,
                 learns_noise=first.noise is None,
                 is_robust=first.is_robust,

@@ -55,7 +55,7 @@ def search(
         is_binding: There are no seeds, unless no offered model can be fitted.
     """
     stages: list[Search] = []
-    for rows in _subsets(axes[0], generator):
+    for rows in _subsets(axes[0], generator, bool(offered)):
         stage, parts = Search(bar), {data.is_log: data.on(rows) for data in axes}
         may_compete = axes[0].is_one_axis or len(rows) <= constants.SUBSETS[1]
         inherited = stages[-1].finalists()[: None if may_compete else 1] if stages else offered
@@ -74,13 +74,13 @@ def _moves() -> dict[str, Move]:
     return {**SHAPE_MOVES, **NOISE_MOVES}
 
 
-def _subsets(data: Data, generator: torch.Generator) -> Iterator[Tensor]:
+def _subsets(data: Data, generator: torch.Generator, has_offer: bool) -> Iterator[Tensor]:
     n = len(data)
     if not data.is_one_axis:
         sizes = sorted({min(size, n) for size in constants.SUBSETS})
         yield from (random_rows(n, size, generator, data.x.device) for size in sizes)
         return
-    size = constants.LONG_SUBSET if len(data.y) == 1 else constants.SUBSETS[0]
+    size = constants.LONG_SUBSET if len(data.y) == 1 and not has_offer else constants.SUBSETS[0]
     if n > size:
         yield rows_at_all_scales(data.x[:, 0], size, 8, size // 10, generator)
     yield torch.arange(n, device=data.x.device)
@@ -89,15 +89,16 @@ def _subsets(data: Data, generator: torch.Generator) -> Iterator[Tensor]:
 def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None]) -> None:
     """Outliers and changing noise mislead the seeds, so these start again under any that explain much."""
     heads += _seeded(stage, blanks)
+    if stage.leader.model.is_shared:  # the group has been through the rest
+        stage.grow([head for head in heads if head and head.score > stage.best_score - constants.REACH], _moves())
+        return
     if (guess := _hidden_noise(stage)) is not None:
         heads += [guess, *_seeded(stage, [blank.with_noise_of(guess.model) for blank in blanks])]
     stage.grow(heads, _moves())
-    for _ in range(constants.MOST_RESTARTS):
-        leader = stage.leader
-        if not _noise_explains_much(leader, stage.tried) or any(map(leader.model.has_noise_of, stage.seeded)):
-            break
+    leader, data = stage.leader, stage.leader.model.data
+    is_new = not any(map(leader.model.has_noise_of, stage.seeded))
+    if is_new and len(data) <= constants.SUBSETS[1] and _noise_gain(leader, stage.tried) > _much(data):
         stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())
-    data = stage.leader.model.data
     if len(data.y) == 1 and data.may_be_complex and not data.is_response:
         stage.grow([stage.leader], IMPROPER_MOVES)
 
@@ -109,7 +110,8 @@ def _hidden_noise(stage: Search) -> Candidate | None:
     if guess is None or guess.score > stage.best_score - constants.REACH:
         return None
     guess = max(guess, stage.fit(noise.changing(guess), "changing noise") or guess, key=lambda each: each.score)
-    return guess if _noise_explains_much(guess, smooth) else None
+    gain = _noise_gain(guess, smooth)
+    return guess if gain > _much(guess.model.data) and stage.is_within_reach(guess, gain) else None
 
 
 def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
@@ -122,11 +124,14 @@ def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
     return heads
 
 
-def _noise_explains_much(candidate: Candidate, others: list[Candidate]) -> bool:
-    """Against the best of those that have one noise for all points and no outliers."""
+def _noise_gain(candidate: Candidate, others: list[Candidate]) -> float:
+    """Over the best of those that have one noise for all points and no outliers."""
     plain = [each.score for each in others if not (each.model.has_changing_noise or each.model.outlier_mask.any())]
-    least = max(constants.REACH, constants.RESTART_GAIN * candidate.model.data.num_observed)
-    return candidate.score - max(plain, default=-torch.inf) > least
+    return candidate.score - max(plain, default=-torch.inf)
+
+
+def _much(data: Data) -> float:
+    return max(constants.REACH, constants.RESTART_GAIN * data.num_observed)
 
 
 def _carried_over(stage: Search, model: Model, data: Data) -> Candidate | None:
