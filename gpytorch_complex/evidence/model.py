@@ -244,7 +244,7 @@ class Model:
     def name(self) -> str:
         return self._described(component.name for component in self.components)
 
-    @property
+    @cached_property
     def kind(self) -> str:
         return self._described(component.kind for component in self.components)
 

@@ -134,8 +134,9 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
     if _may_turn(data):
         white = blank.with_components(Matern.of(data, 1e3, 0.5)).with_noise(data.full(1.0))
         frequency, _, _ = _best_line(solver_for(white))
-        lines = [_line(data, frequency, data.full(1.0), length, 2.5) for length in lengths_to_try(data)]
-        yield [blank.with_components(line) for line in lines]
+        for nu in (2.5, 0.5):  # further lines would make up for the wrong smoothness, and hide it
+            lines = [_line(data, frequency, data.full(1.0), length, nu) for length in lengths_to_try(data)]
+            yield [blank.with_components(line) for line in lines]
 
 
 def with_another_line(candidate: Candidate) -> list[Model]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from tqdm import tqdm
 
 from .._helpers.progress import name_stage
+from ..evidence import constants
 from ..evidence.constants import LEAST_GAIN_PER_POINT, LOOKAHEAD, MOST_FINALISTS, REACH
 from ..evidence.model import Model
 from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
@@ -55,7 +56,9 @@ class Search:
         return candidate.score + LOOKAHEAD * last_gain > self.best_score - REACH
 
     def finalists(self) -> list[Model]:
-        """The best heads, one of each kernel. More points may yet change their order."""
+        """The best heads, one of each kernel. After a few hundred points, more no longer change their order."""
+        if len(self.leader.model.data) >= constants.SUBSETS[1]:
+            return [self.leader.model]
         best: dict[str, Model] = {}
         for head in sorted(self.heads, key=lambda head: -head.score):
             if head.score > self.best_score - MOST_FINALISTS * REACH:
@@ -100,7 +103,7 @@ class Search:
     def _is_promising(self, branch: Branch) -> bool:
         """It may yet come near the leader, and no other branch has done better with the same kernel."""
         head = branch.head
-        is_outdone = any(other.model.name == head.model.name and other.score > head.score for other in self.tried)
+        is_outdone = any(other.model.kind == head.model.kind and other.score > head.score for other in self.tried)
         return self.is_within_reach(head, branch.gain) and not is_outdone
 
     @staticmethod

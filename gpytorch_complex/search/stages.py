@@ -57,13 +57,12 @@ def search(
     stages: list[Search] = []
     for rows in _subsets(axes[0], generator, bool(offered)):
         stage, parts = Search(bar), {data.is_log: data.on(rows) for data in axes}
-        may_compete = axes[0].is_one_axis or len(rows) <= constants.SUBSETS[1]
-        inherited = stages[-1].finalists()[: None if may_compete else 1] if stages else offered
+        inherited = stages[-1].finalists() if stages else offered
         heads = [_carried_over(stage, model, parts[model.data.is_log]) for model in inherited]
         if not stages and not (is_binding and stage.has_leader):
             _from_seeds(stage, [Model.blank(part) for part in parts.values()], heads)
         else:
-            stage.grow(heads, _moves() if may_compete else {})
+            stage.grow(heads, _moves() if axes[0].is_one_axis or len(rows) <= constants.SUBSETS[1] else {})
         if not stage.has_leader:  # none can be afforded on so many points
             return stages or [stage]
         stages.append(stage)
@@ -92,9 +91,7 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
     if stage.leader.model.is_shared:  # the group has been through the rest
         stage.grow([head for head in heads if head and head.score > stage.best_score - constants.REACH], _moves())
         return
-    if (guess := _hidden_noise(stage)) is not None:
-        heads += [guess, *_seeded(stage, [blank.with_noise_of(guess.model) for blank in blanks])]
-    stage.grow(heads, _moves())
+    stage.grow(heads + _under_hidden_noise(stage, blanks), _moves())
     leader, data = stage.leader, stage.leader.model.data
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
     if is_new and len(data) <= constants.SUBSETS[1] and _noise_gain(leader, stage.tried) > _much(data):
@@ -103,15 +100,18 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
         stage.grow([stage.leader], IMPROPER_MOVES)
 
 
-def _hidden_noise(stage: Search) -> Candidate | None:
+def _under_hidden_noise(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
     """Poles can fit junk or a loud stretch, and so hide it. A smooth kernel that is behind them shows it."""
     smooth = [each for each in stage.tried if isinstance(each.model.components[0], Matern) and not each.has_failed]
     guess = max(smooth, key=lambda each: each.score, default=None)
     if guess is None or guess.score > stage.best_score - constants.REACH:
-        return None
-    guess = max(guess, stage.fit(noise.changing(guess), "changing noise") or guess, key=lambda each: each.score)
+        return []
+    noisier = stage.fit(noise.changing(guess), "changing noise")
+    guess = max(guess, noisier or guess, key=lambda each: each.score)
     gain = _noise_gain(guess, smooth)
-    return guess if gain > _much(guess.model.data) and stage.is_within_reach(guess, gain) else None
+    if gain > _much(guess.model.data) and stage.is_within_reach(guess, gain):
+        return [noisier, *_seeded(stage, [blank.with_noise_of(guess.model) for blank in blanks])]
+    return [noisier] if noisier is stage.leader else []
 
 
 def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
