@@ -89,7 +89,9 @@ class ComplexExactGP(ComplexGP):
         """How far the posterior mean at x moves, (m,), if the constant mean moves by its own standard error."""
         predict, precision = self._exact_strategy().given_ones
         joint, n = self._prior(concatenate(self.train_inputs[0], x)), self.train_targets.size(-1)
-        followed = posterior_from(predict, joint, n).mean - joint.mean[n:]
+        covariance, new = joint.lazy_covariance_matrix, slice(n, None)
+        prior, cross = select(covariance, new, new), select(covariance, new, slice(n))
+        followed = from_embedding(*predict(torch.zeros_like(joint.loc[2 * n :]), prior, cross)).mean
         return (1 - followed) * (precision + 1 / prior_variance).rsqrt()
 
     def _exact_strategy(self) -> ExactStrategy:

@@ -17,7 +17,7 @@ from ..likelihoods import ComplexGaussianLikelihood
 from ..models import ComplexExactGP
 
 _LEAST_WEIGHT = 0.01
-_MOST_MEMBERS = 8
+_MOST_MEMBERS = 6
 _FEW_POINTS = 64
 """Up to here a fit can pass through the noise, which then seems to be none."""
 
