@@ -29,10 +29,10 @@ TEMPERATURE = 6.0
 
 # Effort
 
-TOLERANCE, TOLERANCE_PER_POINT = 0.03, 3e-4
+TOLERANCE, TOLERANCE_PER_POINT = 0.01, 1e-3
 """A climb ends when a step promises less. Candidates differ by several nats, and by more on more points."""
-LEAST_GAIN_PER_POINT = 0.01
-"""Or 0.04 dB. On a long record ever more components pay, each slower to fit and of less use."""
+LEAST_GAIN_PER_POINT = 0.02
+"""Or 0.09 dB. On a long record ever more components pay, each slower to fit and of less use."""
 REACH = 15.0
 """How far behind the leader a branch is still worked on."""
 LOOKAHEAD = 4

@@ -28,16 +28,16 @@ def weighted_rivals(candidates: list[Candidate]) -> list[tuple[Candidate, float]
     Kernels that differ only in smoothness are one kind, or they would crowd out those that truly disagree.
     """
     leader, *others = sorted(candidates, key=lambda candidate: -candidate.score)
-    rivals = {leader.model.kind: (leader, 1.0)}
+    best = {leader.model.kind: (leader, 1.0)}
     for other in others:
         # What a discrete choice costs is known beforehand, so it is not tempered.
         fee = other.model.fees[1] - leader.model.fees[1]
         weight = min(1.0, math.exp((other.score + fee - leader.score) / TEMPERATURE - max(fee, fee / TEMPERATURE)))
-        is_alike = torch.equal(other.model.outlier_mask, leader.model.outlier_mask)
-        if weight >= _LEAST_WEIGHT and is_alike and len(rivals) < _MOST_MEMBERS:
-            rivals.setdefault(other.model.kind, (other, weight))
-    total = sum(weight for _, weight in rivals.values())
-    return [(candidate, weight / total) for candidate, weight in rivals.values()]
+        if weight >= _LEAST_WEIGHT and torch.equal(other.model.outlier_mask, leader.model.outlier_mask):
+            best.setdefault(other.model.kind, (other, weight))
+    rivals = sorted(best.values(), key=lambda rival: -rival[1])[:_MOST_MEMBERS]
+    total = sum(weight for _, weight in rivals)
+    return [(candidate, weight / total) for candidate, weight in rivals]
 
 
 def degrees_of_freedom(model: Model, num_sharing: int) -> float:

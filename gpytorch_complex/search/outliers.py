@@ -15,13 +15,15 @@ from torch import Tensor
 
 from ..embedding import squared_modulus
 from ..evidence import constants
-from ..evidence.constants import FEWEST_FOR_NOISE, JUNK, LEAST_GAIN_PER_POINT, MOST_OUTLIERS, MOST_STEPS, OUTLIER_GATE
+from ..evidence.constants import FEWEST_FOR_NOISE, JUNK, MOST_OUTLIERS, MOST_STEPS, OUTLIER_GATE
 from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
 from ..families import Starts, lines, rational
 
 _ROUNDS = 12
+_SLIGHT = 0.002
+"""If less than this share of the mask changes, the fit is only scored again."""
 _NEIGHBOURS = 8
 _HUGGING = 16.0
 """The ratio of a pole's power at one point to that at the next, from which it may be a spike."""
@@ -57,7 +59,7 @@ def settled(candidate: Candidate, rival: float, most_steps: int = MOST_STEPS) ->
         if any(torch.equal(starts[0].outlier_mask, mask) for mask in seen):
             break
         seen.append(starts[0].outlier_mask)
-        is_slight = (seen[-1] != seen[-2]).sum() < LEAST_GAIN_PER_POINT / 2 * seen[-1].numel()
+        is_slight = (seen[-1] != seen[-2]).sum() < _SLIGHT * seen[-1].numel()
         candidate = climb(starts, rival, 0 if is_slight else most_steps)
     return candidate
 
