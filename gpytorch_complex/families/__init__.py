@@ -14,8 +14,8 @@ Move = Callable[[Candidate], Starts]
 """It gives nothing where it does not apply."""
 
 SEEDERS: dict[str, Seeder] = {
-    "real-valued kernels": lines.real_seeds,
     "spectral lines": lines.seeds,
+    "real-valued kernels": lines.real_seeds,
     "poles": rational.seeds,
     "kernels of complex inputs": complex_inputs.seeds,
 }

@@ -16,7 +16,7 @@ from ..kernels.base import moments
 from ..likelihoods import ComplexGaussianLikelihood
 from ..models import ComplexExactGP
 
-_LEAST_WEIGHT = 0.01
+_LEAST_WEIGHT = 0.025
 _MOST_MEMBERS = 6
 _FEW_POINTS = 64
 """Up to here a fit can pass through the noise, which then seems to be none."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ..embedding import squared_modulus
 from ..evidence.constants import CHOICE_FEE, FEWEST_FOR_NOISE, JUNK, LEAST_GAIN_PER_POINT, OUTLIER_GATE
@@ -43,15 +44,17 @@ def changing(candidate: Candidate) -> Starts:
     each = math.log(2 * len(data)) / 2
     designs = [(design, CHOICE_FEE) for design in _smooth_designs(squared_modulus(signal - data.origin[0]))]
     designs += [(design, CHOICE_FEE + each * design.size(1)) for design in _step_designs(sizes, shares)]
-    shapes = [_fitted(_shared_by_repeats(design, data.x), sizes, shares, fee) for design, fee in designs]
-    shapes = [shape for shape in shapes if not is_junk((shape.design @ shape.coefficients).exp())]
+    if not designs:
+        return []
+    fits = _fitted([(_shared_by_repeats(design, data.x), fee) for design, fee in designs], sizes, shares)
+    shapes = [shape for shape in fits if not is_junk((shape.coefficients @ shape.design).exp())]
     present = -(shares * (noise.log() + sizes / noise)).sum() - model.noise_fee - each * len(model.noise_design)
     best = max(shapes, key=lambda shape: shape.score, default=None)
     # The errors are those of a fit that the loud points have bent, so they understate the gain.
     margin = LEAST_GAIN_PER_POINT * len(data) + (1.0 if model.has_changing_noise else -CHOICE_FEE)
     if best is None or not best.score > present + margin:
         return []
-    return [replace(model, noise_design=best.design.mT, noise_values=best.coefficients[None], noise_fee=best.fee)]
+    return [replace(model, noise_design=best.design, noise_values=best.coefficients[None], noise_fee=best.fee)]
 
 
 def steady(candidate: Candidate) -> Starts:
@@ -127,19 +130,24 @@ def _step_designs(sizes: Tensor, shares: Tensor) -> Iterator[Tensor]:
         yield torch.stack([(places >= a) & (places < b) for a, b in zip(cuts[1:], cuts[2:], strict=False)], 1).to(sizes)
 
 
-def _fitted(design: Tensor, sizes: Tensor, shares: Tensor, fee: float) -> _Shape:
-    """Fisher scoring for exponentially distributed sizes whose logarithmic mean is linear in the design."""
-    full = torch.cat([torch.ones_like(design[:, :1]), design], 1)
-    information = full.mT @ (shares[:, None] * full) + 1e-2 * torch.eye(
-        full.size(1), dtype=full.dtype, device=full.device
-    )
-    coefficients = torch.zeros_like(full[0])
-    coefficients[0] = ((shares * sizes).sum() / shares.sum()).clamp_min(1e-300).log()
+def _fitted(designs: list[tuple[Tensor, float]], sizes: Tensor, shares: Tensor) -> Iterator[_Shape]:
+    """Fisher scoring for exponentially distributed sizes whose logarithmic mean is linear in the design.
+
+    Each design, (n, k), comes with its fee. They are padded with zeros into one batch.
+    """
+    rows = [torch.cat([torch.ones_like(design[:, :1]), design], 1).mT for design, _ in designs]
+    padded = pad_sequence(rows, batch_first=True)
+    information = (padded * shares) @ padded.mT
+    information.diagonal(dim1=1, dim2=2).add_(1e-2)
+    projection = torch.linalg.solve(information, padded * shares).mT
+    coefficients = torch.zeros_like(information[:, :1])
+    coefficients[..., 0] = ((shares * sizes).sum() / shares.sum()).clamp_min(1e-300).log()
     for _ in range(20):
-        step = torch.linalg.solve(information, full.mT @ (shares * (sizes / (full @ coefficients).exp() - 1)))
-        coefficients = coefficients + step / step.abs().max().clamp_min(1)
+        step = (sizes / (coefficients @ padded).exp() - 1) @ projection
+        coefficients = coefficients + step / step.abs().amax(-1, keepdim=True).clamp_min(1)
         if step.abs().max() < 0.2:
             break
-    fitted = full @ coefficients
-    loss = (shares * (fitted + sizes / fitted.exp())).sum().nan_to_num(math.inf).item()
-    return _Shape(full, coefficients, fee, -loss - fee - full.size(1) * math.log(2 * len(full)) / 2)
+    fitted = (coefficients @ padded)[:, 0]
+    losses = (shares * (fitted + sizes / fitted.exp())).sum(-1).nan_to_num(math.inf).tolist()
+    for design, (_, fee), [values], loss in zip(rows, designs, coefficients, losses, strict=True):
+        yield _Shape(design, values[: len(design)], fee, -loss - fee - len(design) * math.log(2 * len(sizes)) / 2)

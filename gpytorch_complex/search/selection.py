@@ -102,8 +102,8 @@ def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None 
             [each.new_full((len(x),), fill).index_copy(0, at, each) for each, at in zip(columns, rows, strict=True)]
         )
 
-    axes = []
-    for is_log in (False, True) if _spans_decades(all_x) else (False,):
+    axes = []  # the likelier first, so that the other's climbs have a rival
+    for is_log in (True, False) if _spans_decades(all_x) else (False,):
         units = [Units.of(all_x, task.y, is_log) for task in tasks]
         pairs = list(zip(tasks, units, strict=True))
         known = [
