@@ -7,6 +7,7 @@ import pytest
 import reference
 import torch
 from cases import close
+from scipy.signal import lfilter
 
 import gpytorch_complex as gc
 from gpytorch_complex.evidence import constants
@@ -82,3 +83,18 @@ def test_a_candidate_that_fails_numerically_loses_and_is_reported(monkeypatch):
     model = gc.ComplexGPRegressor(random_state=0).fit(x, y, noise=1e-4)
     [line] = [line for line in repr(model.report_).split("\n") if "failed numerically" in line]
     assert "ComplexGaussian" in line and nmse_db(truth, model.predict(x)) < -30
+
+
+def test_outliers_are_found_among_points_that_no_subset_holds(small_thresholds):
+    x, y, _, _ = simulated("real", 2, "proper", 120)
+    bad = [5, 33, 61, 90, 117]
+    y[bad] += 2
+    assert np.flatnonzero(gc.ComplexGPRegressor(random_state=0).fit(x, y).outliers_).tolist() == bad
+
+
+@pytest.mark.parametrize("long_subset", [400, 1000])
+def test_a_rough_process_is_one_line_though_a_subset_thins_it(long_subset, monkeypatch):
+    monkeypatch.setattr(constants, "LONG_SUBSET", long_subset)
+    y = lfilter([1], [1, -0.9 * np.exp(-0.4j)], reference.complex_normal(np.random.default_rng(0), 1000))
+    report = gc.ComplexGPRegressor(random_state=0).fit(np.arange(1000.0), y).report_
+    assert report.winner == "spectral line(nu=0.5)" and abs(report.frequencies[0] + 0.4 / (2 * np.pi)) < 0.005

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+import scipy.signal
 from cases import close, smooth_estimator
 
 import gpytorch_complex as gc
@@ -123,3 +124,28 @@ def test_bands_hold_on_few_points_from_a_known_prior():
         inside.append(coverage(y[10:], *model.predict(x[10:], return_std=True)))
         ratios.append(model.report_.noise_std / 0.1)
     assert 0.88 < np.mean(inside) < 0.99 and min(ratios) > 0.4
+
+
+def test_junk_at_the_ends_is_not_fitted_with_poles():
+    x = np.linspace(1, 3, 80)
+    truth, bad = np.exp(-1j * np.pi * x) * 0.08 / (0.08 + 1j * (x - 1.9)), np.r_[0:8, 72:80]
+    y = truth + 0.003 * noise(80)
+    y[bad] += noise(16, 1)
+    with pytest.warns(UserWarning, match="Left out 16 of 80"):
+        assert nmse_db(truth, auto().fit(x, y).predict(x)) < -45
+
+
+def test_a_pass_band_that_few_points_show_is_neither_junk_nor_noise():
+    x = np.linspace(0.5, 4, 351)
+    truth = scipy.signal.freqs(*scipy.signal.cheby1(4, 0.2, [1, 1.5], "bandpass", analog=True), x)[1]
+    rows = np.sort(np.random.default_rng(0).permutation(351)[:60])
+    model = auto().fit(x[rows], truth[rows] + 1e-4 * noise(60))
+    assert not model.outliers_.any() and nmse_db(truth, model.predict(x)) < -40
+
+
+def test_scatter_on_a_logarithmic_sweep_is_noise():
+    f = np.geomspace(1e-2, 1e5, 60)
+    truth, loud = 20 + 80 / (1 + 1j * f / 0.2), f > 20
+    y = truth + np.where(f > 5, 2.5, 0.1) * noise(60)
+    mean, std = auto().fit(f, y).predict(f[loud], return_std=True)
+    assert np.sqrt(np.mean(abs(mean - truth[loud]) ** 2)) < 1 and 1.6 < np.median(std) < 3.5

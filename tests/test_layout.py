@@ -4,6 +4,7 @@ import ast
 import io
 import re
 import sys
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ LAYERS = (
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_above_it(layer):
-    for path in [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]:
+    for path in [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]:
         depth = len(path.relative_to(PACKAGE).parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
@@ -32,14 +33,16 @@ def test_a_layer_imports_only_from_those_above_it(layer):
                 assert not names & set(LAYERS[LAYERS.index(layer) + 1 :]), path
 
 
+@cache
+def names_in(path):
+    code = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    return {ast.unparse(node) for node in code if isinstance(node, ast.Name | ast.Attribute)}
+
+
 @pytest.mark.parametrize("name", [name for name in gc.kernels.__all__ if name not in ("ComplexKernel", "check_kernel")])
 def test_few_files_name_a_kernel(name):
-    def names_it(path):
-        code = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        uses = [ast.unparse(node) for node in code if isinstance(node, ast.Name | ast.Attribute)]
-        return name in uses or f"kernels.{name}" in uses
-
-    assert len([path for path in PACKAGE.rglob("*.py") if path.parent.name != "kernels" and names_it(path)]) <= 2
+    paths = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "kernels"]
+    assert len([path for path in paths if {name, f"kernels.{name}"} & names_in(path)]) <= 2
 
 
 def test_the_manuals_toy_family_wins_and_reports_in_the_users_units(monkeypatch):
@@ -61,6 +64,7 @@ def test_progress_shows_stage_and_total_on_a_terminal_only(is_terminal, monkeypa
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "SECONDS_BEFORE_SHOWING", 0.0)
+    monkeypatch.setattr(progress, "tqdm", partial(progress.tqdm, mininterval=0))
     x = torch.linspace(0, 1, 8, dtype=torch.float64)
     gc.ComplexGPRegressor().fit(x, torch.exp(3j * x))
     assert re.search(r"trying poles.* \d/\d", stream.getvalue()) if is_terminal else stream.getvalue() == ""

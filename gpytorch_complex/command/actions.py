@@ -69,7 +69,8 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
         with replacing(options.plot) as file:
             file.write(picture.getvalue())
     written = [f"wrote {path}" for path in (options.output, options.plot, options.save) if path]
-    return found, summary.lines(found, axis) + ["", *written] * bool(written)
+    text = summary.lines(found, axis)
+    return found, [*text, "", *written] if written else text
 
 
 def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str]]:

@@ -76,7 +76,7 @@ def _shapes(column: dict, axis: Axis) -> list[str]:
             return f"{value:+.5g} cycles per unit of x"
         if axis.is_date or axis.seconds > 1:
             return f"{value / axis.seconds * 86400:+.5g} cycles a day"
-        return "+" * (value > 0) + with_prefix(value / axis.seconds, "Hz", 5)
+        return ("+" if value > 0 else "") + with_prefix(value / axis.seconds, "Hz", 5)
 
     text = [
         f"  resonance  {axis.text(each['frequency'])}, Q {float(format(each['q'], '.3g')):g}"
@@ -89,9 +89,11 @@ def _own(column: dict, axis: Axis) -> list[str]:
     delays = [with_prefix(d / axis.hertz, "s") if axis.hertz else f"{d:.4g} per unit of x" for d in column["delays"]]
     text = _listed("delay", delays)
     if noise := column["noise_std"]:
-        level = f" ({20 * math.log10(noise):.1f} dB)" * (axis.data.ports is not None) or " in the unit of y"
-        text += [f"  noise      {noise:.3g} rms{level}" + ", on average" * ("changing noise" in column["model"])]
-    text += [f"  gaps       {column['gaps']}"] * bool(column["gaps"])
+        level = " in the unit of y" if axis.data.ports is None else f" ({20 * math.log10(noise):.1f} dB)"
+        remark = ", on average" if "changing noise" in column["model"] else ""
+        text.append(f"  noise      {noise:.3g} rms{level}{remark}")
+    if column["gaps"]:
+        text.append(f"  gaps       {column['gaps']}")
     places = [axis.text(place) for place in column["outliers"]]
     return text + (
         _listed("outliers", [f"{len(places)}, at {places[0]}", *places[1:]]) if places else ["  outliers   none"]
@@ -99,4 +101,5 @@ def _own(column: dict, axis: Axis) -> list[str]:
 
 
 def _listed(label: str, items: list[str]) -> list[str]:
-    return [f"  {label:9}  " + ", ".join(items[:_MOST_LISTED]) + ", ..." * (len(items) > _MOST_LISTED)] * bool(items)
+    shown = items if len(items) <= _MOST_LISTED else [*items[:_MOST_LISTED], "..."]
+    return [f"  {label:9}  " + ", ".join(shown)] if items else []

@@ -74,11 +74,11 @@ def _signal_slopes(solver: Solver) -> list[tuple[Tensor, Tensor]]:
     slopes, of_delay = [], []
     for index, (component, power) in enumerate(zip(model.components, model.powers, strict=True)):
         changes = [*component.place_slopes(x), *delay_slopes]
-        h = weights.new_ones(*power.shape[:2], 1 + len(changes), x.size(0))  # twice that of the variance, for now
+        h = weights.new_ones(*power.shape[:2], 1 + len(changes), x.size(0))
         for i, change in enumerate(changes, 1):
             h[:, :, i] = change
-        found = solver.sensitivity(index, h.conj() * weights)
-        h[:, :, 0] = 0.5
+        found = solver.sensitivity(index, h.conj() * weights)  # the row of ones gives K a
+        h[:, :, 0] = 0.5  # the slope in the log variance
         products = torch.addcmul(found.products, h, found.products[:, :, :1])
         products[:, :, 0] = found.products[:, :, 0]
         diagonals = torch.addcmul(found.diagonals, power, pull_on_floor, value=noise_floor(power.dtype))

@@ -53,7 +53,11 @@ class Szego(Component):
         t = (data.x.mT - data.x) * self.linear_time_form()[1][:, None, None]
         real = (1 + t.square()).reciprocal_()
         matrix = torch.complex(real, t * real)
-        return Shape(matrix, (1 - each for each in [matrix]))
+        return Shape(matrix, self._log_slopes(matrix))
+
+    @staticmethod
+    def _log_slopes(matrix: Tensor) -> Iterator[Tensor]:
+        yield 1 - matrix
 
     def linear_time_form(self) -> tuple[str, Tensor]:
         return CAUCHY, self.sign * (-self.shape_values[0, 0]).exp()

@@ -39,7 +39,9 @@ def read_table(content: str, layout: Layout) -> Measurement:
     pairs = table.named_pairs() if layout.columns else table.evident_pairs(x_column)
     if x_column is None:
         x_column = table.evident_axis({column for pair in pairs for column in pair.columns})
-    used = [column for pair in pairs for column in pair.columns] + [x_column] * (x_column is not None)
+    used = [column for pair in pairs for column in pair.columns]
+    if x_column is not None:
+        used.append(x_column)
     mark = layout.decimal or text.decimal_mark(
         (row.line, row.cell(i)) for row in table.rows for i in used if i is not None
     )
