@@ -62,6 +62,13 @@ def test_every_kind_of_data_is_fitted(kind, num_columns, signal, n, small_thresh
     assert n < 12 or nmse_db(truth, mean) < -18
 
 
+@pytest.mark.parametrize("n", [30, 31, 51])
+def test_known_improper_noise_on_more_points_than_a_dense_solver_takes(n, small_thresholds):
+    x, y, truth, _ = simulated("real", 1, "proper", n)
+    model = gc.ComplexGPRegressor(random_state=0).fit(x, y, noise=1e-4, pseudo_noise=2e-5j)
+    assert nmse_db(truth, model.predict(x)) < -40
+
+
 @pytest.mark.parametrize("lengthscale", [1.0, 1.01e-2, 0.5e-2, 1e-8])
 def test_a_short_lengthscale_in_one_column_keeps_its_digits(lengthscale):
     x = np.c_[np.repeat([-1.0, 0.3, 1.0], 5), np.random.default_rng(0).uniform(size=15)]

@@ -59,9 +59,10 @@ def _together(
         axes = axes_of(list(tasks.values()), x[order], places)
         nearest = _representatives(axes[0])
         chosen = sorted(set(nearest))
-        group = search([data.only(chosen) for data in axes], first.generator(), bar)[-1].leader
-    if group.has_failed:
+        final = search([data.only(chosen) for data in axes], first.generator(), bar)[-1]
+    if not final.has_leader:
         return {}, []
+    group = final.leader
     shape = replace(group.model, shape_fee=group.shared_penalty / len(chosen))
     offers = [
         SharedShape(x=x, model=shape.column(chosen.index(i)), num_sharing=len(chosen), is_binding=insists)

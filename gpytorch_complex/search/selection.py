@@ -130,7 +130,7 @@ def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None 
 
 def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: int) -> Choice:
     final, trials = stages[-1], {}
-    if final.leader.has_failed:
+    if not final.has_leader:
         raise ValueError("Every kernel failed numerically on these data. Check y and the noise for extreme values.")
     for stage in stages:
         for candidate in sorted(stage.tried, key=lambda candidate: candidate.score):

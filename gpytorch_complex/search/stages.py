@@ -75,7 +75,7 @@ def _moves() -> dict[str, Move]:
 
 def _subsets(data: Data, generator: torch.Generator, has_offer: bool) -> Iterator[Tensor]:
     n = len(data)
-    if not data.is_one_axis:
+    if not data.is_one_axis or data.known_pseudo_noise is not None:  # no solver takes linear time
         sizes = sorted({min(size, n) for size in constants.SUBSETS})
         yield from (random_rows(n, size, generator, data.x.device) for size in sizes)
         return
@@ -88,6 +88,8 @@ def _subsets(data: Data, generator: torch.Generator, has_offer: bool) -> Iterato
 def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None]) -> None:
     """Outliers and changing noise mislead the seeds, so these start again under any that explain much."""
     heads += _seeded(stage, blanks)
+    if not stage.has_leader:
+        return
     if stage.leader.model.is_shared:  # the group has been through the rest
         stage.grow([head for head in heads if head and head.score > stage.best_score - constants.REACH], _moves())
         return
