@@ -149,3 +149,9 @@ def test_scatter_on_a_logarithmic_sweep_is_noise():
     y = truth + np.where(f > 5, 2.5, 0.1) * noise(60)
     mean, std = auto().fit(f, y).predict(f[loud], return_std=True)
     assert np.sqrt(np.mean(abs(mean - truth[loud]) ** 2)) < 1 and 1.6 < np.median(std) < 3.5
+
+
+def test_the_noisy_edge_of_a_field_is_not_left_out():
+    x = np.stack(np.meshgrid(np.linspace(0, 1, 6), np.linspace(0, 1, 30)), -1).reshape(-1, 2)
+    y = np.exp(1j * x @ [2, 3]) + np.where(x[:, 0] == 0, 3e-3, 1e-4) * noise(180)
+    assert not auto().fit(x, y).outliers_.any()

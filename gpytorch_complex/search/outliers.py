@@ -116,10 +116,9 @@ def _next_mask(candidate: Candidate) -> Tensor:
     data, mask, errors = candidate.model.data, candidate.model.outlier_mask, squared_modulus(candidate.errors)
     surprises = candidate.surprises * data.observed
     is_bad, rivals = surprises > OUTLIER_GATE, torch.where(mask, 0, surprises)
+    is_bad &= (surprises > OUTLIER_GATE * _scatter(data, surprises)) | (errors > JUNK * _spread(data, mask))
     # A bad point spoils the predictions of its neighbours, so only the worst of them is marked at a time.
     if data.is_one_axis:
-        scatter = _windows(surprises, _NEIGHBOURS).median(-1).values / math.log(2)
-        is_bad &= (surprises > OUTLIER_GATE * scatter) | (errors > JUNK * _spread(data, mask))
         is_bad &= ~_goes_on_from_one_side(data.y - data.origin, ~mask, errors)
         # Deep in a run, the sound points are too far off to refute a point. It goes with its run.
         is_bad |= _runs_with(is_bad, mask & (errors > OUTLIER_GATE * candidate.model.learned_noise))
@@ -128,6 +127,15 @@ def _next_mask(candidate: Candidate) -> Tensor:
         is_worst = surprises >= rivals.amax(-1, keepdim=True) / 4
     new = is_bad & (mask | is_worst)
     return new & (new.sum(-1, keepdim=True) <= MOST_OUTLIERS * len(data))
+
+
+def _scatter(data: Data, surprises: Tensor) -> Tensor:
+    """The mean surprise about each point, from a quantile. Where a kernel fits badly, none of its points is odd."""
+    if data.is_one_axis:
+        return _windows(surprises, _NEIGHBOURS).median(-1).values / math.log(2)
+    # Such a region may be an edge, which holds fewer than half of a point's neighbours.
+    neighbours = data.distances.topk(min(2 * _NEIGHBOURS + 1, len(data)), largest=False).indices
+    return surprises[:, neighbours].quantile(0.75, -1) / math.log(4)
 
 
 def _runs_with(is_chosen: Tensor, mask: Tensor) -> Tensor:
