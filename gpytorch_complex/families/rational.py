@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..embedding import squared_modulus
-from ..evidence.constants import MOST_POLES, REACH
+from ..evidence.constants import COMPONENT_FEE, MOST_POLES, REACH
 from ..evidence.data import Data
 from ..evidence.model import Component, Model, Scales, Shape
 from ..evidence.newton import Candidate
@@ -185,9 +185,10 @@ def other_convention(candidate: Candidate) -> list[Model]:
     model, background = candidate.model, candidate.model.components[0]
     if not isinstance(background, Szego) or model.data.is_response:
         return []
-    # Where the background matters so much, the data have already chosen its sign.
+    # Where the background matters much, the data have already chosen its sign. Where it does not matter, they cannot.
     flipped = model.with_replaced(background, replace(background, sign=-background.sign))
-    return [flipped] if -loss_of(solver_for(flipped)) > candidate.log_evidence - REACH else []
+    change = -loss_of(solver_for(flipped)) - candidate.log_evidence
+    return [flipped] if change > -REACH and abs(change) > COMPONENT_FEE else []
 
 
 def delayed_kernel(kernel: Kernel, delay: Tensor) -> Kernel:
