@@ -29,7 +29,7 @@ class LowRank(Solver):
         for gain, (shape, rates) in zip(model.gains, forms, strict=True):
             cauchy = self._cauchy_at_pivots(gain, rates[0], most) if shape == CAUCHY else None
             if cauchy is not None:  # the Takenaka-Malmquist functions, as in `operators.low_rank`
-                gain = gain * (torch.cat([torch.ones_like(cauchy[:1]), 1 - cauchy[:-1]]).cumprod(0) * cauchy)
+                gain = gain * torch.cat([torch.ones_like(cauchy[:1]), 1 - cauchy[:-1]]).cumprod_(0).mul_(cauchy)
             self.features.append(as_complex(gain))
             self.cauchies.append(cauchy)
         mean = torch.full_like(model.data.y[:, None], MEAN_VARIANCE**0.5)
@@ -61,25 +61,23 @@ class LowRank(Solver):
         return self.whitened[:, : len(self.model.data)] * self.scale[:, 0]
 
     @cached_property
-    def _half_solved(self) -> Tensor:
-        return cholesky.whiten(self.lower, self.scaled.conj())
-
-    @cached_property
-    def _conjugate_solved(self) -> tuple[Tensor, ...]:
-        """conj(C^-1 F) for each component."""
-        solved = cholesky.back_substitute(self.lower, self._half_solved).mul_(self.scale)
-        return solved[:, :-1].split([features.size(1) for features in self.features], 1)
+    def _solved_and_leverage(self) -> tuple[tuple[Tensor, ...], Tensor]:
+        """conj(C^-1 F) for each component, and how far the fit follows each point."""
+        half = cholesky.whiten(self.lower, self.scaled.conj())
+        leverage = squared_modulus(half).sum(1)
+        solved = cholesky.back_substitute(self.lower, half).mul_(self.scale)
+        return solved[:, :-1].split([features.size(1) for features in self.features], 1), leverage
 
     @cached_property
     def precisions(self) -> Tensor:
-        leverage = squared_modulus(self._half_solved).sum(1)
+        _, leverage = self._solved_and_leverage
         return (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps) / self.model.noise
 
     def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
-        features, solved, cauchy = self.features[index], self._conjugate_solved[index], self.cauchies[index]
+        features, solved, cauchy = self.features[index], self._solved_and_leverage[0][index], self.cauchies[index]
         if cauchy is None:
             return Sensitivity.without_shape(features, vectors, solved)
-        slopes, coefficients = features * (1 - cauchy.cumsum(0)), vectors[:, 0] @ features.mH
+        slopes, coefficients = features * cauchy.cumsum(0).neg_().add_(1), vectors[:, 0] @ features.mH
         return Sensitivity(
             products=(coefficients @ features)[:, None],
             diagonals=(features * solved).sum(1, keepdim=True),

@@ -99,6 +99,7 @@ def _best_of(starts: Sequence[Model]) -> _Point:
             continue
         if (criterion := point.loss + _guessed_penalty(start)) < least:
             best, least = point, criterion
+        del point  # or it would be held while the next is factorised
     if best is None:
         raise error
     return best
@@ -183,7 +184,7 @@ def _scored(point: _Point, curvature: Tensor, widths: Tensor, is_shared: Tensor 
         raise NanError("The curvature is not finite.")
     total, least = 1 / point.solver.precisions, model.learned_noise + model.floor + model.data.known_noise
     return Candidate(
-        model=model,
+        model=replace(model),  # without its cached gains, as every candidate is kept
         log_evidence=-point.loss,
         penalty=own_penalty + shared_penalty,
         shared_penalty=shared_penalty,

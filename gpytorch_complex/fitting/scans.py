@@ -13,7 +13,7 @@ from ..embedding import squared_modulus
 
 _MOST_FREQUENCIES = 30_000
 _ORDERS = (1, 2, 3, 4, 6, 8, 11, 15, 19, 24, 31, 40)
-CHUNK_ENTRIES = 2**20
+CHUNK_ENTRIES = 2**18
 _OVERSAMPLING = 4
 _LARGEST_GRID = 2**22
 MOST_SCANNED = 400
