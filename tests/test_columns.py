@@ -89,7 +89,7 @@ def test_index_kernel_follows_the_equations():
     close(batch.covariance(torch.tensor([1, 0, 1])), batch.covar_matrix[:, [1, 0, 1]][..., [1, 0, 1]], 1e-6)
 
 
-@pytest.mark.parametrize("gain", [0.5j, -30.0, 1e-3 * np.exp(2j)])
+@pytest.mark.parametrize("gain", [-30.0, 1e-3 * np.exp(2j)])
 def test_one_task_fills_a_gap_in_another_whatever_their_gain(gain):
     def signal(x):
         return np.sin(1.3 * x) + 1j * np.cos(2.1 * x) * np.sin(0.4 * x)

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimators_overwrite_params, pa
 
 import gpytorch_complex as gc
 from gpytorch_complex.evidence import constants
-from gpytorch_complex.search import regression
+from gpytorch_complex.search import given, regression
 
 RNG = np.random.default_rng(0)
 X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)
@@ -36,7 +36,8 @@ CANNOT_APPLY = {
 
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks([smooth_estimator()], expected_failed_checks=lambda _: CANNOT_APPLY)
-def test_scikit_learns_checks(estimator, check):
+def test_scikit_learns_checks(estimator, check, monkeypatch):
+    monkeypatch.setattr(given, "_SMALL", 0)  # one quick climb: these checks are about the interface
     check(estimator)
 
 

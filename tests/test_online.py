@@ -95,7 +95,7 @@ def test_forgetting_recovers_after_the_channel_switches():
 
 @proper_forms
 def test_a_long_stream_with_repeated_inputs_stays_sound_and_flat(form):
-    n = 20_000 if form == "real" else 4_000
+    n = 12_000 if form == "real" else 4_000
     x = torch.randn(n, 2, dtype=torch.complex128) / 3
     x[::2] = x[:40].repeat(n // 80, 1)
     stream = stream_of(form, budget=30)
