@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..embedding import as_complex, squared_modulus
+from ..fitting.objective import TooSlowError
 from ..operators import cholesky, low_rank, state_space
 from ..operators.state_space_slopes import Sensitivities
 from ..operators.terms import CAUCHY, CONSTANT, Term
 from .constants import MEAN_VARIANCE, MOST_LOW_RANK_WORK, TOLERANCE
 from .model import Model
-from .solver import Sensitivity, Solver, TooSlowError
+from .solver import Sensitivity, Solver
 
 _RANK_AT_ANY_SIZE = 48
 

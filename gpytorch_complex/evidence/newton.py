@@ -13,10 +13,11 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..embedding import squared_modulus
+from ..fitting.objective import TooSlowError
 from .constants import MOST_STEPS, NOISE_SHAPE_WIDTH, TOLERANCE, TOLERANCE_PER_POINT
 from .model import Model
 from .slopes import loss_of, slopes_of, solver_for
-from .solver import Solver, TooSlowError
+from .solver import Solver
 
 NUMERICAL_ERRORS = NanError, NotPSDError, torch.linalg.LinAlgError
 _MOST_RETREATS = 5

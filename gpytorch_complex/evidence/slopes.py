@@ -10,7 +10,7 @@ from operator import add
 import torch
 from torch import Tensor
 
-from ..fitting.objective import noise_floor
+from ..fitting.objective import TooSlowError, noise_floor
 from ..operators import linear_time
 from ..operators.terms import CAUCHY, CONSTANT
 from . import constants
@@ -18,7 +18,7 @@ from .data import GAP
 from .dense import Dense, Improper
 from .linear_time import LowRank, StateSpace
 from .model import Model
-from .solver import Solver, TooSlowError
+from .solver import Solver
 
 
 def solver_for(model: Model) -> Solver:

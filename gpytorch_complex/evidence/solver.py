@@ -10,10 +10,6 @@ from torch import Tensor
 from .model import Model
 
 
-class TooSlowError(Exception):
-    """No solver can afford this model on so many points."""
-
-
 class Sensitivity(NamedTuple):
     """How C^-1 meets the r summands K_r of one component.
 

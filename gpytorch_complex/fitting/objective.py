@@ -27,7 +27,7 @@ _PROBE = 256
 
 
 class TooSlowError(MemoryError):
-    """These hyperparameters would need the dense form."""
+    """These hyperparameters would need the dense form, on more points than it can afford."""
 
 
 def noise_floor(dtype: torch.dtype) -> float:

@@ -28,15 +28,14 @@ _HIGHEST_RANK = 3000
 Solver = StateSpace | LowRank
 
 
-def solver_for(
-    terms: list[Term] | None, x: Tensor, noise: Tensor, tolerance: float = TOLERANCE, most: int = _HIGHEST_RANK
-) -> Solver | None:
+def solver_for(terms: list[Term] | None, x: Tensor, noise: Tensor) -> Solver | None:
     """For these terms at x, (n,), plus noise, (n,); or None if the dense form is the only one, or the faster."""
     if terms is None:
         return None
     shapes = {term.shape for term in terms}
     if shapes <= {CAUCHY, CONSTANT}:
-        return LowRank.of(terms, noise, min(len(x) // _POINTS_PER_RANK, most), tolerance) if noise.min() > 0 else None
+        most = min(len(x) // _POINTS_PER_RANK, _HIGHEST_RANK)
+        return LowRank.of(terms, noise, most, TOLERANCE) if noise.min() > 0 else None
     if CAUCHY in shapes or num_states(terms) * _POINTS_PER_STATE > len(x):
         return None
     return StateSpace(terms, x, noise)

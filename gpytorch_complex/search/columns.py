@@ -53,7 +53,8 @@ def _together(
 ) -> tuple[dict[int, Regression], list[int]]:
     """The results, and the columns that took the shape. If one is left alone with it, it is left out of the results."""
     order = x[:, 0].argsort(stable=True)
-    places = [order.argsort()[rows[i]].sort().values for i in tasks]
+    ranks = order.argsort()
+    places = [ranks[rows[i]].sort().values for i in tasks]
     first = next(iter(tasks.values()))
     with repeatable(first, torch.get_num_threads()), searching(first.progress) as bar:
         axes = axes_of(list(tasks.values()), x[order], places)

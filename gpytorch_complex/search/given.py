@@ -48,7 +48,8 @@ def fit_tied(tasks: list[Task]) -> list[Choice]:
         Climber(300, lambda: None).climb(objective, 1e-3)
         models = tuple(copy.deepcopy(model) for model in models)
         for model in models:
-            freeze_shape(model.covar_module), model.mean_module.requires_grad_(True)
+            freeze_shape(model.covar_module)
+            model.mean_module.requires_grad_(True)
         results = [fit(model, initialize=False, tolerance=1e-3, progress=False) for model in models]
     for model in models:
         for parameter, is_free in zip(model.covar_module.parameters(), was_free, strict=True):

@@ -13,8 +13,8 @@ from ..evidence import constants
 from ..evidence.constants import LEAST_GAIN_PER_POINT, LOOKAHEAD, MOST_FINALISTS, REACH
 from ..evidence.model import Model
 from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
-from ..evidence.solver import TooSlowError
 from ..families import Move, Starts
+from ..fitting.objective import TooSlowError
 from .noise import changing, is_junk
 from .outliers import reviewed, settled
 

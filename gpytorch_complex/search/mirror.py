@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..evidence.newton import Candidate, climb
-from ..evidence.solver import TooSlowError
+from ..fitting.objective import TooSlowError
 
 _MOST_RIVALS = 4
 _MOST_LOSS = 2.0

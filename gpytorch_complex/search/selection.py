@@ -18,9 +18,9 @@ from ..evidence.data import GAP, Data, nearest_distances
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
 from ..evidence.slopes import solver_for
-from ..evidence.solver import TooSlowError
 from ..evidence.units import Units
 from ..families.rational import delayed_kernel
+from ..fitting.objective import TooSlowError
 from ..likelihoods import (
     ComplexGaussianLikelihood,
     ComplexLikelihood,

@@ -16,10 +16,9 @@ from ..evidence import constants
 from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
-from ..evidence.solver import TooSlowError
 from ..families import SEEDERS, SHAPE_MOVES, Move, Starts
 from ..families.lines import Matern
-from ..fitting.objective import random_rows, rows_at_all_scales
+from ..fitting.objective import TooSlowError, random_rows, rows_at_all_scales
 from . import noise, outliers
 from .loop import Search
 

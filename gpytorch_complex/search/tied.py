@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -31,10 +30,9 @@ def tie(models: Sequence[ComplexExactGP]) -> None:
             target._parameters[name] = source._parameters[name]
 
 
-def freeze_shape(kernel: nn.Module, is_frozen: bool = True) -> Any:
+def freeze_shape(kernel: nn.Module) -> None:
     for module, name in shape_of(kernel):
-        getattr(module, name).requires_grad_(not is_frozen)
-    return kernel
+        getattr(module, name).requires_grad_(False)
 
 
 class TiedObjective(Objective):
