@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ._helpers.modules import ComplexModule, apply_to_parts, require_real_precision
-from ._helpers.tensors import as_inputs, as_targets, cast, precision_of, require_finite
+from ._helpers.precision import in_full_precision
+from ._helpers.tensors import as_inputs, as_targets, cast, device_for, precision_of, require_finite
 from .embedding import as_complex, squared_modulus
 from .kernels.base import moments, require_complex, variances
 from .models.base import like_inputs
@@ -26,6 +27,9 @@ State = dict[str, Tensor]
 
 class _Filter(ComplexModule):
     """Input checks and state. In the state, `centres` is (..., m, d) and `coefficients` is (..., m)."""
+
+    _place: Tensor | None = None
+    """Empty, on the device that the filter was moved to. It may have no other tensor yet."""
 
     def __init__(self, step: float) -> None:
         super().__init__()
@@ -45,8 +49,10 @@ class _Filter(ComplexModule):
 
     @torch.inference_mode(False)  # the state outlives the caller's mode
     @torch.no_grad()
+    @in_full_precision
     def update(self, x: Any, y: Any) -> Tensor:
         """Learn from x, (k,) or (..., k, d), and y, (..., k). If it raises, none of the block has been learned."""
+        device = device_for([x, y, self._place], self)
         x = like_inputs(x, self._state["centres"]) if self._state else as_inputs(x)
         y = as_targets(y, x)
         require_finite(y, "y")
@@ -54,7 +60,7 @@ class _Filter(ComplexModule):
         if x.shape[:-2] != trials or y.shape[:-1] != trials:
             raise ValueError(f"x and y must both have the trials' shape {tuple(trials)} in front of the samples.")
         if not self._state:
-            x = cast(x, precision_of(x, y))
+            x = cast(x, precision_of(x, y), device)
             self.to(device=x.device, dtype=x.dtype.to_real())
         y = as_complex(cast(y, x.dtype.to_real(), x.device))
         if y.size(-1) == 0:
@@ -66,6 +72,7 @@ class _Filter(ComplexModule):
         self._state = state
         return torch.cat(predictions, -1)
 
+    @in_full_precision
     def forward(self, x: Any) -> Tensor:
         """The filter's present output, (..., k), without learning."""
         if not self._state:
@@ -81,6 +88,8 @@ class _Filter(ComplexModule):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Filter:
         require_real_precision(fn)
         self._state = {name: apply_to_parts(fn, tensor) for name, tensor in self._state.items()}
+        place = fn(torch.empty(0, dtype=torch.float32, device="cpu") if self._place is None else self._place)
+        self._place = None if place.is_cpu else place
         return super()._apply(fn, recurse)
 
 

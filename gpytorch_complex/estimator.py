@@ -17,7 +17,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from ._helpers.arrays import as_noise, as_target_columns, as_x, distinct_rows
-from ._helpers.tensors import as_array
+from ._helpers.tensors import as_array, device_for
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
@@ -35,7 +35,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernel: "auto", or a complex kernel, which is copied and fitted in the data's own units.
         num_inducing: Use a sparse GP with this many inducing inputs. By default the GP is exact while memory allows.
         random_state: For the subsets on which large data sets are screened.
-        device: Where torch computes; the CPU by default.
+        device: Where torch computes. By default where the given kernel is, and otherwise on the CPU.
         progress: Show a bar once a fit has taken two seconds, if standard error is a terminal.
         robust: Find outliers and leave them out. "auto" does so when the kernel is automatic.
         share: Let columns share poles, frequencies and lengthscales. "auto" does so where the evidence favours it,
@@ -85,7 +85,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _fit(self, X: Any, y: Any, noise: Any, pseudo_noise: Any, is_response: bool = False, names: Any = None) -> Self:
         kernel = self._checked_kernel()
-        x = as_x(X).to(self.device)
+        x = as_x(X).to(self._checked_device(kernel))
         columns, is_vector = as_target_columns(y, len(x))
         noises = as_noise(noise, pseudo_noise, columns.shape, x.device)
         skipped = columns.isnan().sum(0).tolist()
@@ -205,6 +205,17 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if require_complex(self.kernel).batch_shape:
             raise ValueError("kernel must have no batch_shape. Each column of y gets its own copy of it.")
         return self.kernel
+
+    def _checked_device(self, kernel: gpytorch.kernels.Kernel | None) -> torch.device:
+        device = torch.device(self.device) if self.device is not None else device_for([], kernel or torch.nn.Module())
+        try:
+            torch.zeros(1, dtype=torch.float64, device=device)
+        except TypeError as error:
+            raise TypeError(
+                f"ComplexGPRegressor works in float64, which {device} lacks. Pass device='cpu', or use gc.fit on a "
+                "float32 gc.ComplexExactGP."
+            ) from error
+        return device
 
     def _models(self) -> list:
         return [ensemble.leader.model for ensemble in self._fitted_ensembles()]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import gpytorch
@@ -15,6 +16,9 @@ CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_mo
 _UNWATCHED = frozenset([*vars(gpytorch.Module()), *CACHES])
 _PLAIN = (bool, int, float, complex, str, type(None), np.generic, torch.Size)
 
+Pairs = list[tuple[Tensor, Tensor]]
+"""Tensors on a device, each with its record. They are compared all at once, for one wait."""
+
 
 class Fingerprint:
     """The classes, tensors and settings of some modules and of all their descendants.
@@ -26,7 +30,16 @@ class Fingerprint:
         self.records = [_Record(module) for module in modules]
 
     def matches(self, *modules: nn.Module) -> bool:
-        return _all_match(self.records, modules)
+        unread: Pairs = []
+        if not _all_match(self.records, modules, unread):
+            return False
+        if not unread:
+            return True
+        device = unread[0][0].device
+        values, frozen = (
+            torch.cat([t.detach().to(device).flatten() for t in side]) for side in zip(*unread, strict=True)
+        )
+        return _equal(values, frozen)
 
     def settled(self, *modules: nn.Module) -> Fingerprint:
         """A new record, without the attributes that changed since this one: a module's own counters and caches."""
@@ -43,18 +56,18 @@ class _Record:
         self.attributes = {name: _frozen(value) for name, value in vars(module).items() if name not in _UNWATCHED}
         self.children = [_Record(child) for child in _children(module)]
 
-    def matches(self, module: nn.Module) -> bool:
+    def matches(self, module: nn.Module, unread: Pairs) -> bool:
         """With plain loops and tests of identity first, as a stream asks at every sample."""
         present = vars(module)
         if type(module) is not self.kind:
             return False
         for name, value in self.attributes.items():
-            if present.get(name) is not value and not _same(present.get(name), value):
+            if present.get(name) is not value and not _same(present.get(name), value, unread):
                 return False
         tensors, children = [*present["_parameters"].values(), *present["_buffers"].values()], present["_modules"]
-        if len(tensors) != len(self.tensors) or not all(map(_same, tensors, self.tensors)):
+        if len(tensors) != len(self.tensors) or not all(map(_same, tensors, self.tensors, repeat(unread))):
             return False
-        return _all_match(self.children, _children(module)) if children or self.children else True
+        return _all_match(self.children, _children(module), unread) if children or self.children else True
 
     def forget_changes_since(self, before: _Record) -> None:
         self.attributes = {k: v for k, v in self.attributes.items() if _same(v, before.attributes.get(k))}
@@ -66,9 +79,9 @@ def _children(module: nn.Module) -> list[nn.Module]:
     return [child for name, child in module._modules.items() if child is not None and name not in CACHES]
 
 
-def _all_match(records: list[_Record], modules: Iterable[nn.Module]) -> bool:
+def _all_match(records: list[_Record], modules: Iterable[nn.Module], unread: Pairs) -> bool:
     modules = list(modules)
-    return len(records) == len(modules) and all(map(_Record.matches, records, modules))
+    return len(records) == len(modules) and all(map(_Record.matches, records, modules, repeat(unread)))
 
 
 def _frozen(value: Any) -> Any:
@@ -83,19 +96,28 @@ def _frozen(value: Any) -> Any:
     return [_frozen(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _same(value: Any, frozen: Any) -> bool:
+def _same(value: Any, frozen: Any, unread: Pairs | None = None) -> bool:
     if value is frozen:
         return True
     if isinstance(frozen, Tensor):
         if not isinstance(value, Tensor) or (value.dtype, value.device) != (frozen.dtype, frozen.device):
             return False
-        return torch.equal(value, frozen) or (
-            value.shape == frozen.shape and torch.allclose(value, frozen, rtol=0, atol=0, equal_nan=True)
-        )
+        if unread is None or value.is_cpu:
+            return _equal(value, frozen)
+        unread.append((value, frozen))
+        return value.shape == frozen.shape
     if isinstance(frozen, list):
-        return isinstance(value, list | tuple) and len(value) == len(frozen) and all(map(_same, value, frozen))
+        is_alike = isinstance(value, list | tuple) and len(value) == len(frozen)
+        return is_alike and all(map(_same, value, frozen, repeat(unread)))
     if isinstance(frozen, dict):
-        return isinstance(value, dict) and _same(list(value.items()), [list(item) for item in frozen.items()])
+        return isinstance(value, dict) and _same(list(value.items()), [list(item) for item in frozen.items()], unread)
     if isinstance(frozen, np.ndarray):
         return isinstance(value, np.ndarray) and value.shape == frozen.shape and value.tobytes() == frozen.tobytes()
     return isinstance(frozen, _PLAIN) and isinstance(value, _PLAIN) and bool(value == frozen)
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    """NaN, a gap, equals itself."""
+    if a.is_cpu and torch.equal(a, b):
+        return True
+    return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())

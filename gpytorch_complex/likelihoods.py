@@ -17,6 +17,7 @@ from torch import Tensor
 from ._helpers.modules import ComplexModule
 from ._helpers.stock_routines import refuse_dropped_pseudo_noise, refuse_stock_misuse
 from ._helpers.tensors import as_tensor, cast, require_finite
+from ._helpers.waits import checked_together, refuse_if
 from .distributions import ComplexMultivariateNormal
 from .distributions.normal import error_moments, pointwise_log_density
 from .distributions.posterior import PosteriorCovariance, from_embedding
@@ -64,7 +65,8 @@ class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
         if noise is None and pseudo_noise is None:
             moments = self._own_noise()
         else:
-            moments = self._with_given_noise(_checked_noise(noise, pseudo_noise).map(lambda m: m.to(mean.device)))
+            given = _checked_noise(noise, pseudo_noise)
+            moments = self._with_given_noise(given.map(lambda m: cast(m, mean.dtype.to_real(), mean.device)))
         return _for_each_point(moments.map(lambda moment: cast(moment, mean.dtype.to_real())), mean.size(-1))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
@@ -151,7 +153,7 @@ class ImproperGaussianLikelihood(ComplexLikelihood):
     @pseudo_noise.setter
     def pseudo_noise(self, value: Tensor | complex) -> None:
         noise = self.noise.detach()
-        circularity = as_tensor(value, "pseudo_noise").detach().to(noise.device) / noise
+        circularity = cast(as_tensor(value, "pseudo_noise").detach(), noise.dtype, noise.device) / noise
         if not (circularity.abs() < 1).all():
             raise ValueError("|pseudo_noise| must be below noise. Set noise first, or pass a smaller value.")
         self.raw_circularity.data.copy_(to_pairs(circularity * (1 - squared_modulus(circularity)).rsqrt()))
@@ -209,6 +211,9 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
             warnings.warn(message, GPInputWarning, stacklevel=3)
         return result
 
+    def get_fantasy_likelihood(self, noise: Any = None, pseudo_noise: Any = None, **others: Any) -> ComplexLikelihood:
+        return super().get_fantasy_likelihood(noise=noise, pseudo_noise=pseudo_noise, **others)
+
     def extended(  # type: ignore[override]
         self, num_old: int | None, num_new: int | None, noise: Any = None, pseudo_noise: Any = None
     ) -> ComplexLikelihood:
@@ -238,25 +243,27 @@ def _join(first: Tensor, second: Tensor) -> Tensor:
     return torch.cat([first.expand(*batch, -1), second.expand(*batch, -1)], -1)
 
 
+@checked_together()
 def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
     if noise is None:
         raise ValueError("noise is missing. Pass noise=, the variance E|e|^2 at each point.")
     variance = torch.atleast_1d(as_tensor(noise, "noise"))
     require_finite(variance, "noise")
-    if variance.is_complex() or (variance < 0).any():
-        raise ValueError("noise is the variance E|e|^2, so it must be real and >= 0. Pass E[e^2] as pseudo_noise.")
+    error = ValueError("noise is the variance E|e|^2, so it must be real and >= 0. Pass E[e^2] as pseudo_noise.")
+    refuse_if((variance.real < 0) | variance.is_complex(), lambda: error)
     variance = variance if variance.is_floating_point() else variance.double()
     if pseudo_noise is None:
         return Moments(variance)
-    pseudo = as_tensor(pseudo_noise, "pseudo_noise").to(variance.device)
+    pseudo = as_tensor(pseudo_noise, "pseudo_noise")
+    pseudo = pseudo.cpu() if variance.is_cpu else cast(pseudo, variance.dtype, variance.device)
     require_finite(pseudo, "pseudo_noise")
     if pseudo.dim() and 1 not in (pseudo.size(-1), variance.size(-1)) and pseudo.size(-1) != variance.size(-1):
         raise ValueError(
             f"pseudo_noise has {pseudo.size(-1)} values and noise {variance.size(-1)}. Pass one per point."
         )
     variance, pseudo = torch.broadcast_tensors(variance, pseudo)
-    if (pseudo.abs() > variance * (1 + 4 * torch.finfo(variance.dtype).eps)).any():
-        raise ValueError("|pseudo_noise| exceeds noise, which no distribution allows. Pass E[e^2] and E|e|^2.")
+    excess = ValueError("|pseudo_noise| exceeds noise, which no distribution allows. Pass E[e^2] and E|e|^2.")
+    refuse_if(pseudo.abs() > variance * (1 + 4 * torch.finfo(variance.dtype).eps), lambda: excess)
     return Moments(variance, pseudo)
 
 

@@ -15,9 +15,10 @@ import numpy as np
 import torch
 
 from ._helpers.optional import optional
-from ._helpers.tensors import as_array, as_inputs
+from ._helpers.tensors import as_array, as_inputs, inputs_for
 from .embedding import Moments
 from .kernels.base import moments
+from .parameters import copy_with
 
 __all__ = ["complex_plane", "kernel_parts", "magnitude_phase", "real_imaginary"]
 
@@ -99,8 +100,8 @@ def kernel_parts(kernel: Any, x: Any, ax: Any = None, *, reference: float | None
     """Re and Im of k(x, reference), where `reference` is the middle of x by default."""
     grid = _grid(x)
     reference = float(grid[0] + grid[-1]) / 2 if reference is None else reference
-    x1, x2 = (as_inputs(values).to(kernel.device) for values in (grid, [reference]))
-    values = as_array(moments(kernel, x1, x2).covariance[..., 0], "kernel")
+    on_cpu = copy_with(kernel, lambda _, parameter: parameter.detach().clone()).cpu()  # which always has float64
+    values = as_array(moments(on_cpu, as_inputs(grid), as_inputs([reference])).covariance[..., 0], "kernel")
     ax = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
     ax.plot(grid, values.real.T, label="Re k")
     ax.plot(grid, values.imag.T, label="Im k")
@@ -129,7 +130,7 @@ def _fit(model: Any, x: Any, column: int) -> _Fit:
         x = np.union1d(np.linspace(x_data.min(), x_data.max(), 600), x_data[:: len(x_data) // _MOST_DRAWN + 1])
     grid, was_training = _grid(x), model.training
     try:
-        posterior = (predict or model.eval())(torch.from_numpy(grid)[:, None])
+        posterior = (predict or model.eval())(inputs_for(model, grid) if predict else grid)
     finally:
         model.train(was_training)
     mean, variance, pseudo = (

@@ -1,8 +1,11 @@
 """Detection of GPyTorch routines that would mistreat the embedding and offer no hook to prevent it."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
+
+from gpytorch.likelihoods import Likelihood
 
 
 def locals_of(function: Callable) -> dict[str, Any]:
@@ -14,3 +17,14 @@ def locals_of(function: Callable) -> dict[str, Any]:
     while frame is not None and frame.f_code is not function.__code__:
         frame = frame.f_back
     return {} if frame is None else frame.f_locals
+
+
+def calling_stock_likelihood() -> Any:
+    """The likelihood whose stock code has just called the function that asks, itself or by quadrature; or None."""
+    frame = sys._getframe(2)
+    if not frame.f_globals.get("__name__", "").startswith(("gpytorch.likelihoods.", "gpytorch.utils.quadrature")):
+        return None
+    caller = frame.f_locals.get("self")
+    while frame.f_back is not None and not isinstance(frame.f_locals.get("self"), Likelihood):
+        frame = frame.f_back
+    return caller if frame.f_back is None else frame.f_locals["self"]

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import cmath
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from .waits import Error, refuse_if
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -69,6 +72,16 @@ def cast(tensor: Tensor, precision: torch.dtype, device: torch.device | None = N
     return tensor.to(device=device, dtype=precision.to_complex() if tensor.is_complex() else precision)
 
 
+def device_for(data: Iterable[Any], module: nn.Module) -> torch.device:
+    """That of the first tensor among the data. Arrays have none, and go where the module is."""
+    own = (tensor for tensor in chain(module.parameters(), module.buffers()) if not tensor.is_cpu)
+    return next((value.device for value in chain(data, own) if isinstance(value, Tensor)), torch.device("cpu"))
+
+
+def inputs_for(module: nn.Module, x: Any) -> Tensor:
+    return as_inputs(x).to(device_for([x], module))
+
+
 def as_inputs(x: Any, name: str = "x") -> Tensor:
     """Finite inputs of shape (..., n, d)."""
     inputs = as_tensor(x, name)
@@ -96,12 +109,14 @@ def as_targets(y: Any, x: Tensor, name: str = "y") -> Tensor:
 
 
 def require_finite(tensor: Tensor, name: str) -> None:
-    if not is_finite(tensor):
+    def error() -> ValueError:
         index = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise ValueError(
+        return ValueError(
             f"{name} must be finite, but holds NaN or an infinite value (inf) at index {index}. "
             "Remove or repair that point."
         )
+
+    refuse_unless_finite(tensor, error)
 
 
 def require_columns(x: Tensor, num_columns: int, owner: str) -> None:
@@ -117,6 +132,7 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(*distinct)
 
 
-def is_finite(tensor: Tensor) -> bool:
-    # The sum is one pass without a temporary, and is finite only if every entry is.
-    return cmath.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
+def refuse_unless_finite(tensor: Tensor, error: Error) -> None:
+    # A sum is one pass without a temporary, and finite only if every entry is. That of 0 x cannot overflow either.
+    if not (tensor.is_cpu and cmath.isfinite(tensor.detach().sum().item())):
+        refuse_if((tensor.detach() * 0).sum().isnan(), error)

@@ -8,6 +8,8 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
+from .._helpers.waits import block_entries
 from ..embedding import Moments, Points, as_complex, interleave
 from ..operators import ComplexOperator, EmbeddingOperator, evaluate, marginals, select
 from ..operators.cholesky import mean_diagonal
@@ -26,10 +28,12 @@ class LinearTimeConditional:
         residual: Their targets less the mean, (..., n).
     """
 
+    @in_full_precision
     def __init__(self, solver: Solver, signal: LinearOperator, residual: Tensor) -> None:
         self.solver, self.signal, self.batch_shape = solver, signal, residual.shape[:-1]
         self.fit = solver.condition(residual.reshape(-1, residual.size(-1)).mT)
 
+    @in_full_precision
     def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
         """The posterior's embedded mean and covariance, from the prior's at the new points."""
         x = cross.x1
@@ -38,6 +42,7 @@ class LinearTimeConditional:
         loc = loc + interleave(shift)
         return loc, _PosteriorOperator(self, prior, fall.view(x.shape[:-1]), loc.shape[:-1])
 
+    @in_full_precision
     def from_covariances(self) -> Conditional:
         """For a cross-covariance that is formed already, as a stock model's is: O(n) for each new point."""
 
@@ -54,7 +59,7 @@ class LinearTimeConditional:
         """k^H C^-1 k for points x, (m, 1): the mean that each column of k, taken as targets, would give."""
         centres = self.signal.x2
         columns = []
-        for chunk in x.split(max(1, _CHUNK_ENTRIES // len(centres))):
+        for chunk in x.split(max(1, block_entries(_CHUNK_ENTRIES, x.device) // len(centres))):
             fit = self.solver.condition(evaluate(_between(prior, centres, chunk)).matrix)
             columns.append(self.at(fit, prior, x)[0])
         explained = torch.cat(columns, -1)

@@ -15,7 +15,10 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from .. import embedding
+from .._helpers.callers import calling_stock_likelihood
+from .._helpers.precision import in_full_precision
 from .._helpers.tensors import broadcast_shapes, cast
+from .._helpers.waits import checked_together, refuse_if
 from ..embedding import Moments, as_complex, deinterleave, interleave, squared_modulus
 from ..operators import (
     EmbeddingOperator,
@@ -70,6 +73,8 @@ class ComplexMultivariateNormal(MultivariateNormal):
 
     @property
     def mean(self) -> Tensor:
+        if (likelihood := calling_stock_likelihood()) is not None:
+            _refuse_real_likelihood(likelihood)
         return deinterleave(self.loc)
 
     @property
@@ -101,6 +106,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return self._evaluated().cholesky().to_dense()
 
     @property
+    @in_full_precision
     def precision_matrix(self) -> Tensor:
         return torch.cholesky_inverse(self.scale_tril)
 
@@ -109,13 +115,14 @@ class ComplexMultivariateNormal(MultivariateNormal):
         half_width = 2 * deinterleave(embedding.embed_diagonal(self._marginals()).clamp_min(0).sqrt())
         return self.mean - half_width, self.mean + half_width
 
+    @checked_together()
     def _marginals(self) -> Moments:
         moments = marginals(self._covar).map(lambda moment: moment.expand(*self.batch_shape, -1))
-        if (moments.covariance < 0).any():
-            raise NotPSDError(
-                "A variance is negative, so the kernel is not positive semi-definite. "
-                "Test it with gc.kernels.check_kernel(kernel, x)."
-            )
+        message = (
+            "A variance is negative, so the kernel is not positive semi-definite. "
+            "Test it with gc.kernels.check_kernel(kernel, x)."
+        )
+        refuse_if(moments.covariance < 0, lambda: NotPSDError(message))
         return moments
 
     def _evaluated(self) -> EmbeddingOperator:
@@ -169,6 +176,9 @@ class ComplexMultivariateNormal(MultivariateNormal):
             sample_shape: How many draws.
             base_samples: Real standard normals, (*sample_shape, ..., 2n), as `get_base_samples` gives them.
         """
+        likelihood = calling_stock_likelihood()
+        if likelihood is not None and likelihood.forward.__module__.startswith("gpytorch."):  # a user's may be complex
+            _refuse_real_likelihood(likelihood)
         white = self.get_base_samples(torch.Size(sample_shape)) if base_samples is None else base_samples
         if white.is_complex() or white.shape[-self.loc.dim() :] != self.loc.shape:
             raise ValueError(f"base_samples must be real and end in {tuple(self.loc.shape)}. Use get_base_samples.")
@@ -249,6 +259,14 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return f"ComplexMultivariateNormal(mean shape: {tuple(self.mean.shape)})"
 
 
+def _refuse_real_likelihood(likelihood: Any) -> NoReturn:
+    raise TypeError(
+        f"{type(likelihood).__name__} would treat a complex distribution as a real one. Use "
+        "gc.ComplexGaussianLikelihood or its kin; or, for independent noise on each part, pass it "
+        "distribution.to_multitask() and torch.view_as_real(y)."
+    )
+
+
 def pointwise_distance(error: Moments, spread: Moments) -> Tensor:
     """Half the squared Mahalanobis distance at each point: Exp(1) if the error has that spread.
 
@@ -278,6 +296,7 @@ def error_moments(error: Tensor) -> Moments:
 
 
 @register_kl(ComplexMultivariateNormal, ComplexMultivariateNormal)
+@in_full_precision
 def _kl_divergence(p: ComplexMultivariateNormal, q: ComplexMultivariateNormal) -> Tensor:
     if p.event_shape != q.event_shape:
         raise ValueError(f"KL needs equal numbers of points, got {p.event_shape[0]} and {q.event_shape[0]}.")

@@ -9,8 +9,9 @@ import torch
 from linear_operator import LinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._helpers.precision import in_full_precision, recomputed
+from .._helpers.waits import block_entries, refuse_if
 from ..embedding import Moments, Points, deinterleave, interleave
 from ..operators import DeferredOperator, EmbeddingOperator, cholesky, evaluate, marginals, select, snapshot
 from ..operators.forms import Form
@@ -33,6 +34,7 @@ class Conditional:
     whiten: Callable[[Tensor], Tensor]
     shrink: Callable[[Tensor], Tensor] | None = None
 
+    @in_full_precision
     def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
         """The posterior's embedded mean and covariance.
 
@@ -93,11 +95,13 @@ class PosteriorOperator(PosteriorCovariance):
         prior = marginals(self.prior)
         explained = form.marginals_of(_by_chunks(reduction, self.cross).movedim(-1, -3))
         variance, pseudo = prior.plus(explained.map(torch.neg))
-        if (variance < -(torch.finfo(variance.dtype).eps ** 0.25) * prior.covariance).any():
-            raise NotPSDError(
-                "A posterior variance is negative beyond rounding, so the kernel is not positive semi-definite. "
-                "Test it with gc.kernels.check_kernel(kernel, x); if it passes, use float64 or more noise."
-            )
+        message = (
+            "A posterior variance is negative beyond rounding, so the kernel is not positive semi-definite. "
+            "Test it with gc.kernels.check_kernel(kernel, x); if it passes, use float64 or more noise."
+        )
+        refuse_if(
+            variance < -(torch.finfo(variance.dtype).eps ** 0.25) * prior.covariance, lambda: NotPSDError(message)
+        )
         return Moments(variance.clamp_min(0), pseudo)
 
     def _select(self, points: Points) -> LinearOperator:
@@ -120,8 +124,8 @@ def from_embedding(loc: Tensor, covariance: LinearOperator) -> ComplexMultivaria
 def _by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Tensor:
     """Join `function(points)`, (..., points), over chunks of the new points."""
     num_points = cross.size(-2) // 2
-    entries = CHUNK_ENTRIES
-    if torch.is_grad_enabled():
+    entries = block_entries(CHUNK_ENTRIES, cross.device)
+    if torch.is_grad_enabled() and cross.device.type == "cpu":
         # Above 32 MiB glibc maps each allocation apart. Below, the graph's small nodes pin freed chunks in the heap.
         entries *= 36 // cross.dtype.itemsize + 1
     size = max(256, entries // max(1, cross.batch_shape.numel() * cross.size(-1) // 2))
@@ -129,7 +133,7 @@ def _by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Te
         return function(slice(None))
     chunks = [slice(start, start + size) for start in range(0, num_points, size)]
     if torch.is_grad_enabled():  # recompute in the backward pass, or the graph would hold every chunk
-        return torch.cat([checkpoint(function, c, use_reentrant=False, preserve_rng_state=False) for c in chunks], -1)
+        return torch.cat([recomputed(function, c) for c in chunks], -1)
     first = function(chunks[0])
     joined = first.new_empty(*first.shape[:-1], num_points)
     for chunk in chunks:

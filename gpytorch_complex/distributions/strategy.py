@@ -17,6 +17,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
 from ..embedding import Moments, deinterleave, diagonal_blocks
 from ..operators import IndependentOperator, KernelOperator, LinearTimeOperator, cholesky, evaluate, select, widest
 from ..operators.forms import require_observed
@@ -77,6 +78,7 @@ class ExactStrategy:
         return matrix * keep.repeat_interleave(size, -2).repeat_interleave(size, -1)
 
     @cached_property
+    @in_full_precision
     def conditional(self) -> Conditional:
         with _cache_grad_mode():
             weights = cholesky.solve(self.lower, self.form.pack_vector(self.residual))
@@ -109,6 +111,7 @@ class ExactStrategy:
         """Compute now, in the present grad mode, what the first prediction would."""
         self.conditional  # noqa: B018
 
+    @in_full_precision
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
         """The strategy for these points followed by more, in O(n^2) per new point."""
         old, new = slice(self.num_train // 2), slice(self.num_train // 2, None)
@@ -127,18 +130,21 @@ class ExactStrategy:
         return strategy
 
     @cached_property
+    @in_full_precision
     def given_ones(self) -> tuple[Callable, Tensor]:
         """`exact_prediction` if every residual were 1, and 1^H C^-1 1: how the data answer a shift of the mean."""
         ones = self.form.pack_vector(torch.ones_like(self.residual))
         weights = cholesky.solve(self.lower, ones)
         return replace(self.conditional, weights=weights).predict, (ones.conj() * weights).real.sum()
 
+    @in_full_precision
     def one_step_ahead(self) -> ComplexMultivariateNormal:
         # The factor's diagonal blocks are the roots of the innovations' covariances.
         roots = diagonal_blocks(self.lower, self.form.rows_per_point)
         innovations = roots @ self._by_point(cholesky.whiten(self.lower, self.form.pack_vector(self.residual)))
         return self._held_out(innovations, roots @ roots.mH)
 
+    @in_full_precision
     def leave_one_out(self) -> ComplexMultivariateNormal:
         covariances = torch.linalg.inv(diagonal_blocks(cholesky.inverse(self.lower), self.form.rows_per_point))
         return self._held_out(covariances @ self._by_point(self.conditional.weights), covariances)
@@ -206,6 +212,7 @@ class LinearTimeStrategy(ExactStrategy):
         return self.linear.predict(test_mean, test_test_covar, test_train_covar)
 
     @cached_property
+    @in_full_precision
     def given_ones(self) -> tuple[Callable, Tensor]:
         linear = LinearTimeConditional(self.linear.solver, self.linear.signal, torch.ones_like(self.residual))
         return linear.predict, linear.fit.weights().real.sum()
@@ -213,6 +220,7 @@ class LinearTimeStrategy(ExactStrategy):
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
         return prediction_strategy(None, prior, targets, likelihood)
 
+    @in_full_precision
     def one_step_ahead(self) -> ComplexMultivariateNormal:
         self._require_no_gaps()
         solver, x = self.noisy.solver, self.noisy.signal.x1[:, 0]
@@ -224,6 +232,7 @@ class LinearTimeStrategy(ExactStrategy):
             fit = StateSpace(backwards, -x, self.noisy.noise.covariance).condition(self.residual.reshape(-1, len(x)).mT)
         return self._independent(*fit.innovations())
 
+    @in_full_precision
     def leave_one_out(self) -> ComplexMultivariateNormal:
         self._require_no_gaps()
         variances = 1 / self.linear.fit.precisions()

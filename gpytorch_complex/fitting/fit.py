@@ -13,6 +13,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
 from .._helpers.progress import name_stage, progress_bar
 from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
@@ -50,6 +51,7 @@ class FitResult:
     message: str
 
 
+@in_full_precision
 def fit(
     model: gpytorch.models.ExactGP,
     *,

@@ -11,6 +11,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from .._helpers.precision import users_precision
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import from_pairs
 from ..likelihoods import as_complex_normal
@@ -65,6 +66,7 @@ class Objective:
         covariance = self.marginal().lazy_covariance_matrix
         return isinstance(covariance, LinearTimeOperator) and linear_time.terms_at(covariance.signal) is not None
 
+    @users_precision()
     def prior(self) -> ComplexMultivariateNormal:
         return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(*self.inputs))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import gpytorch
@@ -15,7 +15,17 @@ from torch import Tensor, nn
 
 from .._helpers.callers import locals_of
 from .._helpers.modules import ComplexModule
-from .._helpers.tensors import as_inputs, broadcast_shapes, cast, is_finite, precision_of, require_columns
+from .._helpers.precision import in_full_precision
+from .._helpers.stock_variational import refuse_inducing_points
+from .._helpers.tensors import (
+    as_inputs,
+    broadcast_shapes,
+    cast,
+    device_for,
+    precision_of,
+    refuse_unless_finite,
+    require_columns,
+)
 from ..distributions.strategy import prediction_strategy
 from ..embedding import Moments, as_complex, embed_diagonal
 from ..operators import EmbeddingOperator, KernelOperator
@@ -73,11 +83,11 @@ class ComplexKernel(ComplexModule, Kernel):
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         """The dense complex K, (..., n, m)."""
-        return as_complex(moments(self, *_as_input_pair(x1, x2)).covariance)
+        return as_complex(moments(self, *_as_input_pair(self, x1, x2)).covariance)
 
     def pseudo_covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         """The dense complex P, (..., n, m); zero for a proper kernel."""
-        return moments(self, *_as_input_pair(x1, x2)).dense_pseudo_covariance()
+        return moments(self, *_as_input_pair(self, x1, x2)).dense_pseudo_covariance()
 
     def conj(self) -> ComplexKernel:
         """The kernel of conj(f). It shares this kernel's hyperparameters."""
@@ -92,7 +102,7 @@ class ComplexKernel(ComplexModule, Kernel):
     # GPyTorch's interface
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
-        x1, x2 = _active_columns(self, *_as_input_pair(x1, x2))
+        x1, x2 = _active_columns(self, *_as_input_pair(self, x1, x2))
         if diag or gpytorch.settings.lazily_evaluate_kernels.off():
             return self.forward(x1, x2, diag=diag, **params)
         return KernelOperator(x1, x2, kernel=self, **params)
@@ -261,6 +271,7 @@ def require_complex(kernel: Any) -> Kernel:
         for term in kernel.kernels:
             require_complex(term)
     elif not isinstance(kernel, ComplexKernel):
+        refuse_inducing_points(kernel)
         raise TypeError(
             f"{type(kernel).__name__} is not a complex kernel. Wrap a stock real kernel in "
             "gc.kernels.RealValuedKernel; scale and multiply complex ones with gc.kernels.ScaleKernel and *."
@@ -268,6 +279,7 @@ def require_complex(kernel: Any) -> Kernel:
     return kernel
 
 
+@in_full_precision
 def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
     if isinstance(kernel, gpytorch.kernels.ScaleKernel):  # it has taken over its base's active_dims
         return _scaled(_selected_moments(kernel.base_kernel, x1, x2), kernel.outputscale)
@@ -281,13 +293,17 @@ def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
     for matrix in result:
         if matrix is not None and matrix.shape[-2:] != shape:
             raise ValueError(f"{name}'s formula must return shape (..., {shape[0]}, {shape[1]}), got {matrix.shape}.")
-        if matrix is not None and not is_finite(matrix):
-            raise NanError(
-                f"{name} overflows or gives NaN on these inputs. Scale x down, raise the lengthscale, or use float64."
-            )
+        if matrix is not None:
+            refuse_unless_finite(matrix, partial(_overflow, name))
     # The children's batch shapes are in the result already, and `batch_shape` would walk them again.
     batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], result.covariance.shape[:-2], kernel._batch_shape)
     return result.map(lambda matrix: matrix if matrix.shape[:-2] == batch else matrix.expand(*batch, *shape))
+
+
+def _overflow(name: str) -> NanError:
+    return NanError(
+        f"{name} overflows or gives NaN on these inputs. Scale x down, raise the lengthscale, or use float64."
+    )
 
 
 def _diagonal(evaluate: Callable[..., Moments], kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
@@ -302,8 +318,9 @@ def on_both(function: Callable[[Tensor], Tensor], x1: Tensor, x2: Tensor) -> tup
     return first, first if x2 is x1 else function(x2)
 
 
-def _as_input_pair(x1: Tensor, x2: Tensor | None) -> tuple[Tensor, Tensor]:
-    x1, x2 = on_both(as_inputs, x1, x1 if x2 is None else x2)
+def _as_input_pair(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> tuple[Tensor, Tensor]:
+    device = device_for([x1, x2], kernel)
+    x1, x2 = on_both(lambda x: as_inputs(x).to(device), x1, x1 if x2 is None else x2)
     require_columns(x2, x1.size(-1), "the other input")
     return x1, x2
 

@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._helpers.tensors import as_inputs
+from .._helpers.tensors import inputs_for
 from ..embedding import PART_SHARE, embed
 from .base import moments
 
@@ -34,7 +34,7 @@ class KernelCheck:
 @torch.no_grad()
 def check_kernel(kernel: Kernel, x: Tensor) -> KernelCheck:
     """Whether a kernel is Hermitian, positive semi-definite and proper on x, (..., n, d), up to rounding."""
-    x = as_inputs(x)
+    x = inputs_for(kernel, x)
     covariance, pseudo = moments(kernel, x, x.clone())  # distinct tensors, so that no formula assumes symmetry
     matrix = embed(covariance, pseudo) / PART_SHARE
     tolerance = torch.finfo(matrix.dtype).eps ** 0.6 * matrix.abs().amax((-2, -1))

@@ -6,6 +6,8 @@ import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
+from .._helpers.waits import refuse_if
 from ..embedding import as_complex, embed
 from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel
@@ -51,6 +53,7 @@ class IndexKernel(ComplexKernel):
             self.register_prior("IndexKernelPrior", prior, _embedded)
 
     @property
+    @in_full_precision
     def covar_matrix(self) -> Tensor:
         """B, complex, (..., num_tasks, num_tasks)."""
         return self.covar_factor @ self.covar_factor.mH + torch.diag_embed(as_complex(self.var))
@@ -66,12 +69,16 @@ class IndexKernel(ComplexKernel):
         return by_row.gather(-1, columns.mT.expand(*batch, rows.size(-2), -1)).to(x1.dtype.to_complex())
 
     def indices(self, x: Tensor) -> Tensor:
-        indices = x.real.long()
-        if (is_bad := (x != indices) | (indices < 0) | (indices >= self.num_tasks)).any():
-            raise ValueError(
-                f"A task index must be a whole number from 0 to {self.num_tasks - 1}, got {x[is_bad][0].item():g}. "
+        indices = x.real.long().clamp(0, self.num_tasks - 1)  # so that a device survives until the check is read
+
+        def error() -> ValueError:
+            found = x[x != indices][0].item()
+            return ValueError(
+                f"A task index must be a whole number from 0 to {self.num_tasks - 1}, got {found:g}. "
                 "Check num_tasks, and that active_dims names the column of tasks."
             )
+
+        refuse_if(x != indices, error)
         return indices
 
 

@@ -7,6 +7,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._helpers.stock_variational import refuse_inducing_points
+from .._helpers.waits import refuse_if
 from ..embedding import Moments, as_complex, squared_modulus
 from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel
@@ -138,6 +140,7 @@ class BlockKernel(ComplexKernel):
     ) -> None:
         super().__init__(**kwargs)
         self.k_rr, self.k_jj, self.k_rj = k_rr, k_jj, k_rj
+        refuse_inducing_points(self)
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         rr = _real_part(self.k_rr, x1, x2)
@@ -148,11 +151,12 @@ class BlockKernel(ComplexKernel):
         covariance, pseudo = rr + jj + 1j * (jr - rj), rr - jj + 1j * (jr + rj)
         if self.k_jj is not None:
             return Moments(covariance, pseudo)
-        if squared_modulus(pseudo).sum() > torch.finfo(rr.dtype).eps * (squared_modulus(covariance).sum()):
-            raise ValueError(
-                "Without k_jj, BlockKernel is proper and needs k_rj(x, x') = -k_rj(x', x), but this k_rj is not "
-                "skew-symmetric. Pass k_jj as well for an improper process."
-            )
+        message = (
+            "Without k_jj, BlockKernel is proper and needs k_rj(x, x') = -k_rj(x', x), but this k_rj is not "
+            "skew-symmetric. Pass k_jj as well for an improper process."
+        )
+        rounding = torch.finfo(rr.dtype).eps * squared_modulus(covariance).sum()
+        refuse_if(squared_modulus(pseudo).sum() > rounding, lambda: ValueError(message))
         return Moments(covariance)
 
 

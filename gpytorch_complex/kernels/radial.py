@@ -10,8 +10,10 @@ from .base import on_both
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 _CURVATURES = {0.5: 0.0, 1.5: 1 / 2, 2.5: 1 / 6}
-_WIDEST = 100.0
+_WIDEST = {torch.float64: 100.0, torch.float32: 10.0}
 """Lengthscales from the centre. Further out, the rounding of |a|^2 + |b|^2 - 2 a.b would pass the least noise."""
+_FEW_COLUMNS = 8
+"""On a device, the differences of this many real columns cost less than a wait to learn whether they are needed."""
 _LOG2_E = math.log2(math.e)  # exp2 is several times faster than exp on the CPU, most of all where it underflows
 
 
@@ -53,7 +55,7 @@ def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> T
     centre = x2.detach().mean(-2, keepdim=True)  # or a large offset would swamp the expansion below
     a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
     a_norm, b_norm = on_both(lambda x: x.square().sum(-1, keepdim=True), a, b)
-    if (b_norm > _WIDEST**2).any():
+    if (not a.is_cpu and a.size(-1) <= _FEW_COLUMNS) or (b_norm > _WIDEST[a.dtype] ** 2).any():
         pairs = zip(a.split(1, -1), b.split(1, -1), strict=True)
         return -sum(((first - second.mT).square() for first, second in pairs), a.new_zeros(()))
     left = torch.cat([2 * a, -a_norm, torch.ones_like(a_norm)], -1)

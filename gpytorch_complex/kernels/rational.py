@@ -1,16 +1,17 @@
 """Kernels for frequency responses: x is one real column, a frequency."""
 
-import math
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._helpers.waits import may_hold
 from ..embedding import Moments
 from ..operators.terms import CAUCHY, CONSTANT, Term
 from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, WrapperKernel, moments, on_both, real_inputs, terms, terms_times
+from .phase import phase
 
 _SIGNS = {"engineering": 1, "physics": -1}
 
@@ -93,13 +94,13 @@ class ResonanceKernel(ComplexKernel):
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         a, b = on_both(lambda x: 1 / (real_inputs(self, x) - self.poles.unsqueeze(-2)), x1, x2)
         weighted = a * self.weights.unsqueeze(-2)
-        if not self.pole_std.any():
+        if not may_hold(self.pole_std):
             return weighted @ b.mH
         return weighted @ b.mH + (weighted * a * self.pole_std**2) @ b.square().mH
 
     def _terms(self, x: Tensor) -> list[Term] | None:
         term = Term(CONSTANT, self.weights.sqrt() / (x - self.poles))
-        return [term, term.times(self.pole_std / (x - self.poles))] if self.pole_std.any() else [term]
+        return [term, term.times(self.pole_std / (x - self.poles))] if may_hold(self.pole_std) else [term]
 
 
 class DelayedKernel(WrapperKernel):
@@ -120,18 +121,18 @@ class DelayedKernel(WrapperKernel):
         super().__init__(base_kernel, ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
         declare(self, options, delay=torch.tensor(0.0))
 
-    def carrier(self, x: Tensor) -> Tensor:
-        """exp(-2 pi j tau x), shaped as x."""
-        angle = -2 * math.pi * self.delay[..., None, None] * real_inputs(self, x)
+    def carrier(self, x: Tensor, origin: Tensor | float = 0.0) -> Tensor:
+        """exp(-2 pi j tau x), shaped as x. With an origin near x it keeps more digits, but turns by a common angle."""
+        angle = phase(real_inputs(self, x), -self.delay[..., None, None], origin)
         return torch.complex(angle.cos(), angle.sin())
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         covariance, pseudo = moments(self.base_kernel, x1, x2)
         centre = x2.detach().mean(-2, keepdim=True)
-        a, b = on_both(lambda x: self.carrier(x - centre), x1, x2)
+        a, b = on_both(lambda x: self.carrier(x, centre), x1, x2)
         if pseudo is not None:
             pseudo = pseudo * (self.carrier(x1) * self.carrier(x2).mT)
         return Moments(covariance * (a * b.mH), pseudo)
 
     def _terms(self, x: Tensor) -> list[Term] | None:
-        return terms_times(terms(self.base_kernel, x), self.carrier(x - x[0].detach()))
+        return terms_times(terms(self.base_kernel, x), self.carrier(x, x[0].detach()))

@@ -10,6 +10,7 @@ from gpytorch import kernels as stock
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from .._helpers.stock_variational import refuse_inducing_points
 from .._helpers.tensors import require_columns
 from ..operators.terms import Term
 from ..parameters import copy_with
@@ -48,6 +49,7 @@ def _real_terms(kernel: stock.Kernel, x: Tensor) -> list[Term] | None:
 
 
 def require_real(kernel: Any) -> stock.Kernel:
+    refuse_inducing_points(kernel)
     if not isinstance(kernel, stock.Kernel) or any(isinstance(m, ComplexKernel) for m in kernel.modules()):
         raise TypeError(f"base_kernel must be a real GPyTorch kernel such as RBFKernel(), got {type(kernel).__name__}.")
     return kernel

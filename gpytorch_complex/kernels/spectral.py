@@ -9,6 +9,7 @@ from torch import Tensor
 from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, on_both, real_inputs
+from .phase import phase
 from .radial import SMOOTHNESSES, radial
 
 
@@ -62,7 +63,7 @@ class SpectralMixtureKernel(ComplexKernel):
         for w, f, lengthscale in zip(
             self.weights.unbind(-1), self.frequencies.split(1, -2), self.lengthscales.split(1, -2), strict=True
         ):
-            a, b = on_both(lambda x, f=f: _phasor(2 * math.pi * ((x - centre) * f).sum(-1)), x1, x2)  # type: ignore[misc]
+            a, b = on_both(lambda x, f=f: _phasor(phase(x, f, centre).sum(-1)), x1, x2)  # type: ignore[misc]
             a, envelope = a * w[..., None, None], radial(x1, x2, lengthscale, self.nu)
             # Real arithmetic throughout is about twice as fast as complex, backward pass included.
             terms.append((envelope * (a @ b.mT), envelope * (a @ torch.stack([-b[..., 1], b[..., 0]], -2))))
@@ -72,7 +73,7 @@ class SpectralMixtureKernel(ComplexKernel):
     def _terms(self, x: Tensor) -> list[Term] | None:
         if self.nu == math.inf:
             return None
-        angles = 2 * math.pi * (x - x[0].detach()) * self.frequencies[:, 0]
+        angles = phase(x, self.frequencies[:, 0], x[0].detach())
         gains = torch.complex(angles.cos(), angles.sin()) * self.weights.sqrt()
         rates = math.sqrt(2 * self.nu) / self.lengthscales[:, 0]
         return [Term(self.nu, gain, x[:, 0], rate) for gain, rate in zip(gains.split(1, -1), rates, strict=True)]

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from .._helpers.waits import refuse_if
 from ..embedding import Moments
 from ..operators.terms import Term
 from .base import WrapperKernel, moments, on_both, real_inputs, terms
@@ -15,8 +16,8 @@ class LogInputKernel(WrapperKernel):
     """
 
     def warp(self, x: Tensor) -> Tensor:
-        if (real_inputs(self, x) <= 0).any():
-            raise ValueError("This model works on log x, so x must be positive. Remove inputs that are <= 0.")
+        message = "This model works on log x, so x must be positive. Remove inputs that are <= 0."
+        refuse_if(real_inputs(self, x) <= 0, lambda: ValueError(message))
         return x.log()
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:

@@ -16,7 +16,9 @@ from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
 from .._helpers.modules import ComplexModule, apply_to_parts, follow, own_batch_shape, require_real_precision
-from .._helpers.tensors import as_inputs, as_targets, cast, precision_of, require_columns
+from .._helpers.precision import in_full_precision, users_precision
+from .._helpers.tensors import as_inputs, as_targets, cast, device_for, inputs_for, precision_of, require_columns
+from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.strategy import keeping_gradients_to
 from ..embedding import as_complex
@@ -33,6 +35,8 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     train_inputs: Any
     train_targets: Any
     mean_module: Any
+    _awaits_device = False
+    """The data came as arrays, so they go to the device of a module that is attached later."""
 
     def __init__(
         self,
@@ -67,27 +71,32 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     def _training_prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
         return self._prior(*inputs, **kwargs)
 
+    @checked_together()
     def __call__(self, x: Any, *more: Any, **kwargs: Any) -> ComplexMultivariateNormal:
         """The prior in training mode, and the posterior of the noise-free function in eval mode."""
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("The model has no training data. Call set_train_data, or eval() for the prior.")
-            return self._prior(*map(as_inputs, (x, *more)), **kwargs)
+            return self._prior(*(inputs_for(self, value) for value in (x, *more)), **kwargs)
         inputs = self._like_training_inputs(x, *more)
-        is_training_data = all(map(torch.equal, inputs, self.train_inputs))
         if self.training:
-            if gpytorch.settings.debug.on() and not is_training_data:
+            if gpytorch.settings.debug.on() and not self._are_training_inputs(inputs):
                 raise RuntimeError("You must train on the training inputs! To predict, call model.eval() first.")
             return self._training_prior(*inputs, **kwargs)
         if gpytorch.settings.prior_mode.on():
             return self._prior(*inputs, **kwargs)
-        if is_training_data and torch.is_grad_enabled() and gpytorch.settings.debug.on():
+        if torch.is_grad_enabled() and gpytorch.settings.debug.on() and self._are_training_inputs(inputs):
             message = "The input matches the stored training data. Did you forget to call model.train()?"
             warnings.warn(message, GPInputWarning, stacklevel=2)
         return self._predict(*inputs, **kwargs)
 
+    def _are_training_inputs(self, inputs: tuple[Tensor, ...]) -> bool:
+        pairs = zip(inputs, self.train_inputs, strict=True)
+        return all(x.shape == own.shape and (_is_view_of(x, own) or torch.equal(x, own)) for x, own in pairs)
+
     def _prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
-        return require_complex_normal(self.forward(*inputs, **kwargs))
+        with users_precision():
+            return require_complex_normal(self.forward(*inputs, **kwargs))
 
     def named_priors(self) -> Iterator[tuple]:
         """With values that have all the model's batch dimensions, which the stock marginal likelihood assumes."""
@@ -114,9 +123,12 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
                 self._remember(self._condition)
         return self.prediction_strategy
 
+    @in_full_precision
     def _remember(self, condition: Callable[[], Any]) -> None:
         before = Fingerprint(self)
-        self.prediction_strategy, self._cache_settings = condition(), _settings()
+        with checked_together():
+            strategy = condition()
+        self.prediction_strategy, self._cache_settings = strategy, _settings()
         self._fingerprint = before.settled(self)
 
     def _cache_is_current(self) -> bool:
@@ -133,16 +145,19 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the inputs, the targets or both. Unless `strict`, shape, precision and device may change."""
         has_data = self.train_inputs is not None
-        xs = self.train_inputs if inputs is None and has_data else tuple(map(as_inputs, self._separate(inputs)))
+        given = self.train_inputs if inputs is None and has_data else self._separate(inputs)
         y = self.train_targets if targets is None else targets
+        xs, data = tuple(map(as_inputs, given)), [*given, y]
         for x in xs:
             y = as_targets(y, x)
         if y.size(-1) == 0:
             raise ValueError("x holds no data. Pass at least one point, or None for a prior.")
         # Among several inputs, whole numbers are indices: of tasks, or into an embedding.
         are_numbers = [len(xs) == 1 or x.is_floating_point() or x.is_complex() for x in xs]
-        precision, device = precision_of(*compress(xs, are_numbers), y), xs[0].device
-        xs = tuple(cast(x, precision, device) if cast_it else x for x, cast_it in zip(xs, are_numbers, strict=True))
+        precision, device = precision_of(*compress(xs, are_numbers), y), device_for(data, self)
+        xs = tuple(
+            cast(x, precision, device) if cast_it else x.to(device) for x, cast_it in zip(xs, are_numbers, strict=True)
+        )
         y = as_complex(cast(y, precision, device))
         if strict and has_data:
             for name, new, old in (("inputs", xs, self.train_inputs), ("targets", [y], [self.train_targets])):
@@ -150,6 +165,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
                     raise RuntimeError(f"Cannot modify the shape, dtype or device of the {name}. Pass strict=False.")
         self.train_inputs, self.train_targets = xs, y
         self.to(device=device, dtype=precision)
+        self._awaits_device = not any(isinstance(value, Tensor) for value in data)
 
     def _separate(self, inputs: Any) -> tuple:
         """One entry for each argument of `forward`. Only that tells a list of inputs from a list of rows."""
@@ -179,6 +195,9 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     def __setattr__(self, name: str, value: Any) -> None:
         """Modules and parameters take the data's precision and device as they are attached."""
         if isinstance(value, nn.Module | nn.Parameter) and getattr(self, "train_inputs", None) is not None:
+            device = device_for([], value) if isinstance(value, nn.Module) else value.device
+            if self._awaits_device and self.train_targets.is_cpu and device.type != "cpu":
+                self.to(device)
             y = self.train_targets
             if isinstance(value, nn.Module):
                 follow(value, y)
@@ -194,6 +213,10 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
             self.train_targets = apply_to_parts(fn, self.train_targets)
         self._clear_cache()
         return super()._apply(fn, recurse)
+
+
+def _is_view_of(x: Tensor, other: Tensor) -> bool:
+    return (x.data_ptr(), x.stride()) == (other.data_ptr(), other.stride())
 
 
 def _with_leading_dims(closure: Callable[[nn.Module], Tensor], count: int, module: nn.Module) -> Tensor:

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
 from .._helpers.tensors import as_targets
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.posterior import from_embedding, posterior_from
@@ -40,6 +41,7 @@ class ComplexExactGP(ComplexGP):
             strategy.prepare()
         return strategy
 
+    @in_full_precision
     def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
         strategy, n = self._cache(**kwargs), self.train_targets.size(-1)
         joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)

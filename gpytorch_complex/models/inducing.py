@@ -6,6 +6,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .._helpers.precision import in_full_precision
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import from_pairs, squared_modulus, to_pairs
 from ..operators import EmbeddingOperator, cholesky, evaluate, select
@@ -48,6 +49,7 @@ def candidate_rows(n: int, m: int, device: torch.device) -> Tensor:
 
 
 @torch.no_grad()
+@in_full_precision
 def most_informative(prior: ComplexMultivariateNormal, m: int) -> Tensor:
     """Up to m of a prior's points, each the one that those before it leave most uncertain.
 

@@ -12,7 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from .._helpers.modules import ComplexModule, apply_to_parts, follow, require_real_precision
-from .._helpers.tensors import as_inputs, as_targets, as_tensor, cast, precision_of, require_finite
+from .._helpers.precision import in_full_precision
+from .._helpers.tensors import (
+    as_inputs,
+    as_targets,
+    as_tensor,
+    cast,
+    device_for,
+    inputs_for,
+    precision_of,
+    require_finite,
+)
+from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import Moments, as_complex
 from ..fingerprint import Fingerprint
@@ -28,7 +39,8 @@ from .recursions import Budgeted, Growing
 class OnlineGP(ComplexModule):
     """A proper GP that learns sample by sample. Calling it gives the posterior of the noise-free function.
 
-    It takes its precision and device from the first samples. Its hyperparameters must not change after them.
+    It takes its precision from the first samples, and its device too if they are tensors. Its hyperparameters must not
+    change after them.
 
     Args:
         covar_module: A proper complex kernel.
@@ -68,6 +80,7 @@ class OnlineGP(ComplexModule):
         """The inputs that the model keeps, (m, d)."""
         return torch.empty(0, 0) if self._state is None else self._state.conditional(self._form, 1.0)[0]
 
+    @in_full_precision
     def update(self, x: Any, y: Any, noise: Any = None) -> Tensor:
         """Learn from a block of samples in order. If it raises, none of the block has been learned.
 
@@ -129,9 +142,11 @@ class OnlineGP(ComplexModule):
             self._stream_noise = variances[0].item()
         return mean + form.unpack_vector(torch.cat(predictions))
 
+    @in_full_precision
+    @checked_together()
     def forward(self, x: Any) -> ComplexMultivariateNormal:
         if self._state is None:
-            return self._prior(as_inputs(x))
+            return self._prior(inputs_for(self, x))
         self._require_unchanged()
         centres, conditional = self._state.conditional(self._form, self.forgetting)
         x = like_inputs(x, centres)
@@ -161,13 +176,14 @@ class OnlineGP(ComplexModule):
         return _require_single_and_proper(moments(self.covar_module, x1, x2), "kernel")
 
     def _checked(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        device = device_for([x, y], self)
         x = as_inputs(x) if self._state is None else like_inputs(x, self._state.centres)
         y = as_targets(y, x)
         require_finite(y, "y")
         if x.dim() > 2 or y.dim() > 1:
             raise ValueError("OnlineGP takes no batches. Pass x as (k,) or (k, d) and y as (k,), one model per stream.")
         if self._state is None:
-            x = cast(x, precision_of(x, y))
+            x = cast(x, precision_of(x, y), device)
             self.to(device=x.device, dtype=x.dtype.to_real())
         self._require_unchanged()
         return x, as_complex(cast(y, x.dtype.to_real(), x.device))

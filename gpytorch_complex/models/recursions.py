@@ -191,8 +191,8 @@ class Budgeted:
         self.spread.addmm_(torch.stack([u, v], 1), torch.stack([v, u]).conj_physical())
 
     def conditional(self, form: Form, forgetting: float) -> tuple[Tensor, Conditional]:
-        used = torch.arange(self.count + 1, device=self.centres.device)
-        used = used[used != self.free_slot]
+        used = torch.arange(self.count, device=self.centres.device)
+        used = used + (used >= self.free_slot)
         transform = self.transform[:, used]
         shrink = partial(_shrink, self.spread.clone())
         return self.centres[used], Conditional(form, transform.mH @ self.mean, transform.matmul, shrink)

@@ -10,7 +10,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .._helpers.precision import in_full_precision
 from .._helpers.tensors import as_targets
+from .._helpers.waits import block_entries, checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.normal import pointwise_log_density
 from ..distributions.posterior import Conditional
@@ -125,6 +127,7 @@ class ComplexSparseGP(ComplexGP):
         prior = self._prior(x)
         return _SparsePrior(prior, partial(self._collapse, x))
 
+    @in_full_precision
     def _condition(self, progress: bool = False) -> Conditional:
         y = self.train_targets
         with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
@@ -138,6 +141,7 @@ class ComplexSparseGP(ComplexGP):
         inducing = self.inducing_points
         return self._cache().posterior(self._prior(concatenate(inducing, x), **kwargs), len(inducing))
 
+    @in_full_precision
     def _collapse(self, x: Tensor, y: Tensor, noise: Moments, progress: bool = False) -> _Collapsed:
         if (observed := observed_points(y)) is not None:
             x, y, noise = x[observed], y[observed], noise.map(lambda moment: moment[observed])
@@ -152,7 +156,7 @@ class ComplexSparseGP(ComplexGP):
         form = type(prior) if noise.pseudo_covariance is None else ImproperOperator
         lower = inducing_factor(prior.stored_as(form))
         size, num_columns = len(lower), form.pack_vector(y[:1]).size(-1)
-        step = self.chunk_size or max(256, _CHUNK_ENTRIES // size)
+        step = self.chunk_size or max(256, block_entries(_CHUNK_ENTRIES, x.device) // size)
 
         # The residual rides along as extra rows, so that one Gram matrix holds every statistic.
         gram, diagonal_term = streamed_gram(
@@ -170,6 +174,7 @@ class ComplexSparseGP(ComplexGP):
         gain = (explained.diagonal().real.sum() - cholesky.log_determinant(inner)) / form.rows_per_point
         return _Collapsed(diagonal_term + gain - misfit, form, lower, inner, shift)
 
+    @in_full_precision
     def _chunk(self, form: Form, x: Tensor, y: Tensor, noise: Moments) -> tuple[Tensor, Tensor]:
         """[K_zx; r^H] whitened by the noise, and the terms of the bound that are sums over points."""
         inducing = self.inducing_points
@@ -204,6 +209,7 @@ class _SparsePrior(ComplexMultivariateNormal):
     def add_noise(self, noise: Moments) -> ComplexMultivariateNormal:
         return _SparsePrior(self._latent, self._collapse, noise if self._noise is None else self._noise.plus(noise))
 
+    @checked_together()
     def log_prob(self, value: Tensor) -> Tensor:
         if self._noise is None:
             raise ValueError("The sparse bound needs noise. Call likelihood(model(x)).log_prob(y).")

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._helpers.precision import autocasts, in_full_precision, users_precision
 from .._helpers.progress import progress_bar
+from .._helpers.waits import checked_together
 from ..operators import cholesky
 
 Chunk = Callable[..., tuple[Tensor, Tensor]]
@@ -52,10 +55,14 @@ class _StreamedGram(torch.autograd.Function):
             total += term
         gram[:half, half:] = gram[half:, :half].mH
         ctx.chunk, ctx.slices, ctx.parameters = chunk, slices, inputs[count:]
+        with users_precision():
+            ctx.autocasts = autocasts()
         ctx.save_for_backward(lower, gram, *inputs[:count])
         return gram, total
 
     @staticmethod
+    @in_full_precision
+    @checked_together()
     def backward(ctx: Any, gram_grad: Tensor, total_grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise NotImplementedError(
@@ -68,7 +75,9 @@ class _StreamedGram(torch.autograd.Function):
         parameter_grads = [torch.zeros_like(parameter) for parameter in ctx.parameters]
         for rows in ctx.slices:
             pieces = [t[rows].detach().requires_grad_(need) for t, need in zip(per_point, needed, strict=True)]
-            with torch.enable_grad():
+            with torch.enable_grad(), users_precision(), ExitStack() as stack:
+                for kind, dtype in ctx.autocasts.items():  # a user's network must give the features that it gave
+                    stack.enter_context(torch.autocast(kind, dtype))
                 block, term = ctx.chunk(*pieces)
             results, grads = (block, term), (pullback @ cholesky.whiten(lower, block.detach()), total_grad)
             vary = [result.requires_grad for result in results]

@@ -10,7 +10,11 @@ import torch
 from gpytorch.variational import _VariationalDistribution
 from torch import Tensor, nn
 
+from .._helpers.callers import locals_of
+from .._helpers.precision import in_full_precision, users_precision
+from .._helpers.stock_variational import refuse_natural_gradients, refuse_wrapping_strategy, refusing_a_distribution
 from .._helpers.tensors import as_inputs
+from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.posterior import Conditional
 from ..embedding import from_pairs
@@ -30,6 +34,7 @@ class _WhitenedValues(_VariationalDistribution):
         # One real square holds a complex triangular root: real parts below, imaginary parts above.
         self.variational_root = nn.Parameter(torch.eye(m if proper else 2 * m, dtype=like.dtype, device=like.device))
 
+    @in_full_precision
     def forward(self) -> ComplexMultivariateNormal:
         root = self.root(ComplexOperator)
         return ComplexMultivariateNormal(from_pairs(self.variational_mean), root.of(root.matrix @ root.matrix.mH))
@@ -65,6 +70,7 @@ class ComplexVariationalStrategy(gpytorch.Module):
         proper: Keep the variational distribution proper. Set it to False if the kernel or the noise is improper.
     """
 
+    @refusing_a_distribution
     def __init__(
         self, model: nn.Module, inducing_points: Tensor, learn_inducing_locations: bool = True, proper: bool = True
     ) -> None:
@@ -87,12 +93,22 @@ class ComplexVariationalStrategy(gpytorch.Module):
     def kl_divergence(self) -> Tensor:
         return self.values.kl_divergence()
 
+    @property
+    def _variational_distribution(self) -> _WhitenedValues:
+        refuse_wrapping_strategy(locals_of(gpytorch.variational.LMCVariationalStrategy.__init__).get("self"))
+        return self.values
+
+    @in_full_precision
+    @checked_together()
     def forward(self, x: Tensor, prior: bool = False, **kwargs: Any) -> ComplexMultivariateNormal:
+        refuse_wrapping_strategy(getattr(self.model, "variational_strategy", None))
+        refuse_natural_gradients(self.values)
         inducing = self.inducing_points
         x, m = like_inputs(x, inducing), len(inducing)
-        if prior:
-            return self.model.forward(x, **kwargs)
-        joint = require_complex_normal(self.model.forward(concatenate(inducing, x), **kwargs))
+        with users_precision():
+            if prior:
+                return self.model.forward(x, **kwargs)
+            joint = require_complex_normal(self.model.forward(concatenate(inducing, x), **kwargs))
         covariance = evaluate(select(joint.lazy_covariance_matrix, slice(m), slice(m)))
         form = type(covariance) if self.values.proper else ImproperOperator
         lower, root = inducing_factor(covariance.stored_as(form)), self.values.root(form).stored_as(form)

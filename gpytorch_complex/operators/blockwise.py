@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._helpers.waits import block_entries, checked_together
 from ..parameters import all_parameters, copy_with
 
 BLOCK_ENTRIES = 2**20
@@ -32,7 +33,7 @@ def blockwise(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> Te
 
 
 def is_large(x1: Tensor, x2: Tensor) -> bool:
-    return x1.size(-2) * x2.size(-2) > BLOCK_ENTRIES
+    return x1.size(-2) * x2.size(-2) > block_entries(BLOCK_ENTRIES, x1.device)
 
 
 def _has_hidden_gradients(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> bool:
@@ -44,7 +45,7 @@ def _has_hidden_gradients(formula: Formula, kernel: nn.Module, x1: Tensor, x2: T
 
 
 def _blocks(x1: Tensor, x2: Tensor, rows_per_point: int) -> Iterator[tuple[slice, slice]]:
-    size = max(16, BLOCK_ENTRIES // x2.size(-2))
+    size = max(16, block_entries(BLOCK_ENTRIES, x1.device) // x2.size(-2))
     for start in range(0, x1.size(-2), size):
         yield slice(start, start + size), slice(start * rows_per_point, (start + size) * rows_per_point)
 
@@ -65,7 +66,7 @@ class _Blockwise(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         keeps_graph = torch.is_grad_enabled()
-        with torch.enable_grad():
+        with torch.enable_grad(), checked_together():
             # A view of each, so that one input given twice, or computed from another, is not counted twice.
             x1, x2, *parameters = inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
             kernel = _with_values(ctx.kernel, parameters)

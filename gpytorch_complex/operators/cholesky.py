@@ -11,7 +11,8 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from .._helpers.tensors import broadcast_shapes, is_finite
+from .._helpers.precision import in_full_precision
+from .._helpers.tensors import broadcast_shapes
 from ..embedding import squared_modulus
 
 JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
@@ -20,6 +21,7 @@ _LARGEST_IN_PLANES = 4096
 """Above this size, memory matters more than the quarter of a product that real planes save."""
 
 
+@in_full_precision
 def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) -> Tensor:
     """The lower factor, with the least jitter that gives one.
 
@@ -30,15 +32,28 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
     """
     if scale is None:
         scale = mean_diagonal(matrix)
-    _require_hermitian(matrix.detach(), scale)
-    return least_jittered(matrix, scale, warn=warn)
+    asymmetry = _asymmetry(matrix.detach())
+    is_hermitian = asymmetry <= torch.finfo(scale.dtype).eps ** (1 / 3) * matrix.size(-1) ** 0.5 * scale[..., None]
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    if (is_hermitian & asymmetry.isfinite()).all() & ~failed.any():  # one wait for all three
+        return lower
+    if not asymmetry.isfinite().all():
+        raise NanError("The covariance holds NaN or overflows. Check the hyperparameters, and rescale the data.")
+    if not is_hermitian.all():
+        raise NotPSDError(
+            "The covariance is not Hermitian, so not positive semi-definite: a kernel needs "
+            "k(x, x') = conj(k(x', x)). Test it with gc.kernels.check_kernel(kernel, x)."
+        )
+    return _jittered(matrix, failed, scale, warn)
 
 
 def least_jittered(matrix: Tensor, scale: Tensor, *, warn: bool = True) -> Tensor:
     """`cholesky` of a matrix that is Hermitian by construction."""
     lower, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed.any():
-        return lower
+    return _jittered(matrix, failed, scale, warn) if failed.any() else lower
+
+
+def _jittered(matrix: Tensor, failed: Tensor, scale: Tensor, warn: bool) -> Tensor:
     added = torch.zeros_like(scale)
     for jitter in JITTERS[scale.dtype]:
         added = torch.where(failed > 0, jitter * scale, added)
@@ -58,18 +73,10 @@ def mean_diagonal(matrix: Tensor) -> Tensor:
     return matrix.detach().diagonal(dim1=-2, dim2=-1).real.abs().mean(-1)
 
 
-def _require_hermitian(matrix: Tensor, scale: Tensor) -> None:
+def _asymmetry(matrix: Tensor) -> Tensor:
     # LAPACK reads one triangle, so it would factor a wrong matrix in silence. Two products with a vector tell.
-    n = matrix.size(-1)
-    probe = torch.arange(n, dtype=scale.dtype, device=matrix.device).square().cos().to(matrix.dtype)
-    asymmetry = (matrix @ probe - (probe @ matrix).conj()).abs()
-    if not is_finite(asymmetry):
-        raise NanError("The covariance holds NaN or overflows. Check the hyperparameters, and rescale the data.")
-    if (asymmetry > torch.finfo(scale.dtype).eps ** (1 / 3) * n**0.5 * scale[..., None]).any():
-        raise NotPSDError(
-            "The covariance is not Hermitian, so not positive semi-definite: a kernel needs "
-            "k(x, x') = conj(k(x', x)). Test it with gc.kernels.check_kernel(kernel, x)."
-        )
+    probe = torch.arange(matrix.size(-1), dtype=matrix.dtype.to_real(), device=matrix.device).square().cos()
+    return (matrix @ probe.to(matrix.dtype) - (probe.to(matrix.dtype) @ matrix).conj()).abs()
 
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
@@ -91,10 +98,10 @@ def inverse(lower: Tensor) -> Tensor:
     """(L L^H)^-1, row-major.
 
     It is the algorithm of `torch.cholesky_inverse`, X^H X with X = L^-1, in blocks large enough
-    for matrix products to reach their full rate.
+    for a CPU's matrix products to reach their full rate.
     """
     n = lower.size(-1)
-    if n <= 8 * _BLOCK or lower.dim() > 2 or (torch.is_grad_enabled() and lower.requires_grad):
+    if n <= 8 * _BLOCK or lower.dim() > 2 or not lower.is_cpu or (torch.is_grad_enabled() and lower.requires_grad):
         return torch.cholesky_inverse(lower).mT.conj_physical()
     result = lower.new_empty(n, n)
     _invert_triangle(lower, result)
@@ -189,6 +196,7 @@ class _QuadraticAndLogdet(torch.autograd.Function):
         return squared_modulus(whiten(lower, columns)).sum(-2), log_determinant(lower)
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Any, quadratic_grad: Tensor, logdet_grad: Tensor) -> tuple[Tensor | None, None, Tensor]:
         lower, columns = ctx.saved_tensors
         a = solve(lower, columns)

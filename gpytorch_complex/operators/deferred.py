@@ -13,7 +13,10 @@ from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperato
 from torch import Tensor
 
 from .. import embedding
+from .._helpers.precision import in_full_precision
+from .._helpers.stock_variational import refuse_inducing_points
 from .._helpers.tensors import precision_of
+from .._helpers.waits import checked_together
 from ..embedding import Moments, Points
 from ..parameters import copy_with
 from ..settings import ITERATIVE
@@ -45,7 +48,7 @@ def _delegating(names: list[str]) -> Callable[[Any], Any]:
     """A class decorator: these methods evaluate the operator and leave the work to the result."""
 
     def delegate(name: str) -> Callable:
-        return lambda self, *args, **kwargs: getattr(self._formed(), name)(*args, **kwargs)
+        return in_full_precision(lambda self, *args, **kwargs: getattr(self._formed(), name)(*args, **kwargs))
 
     def decorate(cls: type) -> type:
         for name in names:
@@ -80,6 +83,7 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
         """The same matrix, if a stock scaling or sum of complex kernels made it."""
         if isinstance(operator, cls):
             return operator
+        refuse_inducing_points(operator.kernel)
         with torch.set_grad_enabled(operator._is_grad_enabled):
             return cls(operator.x1, operator.x2, kernel=operator.kernel, **operator.params)
 
@@ -90,7 +94,9 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
 
     def evaluate_kernel(self) -> EmbeddingOperator:
         if self._evaluated is None:
-            self._evaluated = evaluate(self)
+            with checked_together():
+                evaluated = evaluate(self)
+            self._evaluated = evaluated
         return self._evaluated
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
@@ -127,13 +133,15 @@ class DeferredOperator(_LazyFactor):
         raise NotImplementedError
 
     @cached_property
+    @in_full_precision
     def evaluated(self) -> EmbeddingOperator:
-        with torch.set_grad_enabled(self._records_grad):
+        with torch.set_grad_enabled(self._records_grad), checked_together():
             return self._evaluate()
 
     @cached_property
+    @in_full_precision
     def marginals(self) -> Moments:
-        with torch.set_grad_enabled(self._records_grad):
+        with torch.set_grad_enabled(self._records_grad), checked_together():
             return self._marginals().map(lambda moment: moment.expand(*self.batch_shape, -1))
 
     def select(self, rows: Points, columns: Points) -> LinearOperator:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
+
 
 class Element(NamedTuple):
     """A stretch of observations y, given the state s before it. Each field has one entry per stretch.
@@ -102,6 +104,7 @@ class _InverseAndLogdet(torch.autograd.Function):
         return inverse, factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Any, inverse_grad: Tensor, logdet_grad: Tensor) -> Tensor:
         adjoint = ctx.saved_tensors[0].mH
         return adjoint * logdet_grad[:, None, None] - adjoint @ inverse_grad @ adjoint

@@ -28,6 +28,8 @@ from torch import Tensor
 
 from .. import embedding
 from .._helpers.callers import locals_of
+from .._helpers.precision import in_full_precision
+from .._helpers.tensors import refuse_unless_finite
 from ..embedding import PART_SHARE, Moments, Points
 from ..settings import ITERATIVE
 from . import cholesky
@@ -181,6 +183,7 @@ class EmbeddingOperator(LinearOperator):
 
     # LinearOperator: arithmetic
 
+    @in_full_precision
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.dim() == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
@@ -252,6 +255,7 @@ class EmbeddingOperator(LinearOperator):
             return super()._solve(rhs, preconditioner, num_tridiag)
         return self.solve(rhs)
 
+    @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if ITERATIVE.get():
             return super().solve(right_tensor, left_tensor)
@@ -259,11 +263,13 @@ class EmbeddingOperator(LinearOperator):
         solution = solution if left_tensor is None else left_tensor @ solution
         return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
 
+    @in_full_precision
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         if ITERATIVE.get():
             return super().inv_quad(inv_quad_rhs, reduce_inv_quad)
         return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
+    @in_full_precision
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
@@ -281,12 +287,14 @@ class EmbeddingOperator(LinearOperator):
             2 / self.rows_per_point * stored_logdet + self.size(-1) * math.log(PART_SHARE) if logdet else None,
         )
 
+    @in_full_precision
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         if ITERATIVE.get():
             return super().zero_mean_mvn_samples(num_samples)
         white = torch.randn(*self.shape[:-1], num_samples, dtype=self.dtype, device=self.device)
         return self.colour(white).movedim(-1, 0).contiguous()
 
+    @in_full_precision
     def colour(self, white: Tensor) -> Tensor:
         """Standard normal columns (..., 2n, k) turned into draws with this covariance."""
         return self.unpack(self.lower @ self.pack(white)) * math.sqrt(PART_SHARE)
@@ -437,11 +445,11 @@ def _add_exactly(total: EmbeddingOperator, term: LinearOperator) -> LinearOperat
 
 
 def require_observed(residual: Tensor) -> None:
-    if not residual.isfinite().all():
-        raise ValueError(
-            "The targets y, or the mean, hold NaN or an infinite value. Remove those points, or treat NaN "
-            'targets as gaps inside `with gpytorch.settings.observation_nan_policy("mask"):`.'
-        )
+    message = (
+        "The targets y, or the mean, hold NaN or an infinite value. Remove those points, or treat NaN "
+        'targets as gaps inside `with gpytorch.settings.observation_nan_policy("mask"):`.'
+    )
+    refuse_unless_finite(residual, lambda: ValueError(message))
 
 
 def _as_columns(rhs: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._helpers.precision import in_full_precision
+from .._helpers.waits import checked_together
 from ..embedding import PART_SHARE, Moments, Points
 from ..settings import ITERATIVE
 from .deferred import NoisyOperator
@@ -35,7 +37,7 @@ def solver_for(terms: list[Term] | None, x: Tensor, noise: Tensor) -> Solver | N
     shapes = {term.shape for term in terms}
     if shapes <= {CAUCHY, CONSTANT}:
         most = min(len(x) // _POINTS_PER_RANK, _HIGHEST_RANK)
-        return LowRank.of(terms, noise, most, TOLERANCE) if noise.min() > 0 else None
+        return LowRank.of(terms, noise, most, TOLERANCE)
     if CAUCHY in shapes or num_states(terms) * _POINTS_PER_STATE > len(x):
         return None
     return StateSpace(terms, x, noise)
@@ -68,7 +70,7 @@ class LinearTimeOperator(NoisyOperator):
 
     @cached_property
     def solver(self) -> Solver | None:
-        with torch.set_grad_enabled(self._records_grad):
+        with torch.set_grad_enabled(self._records_grad), checked_together():
             return solver_for(terms_at(self.signal), self.signal.x2[..., 0], self.noise.covariance)
 
     def _solves(self) -> bool:
@@ -85,6 +87,7 @@ class LinearTimeOperator(NoisyOperator):
         part = super()._select(points)
         return with_noise(part.signal, part.noise)
 
+    @in_full_precision
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
@@ -102,6 +105,7 @@ class LinearTimeOperator(NoisyOperator):
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
+    @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if self.solver is None or not self._solves():
             return super().solve(right_tensor, left_tensor)

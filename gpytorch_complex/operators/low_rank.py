@@ -13,8 +13,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._helpers.precision import in_full_precision, recomputed
+from .._helpers.waits import block_entries
 from ..embedding import as_complex, squared_modulus
 from . import cholesky
 from .terms import CAUCHY, Term
@@ -33,12 +34,14 @@ class LowRank:
     def __init__(self, terms: list[Term], noise: Tensor, pivots: list[Tensor | None]) -> None:
         self.terms, self.noise, self.pivots = terms, noise, pivots
         self.rank = sum(t.gain.size(-1) if p is None else len(p) for t, p in zip(terms, pivots, strict=True))
-        self.step = max(256, _CHUNK_ENTRIES // self.rank)
+        self.step = max(256, block_entries(_CHUNK_ENTRIES, noise.device) // self.rank)
 
     @classmethod
     def of(cls, terms: list[Term], noise: Tensor, most: int, tolerance: float = TOLERANCE) -> LowRank | None:
-        """None if the tolerance needs a rank above `most`."""
+        """None if a point has no noise, or if the tolerance needs a rank above `most`."""
         allowed = noise.detach() * tolerance / (len(noise) * len(terms))
+        if all(term.shape != CAUCHY for term in terms) and not noise.min() > 0:
+            return None
         pivots: list[Tensor | None] = []
         for term in terms:
             pivots.append(pivots_of(term, allowed, most) if term.shape == CAUCHY else None)
@@ -83,7 +86,7 @@ class LowRank:
         chunks = [slice(start, start + self.step) for start in range(0, len(self.noise), self.step)]
         if not torch.is_grad_enabled():
             return [on(chunk) for chunk in chunks]
-        return [checkpoint(on, chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks]
+        return [recomputed(on, chunk) for chunk in chunks]
 
     @cached_property
     def _all_standardised(self) -> Tensor:
@@ -136,8 +139,9 @@ def _columns(term: Term, pivots: Tensor) -> Tensor:
 @torch.no_grad()
 def pivots_of(term: Term, allowed: Tensor, most: int) -> Tensor | None:
     """In each round, the worst point of each stretch of a few decays, until all are within what is allowed."""
-    position, rate = term.position, term.rate.abs()
     excess = (squared_modulus(term.gain[:, 0]) / allowed).log()
+    # Each round depends on what the last found, so all are run on the host, for one wait.
+    position, excess, rate = torch.cat([term.position, excess, term.rate.abs().view(1)]).cpu().split(len(excess))
     chosen = [position[:0]]
     while len(position) and len(chosen) <= most:
         # Stretches that shift from round to round spread the pivots more evenly.
@@ -151,7 +155,7 @@ def pivots_of(term: Term, allowed: Tensor, most: int) -> Tensor | None:
         for pivots in chosen[-1].split(max(1, _CHUNK_ENTRIES // len(position))):
             excess = excess - ((position[:, None] - pivots) * rate).pow(-2).log1p().sum(-1)
         position, excess = position[excess > 0], excess[excess > 0]
-    return None if len(position) else torch.cat(chosen)
+    return None if len(position) else torch.cat(chosen).to(allowed.device)
 
 
 class _Gram(torch.autograd.Function):
@@ -163,5 +167,6 @@ class _Gram(torch.autograd.Function):
         return features.mH @ features
 
     @staticmethod
+    @in_full_precision
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         return ctx.saved_tensors[0] @ (grad + grad.mH)

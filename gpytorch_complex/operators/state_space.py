@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from .._helpers.precision import recomputed
+from .._helpers.waits import block_entries
 from ..embedding import as_complex, squared_modulus
 from . import cholesky
 from .filtering import Element, context, fold
@@ -70,7 +71,7 @@ class StateSpace:
             return fold(self._elements(leaves, columns[leaves]))
 
         if torch.is_grad_enabled() and len(chunks) > _CHUNKS_WITH_GRAPH:  # recompute, or the graph holds them all
-            parts = [checkpoint(folded, chunk, use_reentrant=False, preserve_rng_state=False) for chunk in chunks]
+            parts = [recomputed(folded, chunk) for chunk in chunks]
         else:
             parts = [folded(chunk) for chunk in chunks]
         whole = fold(Element(*map(torch.cat, zip(*parts, strict=True))))
@@ -90,7 +91,9 @@ class StateSpace:
         return values.flatten(0, 1)[self.order.argsort()]
 
     def _chunks(self, count: int, num_columns: int) -> list[slice]:
-        step = max(1, _CHUNK_ENTRIES // (self.leaf_size * (self.leaf_size + num_columns)))
+        step = max(
+            1, block_entries(_CHUNK_ENTRIES, self.noise.device) // (self.leaf_size * (self.leaf_size + num_columns))
+        )
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def _elements(self, leaves: slice, columns: Tensor) -> Element:
@@ -255,12 +258,9 @@ def _decayed(distance: Tensor, coefficients: Tensor) -> Tensor:
     return polynomial * (r * -_LOG2_E).exp2()
 
 
-def _powers(nu: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(_nilpotent_powers(nu), dtype=dtype, device=device)
-
-
 @cache
-def _nilpotent_powers(nu: float) -> list:
+@torch.inference_mode(False)  # the cache outlives the caller's mode
+def _powers(nu: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """N^k / k!, with exp(r (N - I)) the transition of the standardised (f, f', f'') over a distance r."""
     root3, root8 = math.sqrt(3), math.sqrt(8)
     nilpotent = {
@@ -269,4 +269,4 @@ def _nilpotent_powers(nu: float) -> list:
         2.5: [[1.0, 1 / root3, 0.0], [-1 / root3, 1.0, root8 / root3], [0.0, -root8 / root3, -2.0]],
     }[nu]
     matrix = torch.tensor(nilpotent, dtype=torch.float64, device="cpu")
-    return [(matrix.matrix_power(k) / math.factorial(k)).tolist() for k in range(len(matrix))]
+    return torch.stack([matrix.matrix_power(k) / math.factorial(k) for k in range(len(matrix))]).to(dtype).to(device)

@@ -31,8 +31,13 @@ def save(model: Any, path: str | os.PathLike) -> None:
     if not isinstance(model, torch.nn.Module | ComplexGPRegressor | NetworkRegressor):
         raise TypeError(f"model is a {type(model).__name__}. Call gc.save(model, path) with a model or an estimator.")
     content = {"format": FORMAT, "version": VERSION, "object": Encoder().encode(model, "model")}
-    with replacing(path) as file:
-        torch.save(content, file)
+    had_checksums = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        with replacing(path) as file:
+            torch.save(content, file)
+    finally:
+        torch.serialization.set_crc32_options(had_checksums)
 
 
 def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable[type] = ()) -> Any:
@@ -52,10 +57,11 @@ def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:  # torch does not verify its own checksums
-                if (damaged := archive.testzip()) is not None:
+                has_checksums = any(member.CRC for member in archive.infolist())
+                if has_checksums and (damaged := archive.testzip()) is not None:
                     raise zipfile.BadZipFile(f"wrong checksum in {damaged}")
             file.seek(0)
-            content = torch.load(file, map_location=map_location, weights_only=True)
+            content = torch.load(file, map_location=map_location, weights_only=True, mmap=False)
         except zipfile.BadZipFile as error:
             raise ValueError(f"{path} is truncated or damaged, or was not written by gc.save ({error}).") from error
         except pickle.UnpicklingError as error:

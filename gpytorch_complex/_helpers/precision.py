@@ -1,0 +1,137 @@
+"""Linear algebra in the data's own precision, whatever TF32 and autocast say.
+
+A posterior variance is a small difference of large products, of which their 8 to 11 bits leave nothing.
+"""
+
+from __future__ import annotations
+
+import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import checkpoint
+
+F = TypeVar("F", bound=Callable)
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+_BACKENDS: list[Any] = (
+    [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul] if hasattr(torch.backends, "fp32_precision") else []
+)
+"""Those with a switch of their own, which older releases of torch lack."""
+_MULTIPLYING_NODES = re.compile("mm|mv|linalg|cholesky", re.IGNORECASE)
+_SUSPENSION: ContextVar[ExitStack | None] = ContextVar("suspension", default=None)
+
+
+def in_full_precision(function: F) -> F:
+    """Switch both off during the call, and later in the backward pass of the products that it computes."""
+
+    @wraps(function)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        if _SUSPENSION.get() is not None or not (autocasts() or _RoundedProducts.are_wanted()):
+            return function(*args, **kwargs)
+        with ExitStack() as suspension:
+            _suspend(suspension)
+            return function(*args, **kwargs)
+
+    return cast(F, guarded)
+
+
+@contextmanager
+def users_precision() -> Iterator[None]:
+    """Inside `in_full_precision`, the switches as the user set them, for the user's own `forward`."""
+    suspension = _SUSPENSION.get()
+    if suspension is not None:
+        suspension.close()
+    try:
+        yield
+    finally:
+        if suspension is not None:
+            _suspend(suspension)
+
+
+def recomputed(function: Callable, *args: Any) -> Any:
+    """`function(*args)`, called again in the backward pass, so that the graph holds none of its temporaries."""
+    return checkpoint(in_full_precision(function), *args, use_reentrant=False, preserve_rng_state=False)
+
+
+def autocasts() -> dict[str, torch.dtype]:
+    return {kind: torch.get_autocast_dtype(kind) for kind in _AUTOCAST_DEVICES if torch.is_autocast_enabled(kind)}
+
+
+def _suspend(suspension: ExitStack) -> None:
+    suspension.callback(_SUSPENSION.reset, _SUSPENSION.set(suspension))
+    _switch_off(suspension)
+    suspension.enter_context(_GuardedGraph())
+
+
+def _switch_off(stack: ExitStack) -> None:
+    stack.enter_context(_RoundedProducts.suspended())
+    for kind in autocasts():
+        stack.enter_context(torch.autocast(kind, enabled=False))
+
+
+class _RoundedProducts:
+    """TF32 and its kin. The switch is the whole process's, so the last thread to need it off puts it back."""
+
+    lock, holders, restore = threading.RLock(), 0, ExitStack()
+
+    @classmethod
+    def are_wanted(cls) -> bool:
+        with cls.lock:
+            try:
+                return cls.holders > 0 or torch.get_float32_matmul_precision() != "highest"
+            except RuntimeError:  # torch's answer once the newer `fp32_precision` allows them
+                return True
+
+    @classmethod
+    @contextmanager
+    def suspended(cls) -> Iterator[None]:
+        with cls.lock:
+            if cls.holders == 0 and cls.are_wanted():
+                for backend in _BACKENDS:
+                    cls.restore.callback(_put_back, backend, backend.fp32_precision)
+                    backend.fp32_precision = "ieee"
+                cls.restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+            cls.holders += 1
+        try:
+            yield
+        finally:
+            with cls.lock:
+                cls.holders -= 1
+                if cls.holders == 0:
+                    cls.restore.close()
+
+
+def _put_back(backend: Any, precision: str) -> None:
+    backend.fp32_precision = "none"  # a backend that followed torch.backends goes on following it
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
+
+
+class _GuardedGraph(TorchFunctionMode):
+    """The backward pass runs under the user's switches, so each node that multiplies turns them off for itself."""
+
+    def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        first = torch.autograd._get_sequence_nr()
+        result = func(*args, **(kwargs or {}))
+        if torch.autograd._get_sequence_nr() > first:
+            nodes = [getattr(part, "grad_fn", None) for part in (result if isinstance(result, tuple) else [result])]
+            for node in nodes:
+                if node is not None and node._sequence_nr() >= first:
+                    nodes += [earlier for earlier, _ in node.next_functions if earlier not in nodes]
+                    if _MULTIPLYING_NODES.search(node.name()):
+                        _guard(node)
+        return result
+
+
+def _guard(node: Any) -> None:
+    stack = ExitStack()
+    node.register_prehook(lambda _: _switch_off(stack))
+    node.register_hook(lambda *_: stack.close())
