@@ -1,17 +1,23 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-BENCH := PYTHONPATH=examples $(BIN)/python
+BENCH := PYTHONPATH=examples:tests $(BIN)/python
 
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-oldest lint bench
+.PHONY: demo test test-devices test-gpu test-oldest lint docs bench
 
 demo: $(VENV)/ready
 	$(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
 
 test: $(VENV)/ready
 	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+test-devices: $(VENV)/ready
+	$(BIN)/pytest tests/devices --numprocesses auto --dist worksteal
+
+test-gpu: $(VENV)/ready
+	$(BIN)/pytest tests/devices --device gpu
 
 test-oldest: $(OLDEST)/ready
 	$(OLDEST)/bin/pytest --numprocesses auto --dist worksteal
@@ -21,6 +27,10 @@ lint: $(VENV)/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/ready
+	$(BIN)/pip install --quiet --editable ".[docs]"
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
+
 bench: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable ".[bench]"
 	$(BENCH) benchmarks/exact.py
@@ -28,6 +38,7 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/large.py
 	$(BENCH) benchmarks/linear_time.py
 	$(BENCH) benchmarks/bands.py
+	$(BENCH) benchmarks/waits.py
 ifdef DATA
 	$(BENCH) benchmarks/measurements.py "$(DATA)"
 	$(BENCH) benchmarks/whole.py "$(DATA)"

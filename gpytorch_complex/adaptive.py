@@ -94,7 +94,7 @@ class _Filter(ComplexModule):
 
 
 class NCLMS(_Filter):
-    """The normalised complex LMS: predict w . x, then add step e conj(x) / |x|^2 to w.
+    r"""The normalised complex LMS: predict $w \cdot x$, then add $\text{step} \cdot e x^* / |x|^2$ to w.
 
     Args:
         step: The step size; stable below 2.
@@ -120,7 +120,7 @@ class NCLMS(_Filter):
 
 
 class NCKLMS(_Filter):
-    """The normalised complex kernel LMS, the paper's NCKLMS2: predict sum_i a_i k(x, c_i).
+    r"""The normalised complex kernel LMS, the paper's NCKLMS2: predict $\sum_i a_i k(x, c_i)$.
 
     A sample with error e becomes a centre, with a = step e / k(x, x), if it meets the novelty criterion.
 

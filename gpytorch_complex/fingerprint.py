@@ -11,8 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-CACHES = ("prediction_strategy", "_fingerprint", "_cache_settings", "distance_module", "_state", "_stream_noise")
-"""Attributes that hold what was computed from the others."""
+CACHES: tuple[str, ...] = (
+    "prediction_strategy",
+    "_fingerprint",
+    "_cache_settings",
+    "distance_module",
+    "_state",
+    "_stream_noise",
+)
+CACHES += ("_awaits_device", "_place")
+"""Attributes that hold what was computed from the others, or where."""
 _UNWATCHED = frozenset([*vars(gpytorch.Module()), *CACHES])
 _PLAIN = (bool, int, float, complex, str, type(None), np.generic, torch.Size)
 
@@ -103,7 +111,7 @@ def _same(value: Any, frozen: Any, unread: Pairs | None = None) -> bool:
         if not isinstance(value, Tensor) or (value.dtype, value.device) != (frozen.dtype, frozen.device):
             return False
         if unread is None or value.is_cpu:
-            return _equal(value, frozen)
+            return torch.equal(value, frozen) or _equal(value, frozen)
         unread.append((value, frozen))
         return value.shape == frozen.shape
     if isinstance(frozen, list):
@@ -118,6 +126,4 @@ def _same(value: Any, frozen: Any, unread: Pairs | None = None) -> bool:
 
 def _equal(a: Tensor, b: Tensor) -> bool:
     """NaN, a gap, equals itself."""
-    if a.is_cpu and torch.equal(a, b):
-        return True
     return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())

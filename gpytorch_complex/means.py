@@ -49,7 +49,7 @@ class ComplexConstantMean(_ComplexMean):
 
 
 class ComplexLinearMean(_ComplexMean):
-    """m(x) = sum_i w_i x_i + c.
+    r"""$m(x) = \sum_i w_i x_i + c$.
 
     Args:
         input_size: The number of columns of x.

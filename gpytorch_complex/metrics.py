@@ -16,7 +16,7 @@ __all__ = ["circularity", "coverage", "log_predictive_density", "nmse_db"]
 
 
 def nmse_db(y: Any, mean: Any) -> float:
-    """10 log10(sum |y - mean|^2 / sum |y|^2); lower is better."""
+    r"""$10 \log_{10} (\sum |y - \text{mean}|^2 / \sum |y|^2)$; lower is better."""
     y, mean = _observed(y, mean=mean)
     power = squared_modulus(y).sum()
     if power == 0:
@@ -48,7 +48,7 @@ def coverage(y: Any, mean: Any, std: Any, pseudo_variance: Any = None, *, level:
 
 
 def circularity(y: Any) -> float:
-    """|E z^2| / E|z|^2 of the centred values z: 0 if they are circular, 1 if they lie on a line."""
+    """$|E z^2| / E|z|^2$ of the centred values z: 0 if they are circular, 1 if they lie on a line."""
     [z] = _observed(y)
     z = z - z.mean()
     power = squared_modulus(z).sum()

@@ -6,6 +6,7 @@ which to draw it. Bands hold the noise-free function with probability `level`. O
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import partial
 from statistics import NormalDist
@@ -18,7 +19,6 @@ from ._helpers.optional import optional
 from ._helpers.tensors import as_array, as_inputs, inputs_for
 from .embedding import Moments
 from .kernels.base import moments
-from .parameters import copy_with
 
 __all__ = ["complex_plane", "kernel_parts", "magnitude_phase", "real_imaginary"]
 
@@ -100,7 +100,7 @@ def kernel_parts(kernel: Any, x: Any, ax: Any = None, *, reference: float | None
     """Re and Im of k(x, reference), where `reference` is the middle of x by default."""
     grid = _grid(x)
     reference = float(grid[0] + grid[-1]) / 2 if reference is None else reference
-    on_cpu = copy_with(kernel, lambda _, parameter: parameter.detach().clone()).cpu()  # which always has float64
+    on_cpu = copy.deepcopy(kernel).cpu()  # which always has float64
     values = as_array(moments(on_cpu, as_inputs(grid), as_inputs([reference])).covariance[..., 0], "kernel")
     ax = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
     ax.plot(grid, values.real.T, label="Re k")

@@ -6,6 +6,8 @@ import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+collect_ignore = ["devices"]  # they have a process of their own, and run when named
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _one_thread_a_worker():

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 NAME = "simulated"
 backend_registration._setup_privateuseone_for_python_backend(NAME)
 getattr(torch, NAME).device = lambda _: nullcontext()
+getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]  # torch's checkpointing asks
 DEVICE, HOST = torch.device(NAME, 0), torch.device("cpu")
 
 _HOST_KERNELS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)

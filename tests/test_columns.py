@@ -111,3 +111,22 @@ def test_one_task_fills_a_gap_in_another_whatever_their_gain(gain):
 def test_a_bad_task_index_is_named(index):
     with pytest.raises(ValueError, match=f"from 0 to 1, got {index}"):
         kernels.IndexKernel(2).covariance(torch.tensor([0, index]))
+
+
+class WithoutGenerators(joblib._parallel_backends.ThreadingBackend):
+    """As Ray's backend is."""
+
+    supports_return_generator = False
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::linear_operator.utils.warnings.NumericalWarning")
+@pytest.mark.parametrize("backend", [WithoutGenerators, lambda: "loky"], ids=["threads", "processes"])
+def test_workers_get_our_settings_and_gpytorchs(backend):
+    def predictions(n_jobs):
+        return smooth_estimator().set_params(n_jobs=n_jobs).fit(GRID[::25], DEVICE[::25, :2]).predict(GRID)
+
+    exact, state = predictions(1), torch.get_rng_state()
+    with gc.iterative_solvers(), gpytorch.settings.max_cholesky_size(5), joblib.parallel_config(backend()):
+        alone, together = predictions(1), predictions(2)
+    close(together, alone, 1e-9)
+    assert np.abs(alone - exact).max() > 1e-6 and torch.equal(torch.get_rng_state(), state)

@@ -161,3 +161,9 @@ def test_stock_routines_that_mishandle_gaps_are_refused():
             log_likelihood(model_of("real", X, GAPPED))
         with pytest.raises(NotImplementedError, match="ComplexExactGP"):
             StockGP(X, GAPPED, likelihood_of(), summed).eval()(X_NEW)
+
+
+def test_a_fantasy_likelihood_takes_its_noise_by_position():
+    known = gc.FixedNoiseComplexGaussianLikelihood(torch.full((2,), 0.25))
+    close(known.get_fantasy_likelihood(torch.tensor([0.5])).noise, [0.25, 0.25, 0.5])
+    close(known.get_fantasy_likelihood(torch.tensor([0.5]), 0.25j).pseudo_noise, [0, 0, 0.25j])

@@ -1,4 +1,5 @@
 import pickle
+import zipfile
 from pathlib import Path
 
 import gpytorch
@@ -138,3 +139,23 @@ def test_released_pickles_open_with_the_same_predictions(file):
     close(behaviour(thing), torch.load(file.with_name("predictions.pth"))[file.stem], 1e-7)
     if file.stem == "estimator":
         assert thing.report_.winner in repr(thing.report_) and clone(thing).get_params() == thing.get_params()
+
+
+@pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}], ids=str)
+def test_torchs_own_settings_for_files_change_nothing(setting, path):
+    config = pytest.importorskip("torch.utils.serialization.config")
+    with config.patch(setting):
+        close(reloaded(kernel_of("complex"), path).covariance(X), kernel_of("complex").covariance(X))
+        assert torch.serialization.get_crc32_options() == setting.get("save.compute_crc32", True)
+    with zipfile.ZipFile(path) as archive:
+        assert archive.testzip() is None
+
+
+def test_a_file_that_a_release_wrote_without_checksums_opens(path):
+    gc.save(kernel_of("complex"), path)
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save(torch.load(path), path)
+    finally:
+        torch.serialization.set_crc32_options(True)
+    close(gc.load(path).covariance(X), kernel_of("complex").covariance(X))

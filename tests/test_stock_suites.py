@@ -74,6 +74,19 @@ class OperatorCase(linear_operator_test_case.LinearOperatorTestCase):
         root = torch.randn(*self.batch_shape, size, size, dtype=dtype, generator=torch.Generator().manual_seed(1))
         return self.form.of(root @ root.mH / size + torch.diag(1 + torch.arange(size))).detach().requires_grad_(True)
 
+    def test_eigh(self):
+        """A proper embedding has each eigenvalue twice, so each pair of eigenvectors is fixed only up to a turn."""
+        operator, twin = self.create_linear_op(), self.create_linear_op()
+        dense = self.evaluate_linear_op(twin)
+        values, vectors = torch.linalg.eigh(operator)
+        vectors, expected = vectors.to_dense(), torch.linalg.eigvalsh(dense)
+        torch.testing.assert_close(values.sort().values, expected)
+        torch.testing.assert_close(dense @ vectors, vectors * values.unsqueeze(-2), rtol=0, atol=1e-4)
+        torch.testing.assert_close(vectors.mT @ vectors, torch.eye(6).expand_as(dense), rtol=0, atol=1e-5)
+        values.square().sum().backward()
+        expected.square().sum().backward()
+        torch.testing.assert_close(operator.storage.grad, twin.storage.grad, rtol=0, atol=1e-4)
+
     def evaluate_linear_op(self, operator):
         matrix = operator.matrix / 2
         if self.form is operators.ImproperOperator:

@@ -20,9 +20,7 @@ from torch.utils.checkpoint import checkpoint
 F = TypeVar("F", bound=Callable)
 
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
-_BACKENDS: list[Any] = (
-    [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul] if hasattr(torch.backends, "fp32_precision") else []
-)
+_BACKENDS = ("cuda", "mkldnn") if hasattr(torch.backends, "fp32_precision") else ()
 """Those with a switch of their own, which older releases of torch lack."""
 _MULTIPLYING_NODES = re.compile("mm|mv|linalg|cholesky", re.IGNORECASE)
 _SUSPENSION: ContextVar[ExitStack | None] = ContextVar("suspension", default=None)
@@ -33,7 +31,8 @@ def in_full_precision(function: F) -> F:
 
     @wraps(function)
     def guarded(*args: Any, **kwargs: Any) -> Any:
-        if _SUSPENSION.get() is not None or not (autocasts() or _RoundedProducts.are_wanted()):
+        is_on = any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES)) or _RoundedProducts.are_wanted()
+        if not is_on or _SUSPENSION.get() is not None:
             return function(*args, **kwargs)
         with ExitStack() as suspension:
             _suspend(suspension)
@@ -94,7 +93,7 @@ class _RoundedProducts:
     def suspended(cls) -> Iterator[None]:
         with cls.lock:
             if cls.holders == 0 and cls.are_wanted():
-                for backend in _BACKENDS:
+                for backend in (getattr(torch.backends, name).matmul for name in _BACKENDS):
                     cls.restore.callback(_put_back, backend, backend.fp32_precision)
                     backend.fp32_precision = "ieee"
                 cls.restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())

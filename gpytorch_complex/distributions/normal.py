@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from .. import embedding
-from .._helpers.callers import calling_stock_likelihood
+from .._helpers.callers import calling_stock_likelihood, locals_of
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import broadcast_shapes, cast
 from .._helpers.waits import checked_together, refuse_if
@@ -176,9 +176,10 @@ class ComplexMultivariateNormal(MultivariateNormal):
             sample_shape: How many draws.
             base_samples: Real standard normals, (*sample_shape, ..., 2n), as `get_base_samples` gives them.
         """
-        likelihood = calling_stock_likelihood()
-        if likelihood is not None and likelihood.forward.__module__.startswith("gpytorch."):  # a user's may be complex
-            _refuse_real_likelihood(likelihood)
+        call = locals_of(gpytorch.likelihoods.Likelihood._draw_likelihood_samples)
+        is_sampled = isinstance(call.get("function_dist"), ComplexMultivariateNormal)
+        if is_sampled and call["self"].forward.__module__.startswith("gpytorch."):
+            _refuse_real_likelihood(call["self"])  # a user's own `forward` may well take complex samples
         white = self.get_base_samples(torch.Size(sample_shape)) if base_samples is None else base_samples
         if white.is_complex() or white.shape[-self.loc.dim() :] != self.loc.shape:
             raise ValueError(f"base_samples must be real and end in {tuple(self.loc.shape)}. Use get_base_samples.")

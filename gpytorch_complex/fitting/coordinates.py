@@ -11,6 +11,7 @@ from gpytorch.constraints import GreaterThan
 from torch import Tensor, nn
 
 from .. import means
+from .._helpers.precision import users_precision
 from ..embedding import to_pairs
 from ..models.inducing import InducingPoints
 from .bfgs import Evaluation
@@ -49,7 +50,8 @@ class Coordinates:
         overshoot = (point - point.clamp(-_REACH, _REACH)) * self.is_log * self.objective.y.numel() ** 0.5
 
         def gradient() -> Tensor:
-            grads = torch.autograd.grad(loss, [axis.parameter for axis in self.axes], materialize_grads=True)
+            with users_precision():
+                grads = torch.autograd.grad(loss, [axis.parameter for axis in self.axes], materialize_grads=True)
             own = torch.cat([(_as_real(grad) * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)])
             return own + 2 * overshoot * self.objective.y.numel() ** 0.5
 

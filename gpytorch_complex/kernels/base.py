@@ -36,7 +36,7 @@ from ..parameters import Hyperparameter, Unit, copy_with, declare
 
 
 class ComplexKernel(ComplexModule, Kernel):
-    """A covariance function k(x, x') = E[f(x) conj(f(x'))] of real or complex inputs.
+    """A covariance function $k(x, x') = E[f(x) f(x')^*]$ of real or complex inputs; $*$ is the conjugate.
 
     A subclass writes `formula`, and `pseudo_formula` if it is improper. Calling the kernel gives the
     lazy real 2n x 2m embedding; `covariance` and `pseudo_covariance` give the complex matrices.
@@ -165,7 +165,7 @@ class WrapperKernel(ComplexKernel):
 
 
 class ScaleKernel(WrapperKernel):
-    """outputscale * k(x, x'). Unlike GPyTorch's, it is again a complex kernel, so it can be multiplied.
+    r"""$\text{outputscale} \cdot k(x, x')$. Unlike GPyTorch's, it is again a complex kernel, so it can be multiplied.
 
     Args:
         base_kernel: A complex kernel.

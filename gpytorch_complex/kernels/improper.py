@@ -12,7 +12,7 @@ from .base import WrapperKernel, moments, on_both, real_inputs
 
 
 class WidelyLinearKernel(WrapperKernel):
-    """The kernel of f = g + b conj(g): K = k + |b|^2 conj(k) and P = 2 b Re k.
+    r"""The kernel of $f = g + b g^*$: $K = k + |b|^2 k^*$ and $P = 2 b \, \mathrm{Re} \, k$.
 
     Args:
         base_kernel: k, the kernel of the proper process g.
@@ -35,7 +35,7 @@ class WidelyLinearKernel(WrapperKernel):
 
 
 class MirroredKernel(WrapperKernel):
-    """The kernel of (g(x) + conj(g(2c - x))) / sqrt(2), for which f(c - x) = conj(f(c + x)).
+    r"""The kernel of $(g(x) + g(2c - x)^*) / \sqrt{2}$, for which $f(c - x) = f(c + x)^*$.
 
     With c = 0 and x a frequency, this gives any proper kernel a real impulse response.
 

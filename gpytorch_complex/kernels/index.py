@@ -14,7 +14,7 @@ from .base import ComplexKernel
 
 
 class IndexKernel(ComplexKernel):
-    """B[i, j], with B = W W^H + diag(v) and W complex, for one column of task indices.
+    r"""$B_{ij}$, with $B = W W^H + \mathrm{diag}(v)$ and W complex, for one column of task indices.
 
     Times another kernel, it ties outputs by a gain and a phase, each observed at its own inputs.
 

@@ -11,7 +11,7 @@ from .radial import radial
 
 
 class LinearKernel(ComplexKernel):
-    """sum_i w_i x_i conj(x'_i).
+    r"""$\sum_i w_i x_i (x'_i)^*$.
 
     Args:
         ard_num_dims: The number of columns of x, for one weight each.
@@ -33,7 +33,7 @@ class LinearKernel(ComplexKernel):
 
 
 class PhaseEquivariantKernel(ComplexKernel):
-    """linear(x, x') rbf(|x_i|, |x'_i|) + linear(x, x'), so that f(e^{jt} x) = e^{jt} f(x).
+    r"""$\text{linear}(x, x') \, \text{rbf}(|x_i|, |x'_i|) + \text{linear}(x, x')$, so that $f(e^{jt} x) = e^{jt} f(x)$.
 
     It is a filter whose taps depend on the input's envelope, as in any band-pass system.
 

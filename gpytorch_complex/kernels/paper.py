@@ -19,7 +19,7 @@ RealFunction: TypeAlias = Kernel | Callable[[Tensor, Tensor], Tensor]
 
 
 class ConvolutionKernel(ComplexKernel):
-    """(a^2 + b^2) g(d) + j a b (g(d - mu) - g(d + mu)), with g(d) = exp(-|d|^2 / (2 l^2)) and d = x - x'.
+    r"""$(a^2 + b^2) g(d) + j a b (g(d - \mu) - g(d + \mu))$, with $g(d) = \exp(-|d|^2 / 2 l^2)$ and $d = x - x'$.
 
     It ties Re f at x to Im f at x +- mu. (mu, b) and (-mu, -b) give the same kernel, as does swapping a and b.
 
@@ -76,9 +76,9 @@ def odd_part(x1: Tensor, x2: Tensor, delay: Tensor, lengthscale: Tensor) -> Tens
 
 
 class ComplexGaussianKernel(ComplexKernel):
-    """exp(-(x - conj x')^T (x - conj x') / gamma), with gamma = 2 l^2.
+    r"""$\exp(-(x - (x')^*)^T (x - (x')^*) / \gamma)$, with $\gamma = 2 l^2$.
 
-    It grows as exp(2 |Im x|^2 / l^2), and raises an error where that overflows.
+    It grows as $\exp(2 |\mathrm{Im} \, x|^2 / l^2)$, and raises an error where that overflows.
 
     Args:
         ard_num_dims: The number of columns of x, for one lengthscale each.
@@ -103,7 +103,7 @@ class ComplexGaussianKernel(ComplexKernel):
 
 
 class IndependentKernel(ComplexKernel):
-    """c(xr, x'r) + c(xj, x'j) + j (c(xr, x'j) - c(xj, x'r)), with xr = Re x and xj = Im x.
+    """$c(x_r, x'_r) + c(x_j, x'_j) + j (c(x_r, x'_j) - c(x_j, x'_r))$, with $x = x_r + j x_j$.
 
     A sum of k(x, c_i) over centres c_i is conjugate-linear for small x; `conj()` gives the linear one.
 
@@ -124,7 +124,7 @@ class IndependentKernel(ComplexKernel):
 
 
 class BlockKernel(ComplexKernel):
-    """k_rr + k_jj + j (k_rj(x', x) - k_rj(x, x')), from the covariances of the real and imaginary parts.
+    """$k_{rr} + k_{jj} + j (k_{rj}(x', x) - k_{rj}(x, x'))$, from the covariances of the real and imaginary parts.
 
     Each argument is a real GPyTorch kernel, or a function or module (x1, x2) -> real (..., n, m).
     Nothing makes an arbitrary choice positive semi-definite: use `check_kernel`.

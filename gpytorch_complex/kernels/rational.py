@@ -17,7 +17,7 @@ _SIGNS = {"engineering": 1, "physics": -1}
 
 
 class SzegoKernel(ComplexKernel):
-    """s^2 / (2 alpha + j (x - x')): the prior of a causal, stable system.
+    r"""$s^2 / (2 \alpha + j (x - x'))$: the prior of a causal, stable system.
 
     From Bect, Georg, Römer and Schöps, arXiv:2307.13484.
 
@@ -65,7 +65,7 @@ class SzegoKernel(ComplexKernel):
 
 
 class ResonanceKernel(ComplexKernel):
-    """sum_q w_q / ((x - p_q) conj(x' - p_q)): resonances with learned poles. Add it to a `SzegoKernel`.
+    r"""$\sum_q w_q / ((x - p_q) (x' - p_q)^*)$: resonances with learned poles. Add it to a `SzegoKernel`.
 
     Args:
         num_poles: Q.
@@ -104,7 +104,7 @@ class ResonanceKernel(ComplexKernel):
 
 
 class DelayedKernel(WrapperKernel):
-    """The kernel of exp(-2 pi j tau x) g(x): a response g seen through a cable.
+    r"""The kernel of $\exp(-2 \pi j \tau x) \, g(x)$: a response g seen through a cable.
 
     Args:
         base_kernel: The kernel of g.

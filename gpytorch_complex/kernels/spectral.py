@@ -14,7 +14,7 @@ from .radial import SMOOTHNESSES, radial
 
 
 class SpectralMixtureKernel(ComplexKernel):
-    """sum_q w_q e_q(d) exp(2 pi j f_q . d), with signed frequencies f_q, for real x and d = x - x'.
+    r"""$\sum_q w_q e_q(d) \exp(2 \pi j f_q \cdot d)$, with signed frequencies $f_q$, for real x and $d = x - x'$.
 
     If x is a frequency, -f_q is a delay.
 
@@ -59,12 +59,15 @@ class SpectralMixtureKernel(ComplexKernel):
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         centre = real_inputs(self, x2).detach().mean(-2, keepdim=True)
-        terms = []
-        for w, f, lengthscale in zip(
-            self.weights.unbind(-1), self.frequencies.split(1, -2), self.lengthscales.split(1, -2), strict=True
+        frequencies = self.frequencies.unsqueeze(-2)
+        left, right = on_both(
+            lambda x: _phasor(phase(x.unsqueeze(-3), frequencies, centre.unsqueeze(-3)).sum(-1)), x1, x2
+        )
+        weighted, terms = left * self.weights[..., None, None], []
+        for a, b, lengthscale in zip(
+            weighted.unbind(-3), right.unbind(-3), self.lengthscales.split(1, -2), strict=True
         ):
-            a, b = on_both(lambda x, f=f: _phasor(phase(x, f, centre).sum(-1)), x1, x2)  # type: ignore[misc]
-            a, envelope = a * w[..., None, None], radial(x1, x2, lengthscale, self.nu)
+            envelope = radial(x1, x2, lengthscale, self.nu)
             # Real arithmetic throughout is about twice as fast as complex, backward pass included.
             terms.append((envelope * (a @ b.mT), envelope * (a @ torch.stack([-b[..., 1], b[..., 0]], -2))))
         real, imaginary = (sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))

@@ -9,7 +9,7 @@ from .base import WrapperKernel, moments, on_both, real_inputs, terms
 
 
 class LogInputKernel(WrapperKernel):
-    """k(ln x, ln x'), for a sweep over decades.
+    r"""$k(\ln x, \ln x')$, for a sweep over decades.
 
     Args:
         base_kernel: k, whose hyperparameters are in units of ln x.

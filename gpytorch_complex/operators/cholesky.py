@@ -33,13 +33,13 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
     if scale is None:
         scale = mean_diagonal(matrix)
     asymmetry = _asymmetry(matrix.detach())
-    is_hermitian = asymmetry <= torch.finfo(scale.dtype).eps ** (1 / 3) * matrix.size(-1) ** 0.5 * scale[..., None]
+    excess = asymmetry - torch.finfo(scale.dtype).eps ** (1 / 3) * matrix.size(-1) ** 0.5 * scale[..., None]
     lower, failed = torch.linalg.cholesky_ex(matrix)
-    if (is_hermitian & asymmetry.isfinite()).all() & ~failed.any():  # one wait for all three
+    if ((excess <= 0) & (failed == 0)[..., None]).all():  # one wait for both
         return lower
     if not asymmetry.isfinite().all():
         raise NanError("The covariance holds NaN or overflows. Check the hyperparameters, and rescale the data.")
-    if not is_hermitian.all():
+    if (excess > 0).any():
         raise NotPSDError(
             "The covariance is not Hermitian, so not positive semi-definite: a kernel needs "
             "k(x, x') = conj(k(x', x)). Test it with gc.kernels.check_kernel(kernel, x)."
@@ -76,7 +76,8 @@ def mean_diagonal(matrix: Tensor) -> Tensor:
 def _asymmetry(matrix: Tensor) -> Tensor:
     # LAPACK reads one triangle, so it would factor a wrong matrix in silence. Two products with a vector tell.
     probe = torch.arange(matrix.size(-1), dtype=matrix.dtype.to_real(), device=matrix.device).square().cos()
-    return (matrix @ probe.to(matrix.dtype) - (probe.to(matrix.dtype) @ matrix).conj()).abs()
+    probe = probe.to(matrix.dtype)
+    return (matrix @ probe - (probe @ matrix).conj()).abs()
 
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
