@@ -39,6 +39,7 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/linear_time.py
 	$(BENCH) benchmarks/bands.py
 	$(BENCH) benchmarks/waits.py
+	$(BENCH) benchmarks/reading.py
 ifdef DATA
 	$(BENCH) benchmarks/measurements.py "$(DATA)"
 	$(BENCH) benchmarks/whole.py "$(DATA)"

@@ -4,6 +4,8 @@ import pytest
 import threadpoolctl
 import torch
 
+import gpytorch_complex as gc
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 collect_ignore = ["devices"]  # they have a process of their own, and run when named
@@ -19,3 +21,12 @@ def _one_thread_a_worker():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(content, name="data.csv", **options):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return gc.io.read(tmp_path / name, **options)
+
+    return write_and_read

@@ -159,3 +159,38 @@ def test_a_fit_that_is_not_passive_says_so():
     network = skrf.Network(f=HERTZ, s=measured(1.2 * np.exp(-1j * HERTZ / 1e9)), f_unit="Hz")
     with pytest.warns(UserWarning, match="not passive: its gain reaches 1.2"):
         gc.rf.NetworkRegressor(smooth_estimator().kernel).fit(network)
+
+
+@pytest.mark.parametrize("output", ["out.ts", "out.s3p"])
+def test_mixed_modes_and_constant_entries_survive_a_fit(output, folder, capsys):
+    row = " ".join(f"{value} 0" for value in np.arange(9) / 20)
+    head = "[Version] 2.0\n# GHz S RI\n[Number of Ports] 3\n[Reference] 40 60 40\n[Mixed-Mode Order] S2 C3,1 D3,1\n"
+    (folder / "in.ts").write_text(head + "[Network Data]\n" + "".join(f"{f} {row}\n" for f in range(1, 7)))
+    assert main(["fit", "in.ts", "--output", output]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count(": constant") == 9 and "noise" not in printed
+    before, after = skrf.Network("in.ts"), skrf.Network(output)
+    assert (
+        list(after.port_modes) == list(before.port_modes) == ["D", "S", "C"] and "D3,1" in (folder / output).read_text()
+    )
+    close(after.z0, before.z0)
+    close(after.s, before.s, 1e-12)
+
+
+def test_a_ts_file_keeps_complex_impedances(folder):
+    (folder / "in.s1p").write_text(
+        "# GHz S RI\n" + "".join(f"{f} .1 .2\n! Port Impedance {48 + f} {-f}\n" for f in (1, 2, 3))
+    )
+    assert main(["fit", "in.s1p", "--output", "out.ts"]) == 0
+    before, after = gc.io.read("in.s1p"), gc.io.read("out.ts")
+    close(np.c_[after.y, after.ports.z0], np.c_[before.y, before.ports.z0])
+    assert after.ports.s_def == before.ports.s_def
+
+
+def test_the_summary_says_what_was_read(folder, capsys):
+    rows = "".join(f"{bias},{f},{1 / f},{bias * f}\n" for bias in (1, 2) for f in range(1, 7))
+    (folder / "sweep.csv").write_text("bias (V),f (kHz),Z' (Ohm),-Z'' (Ohm)\n" + rows)
+    assert main(["fit", "sweep.csv", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert [(column["name"], column["settings"]) for column in found["columns"]][1] == ("Z at bias=2", {"bias": 2})
+    assert found["read"][:2] == ["line 1", "x: column 'f (kHz)', in kHz"] and "sign turned" in found["read"][2]

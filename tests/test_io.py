@@ -16,15 +16,6 @@ Y = np.array([0.5 - 0.25j, -0.125 + 2j, -1.5e-3 - 1j, 0.75 + 0.0625j])
 ROWS = [[str(x), str(y.real), str(y.imag)] for x, y in zip(X, Y, strict=True)]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, name="data.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return gc.io.read(tmp_path / name, **options)
-
-    return write_and_read
-
-
 def table(heading="freq,re,im", *columns, separator=","):
     rows = [map(str, row) for row in zip(*columns, strict=True)] if columns else ROWS
     return "\n".join([heading.replace(",", separator), *(separator.join(row) for row in rows)]) + "\n"
@@ -144,11 +135,11 @@ def test_dates_are_seconds(dates, options, read):
         ("f;re;im\n1,000;1;2\n2,000;3;4\n", "a.csv", "line 2: .*decimals or thousands"),
         ("date,re,im\n01/02/2024,1,2\n02/02/2024,3,4\n", "a.csv", "line 2: .*--day-first"),
         ("", "a.csv", "no rows of numbers"),
-        (b"PK\x03\x04", "a.xlsx", "Save the sheet as CSV"),
+        (b"PK\x03\x04", "a.ods", "Save the sheet as CSV"),
         (touchstone().replace("-0.125", "oops"), "a.s1p", "line 4: expected a number.*'oops'"),
         (touchstone().replace(" -0.125", ""), "a.s1p", "line 4: expected 3 numbers"),
         (touchstone().replace(" 0.0625", ""), "a.s1p", "line 6: the last row lacks 1"),
-        (touchstone().replace("RI", "XY"), "a.s1p", "line 2: .*illegal format"),
+        (touchstone().replace("RI", "XY"), "a.s1p", "line 2: XY is no option"),
         (touchstone(), "a.s2p", "lacks 6 of its 9 numbers"),
         (touchstone(rows=[]), "a.s1p", "no rows"),
     ],
@@ -202,3 +193,54 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(io_text.LARGEST_FILE + 1)
     with pytest.raises(ValueError, match="larger than the limit of 256 MiB"):
         gc.io.read(tmp_path / "huge.csv")
+
+
+# A series 30 ohms, then 80 ohms to ground, and a source that makes it non-reciprocal.
+IMPEDANCES = np.array([[110, 80], [95 + 20j, 80]])
+(A, B), (C, D) = IMPEDANCES
+PARAMETERS = {
+    "Z": (IMPEDANCES, [[1, 1], [1, 1]]),
+    "Y": (np.linalg.inv(IMPEDANCES), [[-1, -1], [-1, -1]]),
+    "H": (np.array([[A * D - B * C, B], [-C, 1]]) / D, [[1, 0], [0, -1]]),
+    "G": (np.array([[1, -B], [C, A * D - B * C]]) / A, [[-1, 0], [0, 1]]),
+}
+VERSION_2 = "[Version] 2.0\n# GHz {} RI\n[Number of Ports] 2\n[Two-Port Data Order] 21_12\n[Number of Frequencies] 2\n"
+
+
+@pytest.mark.parametrize("parameter", PARAMETERS)
+@pytest.mark.parametrize("version", [1, 2])
+def test_other_parameters_follow_circuit_theory(parameter, version, read):
+    matrix, powers_of_ohms = PARAMETERS[parameter]
+    references = np.array([75.0, 75.0] if version == 1 else [75.0, 25.0])
+    head = f"# GHz {parameter} RI R 75\n"
+    if version == 1:
+        matrix = matrix / 75.0 ** np.array(powers_of_ohms)
+    else:
+        head = VERSION_2.format(parameter) + "[Reference] 75 25\n[Network Data]\n"
+    row = " ".join(f"{entry.real} {entry.imag}" for entry in matrix.T.flat)
+    z = IMPEDANCES / np.sqrt(np.outer(references, references))
+    close(read(f"{head}1 {row}\n2 {row}\n", "a.s2p").y[1], ((z - np.eye(2)) @ np.linalg.inv(z + np.eye(2))).ravel())
+
+
+@pytest.mark.parametrize("half", ["Lower", "Upper"])
+def test_half_a_two_port_keeps_its_transmission(half, read):
+    content = (
+        VERSION_2.format("S") + f"[Matrix Format] {half}\n[Network Data]\n1 .1 0 .7 .2 .3 0\n2 .1 0 .7 .2 .3 0\n[End]"
+    )
+    close(read(content, "a.ts").y, [[0.1, 0.7 + 0.2j, 0.7 + 0.2j, 0.3]] * 2, 0)
+    with pytest.raises(ValueError, match="line 9: it states 3 frequencies, but has 2"):
+        read(content.replace("cies] 2", "cies] 3"), "a.ts")
+
+
+@pytest.mark.parametrize(
+    ("options", "hertz", "s", "z0"),
+    [
+        ("RI S R 75 kHz", 1e3, 0.5 + 90j, 75),
+        ("", 1e9, 0.5j, 50),
+        ("r 25 mhz", 1e6, 0.5j, 25),
+        ("DB", 1e9, 10**0.025 * 1j, 50),
+    ],
+)
+def test_options_come_in_any_order_or_not_at_all(options, hertz, s, z0, read):
+    data = read(f"# {options}\n1 .5 90\n2 .5 90\n", "a.s1p")
+    assert (data.x[0], data.y[0, 0], data.ports.z0[0, 0]) == (hertz, pytest.approx(s), z0)

@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import Any
 
 
-def optional(module: str, package: str, purpose: str) -> Any:
+def optional(module: str, package: str, purpose: str, extra: str = "") -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(f"{purpose} needs {package}. Run: pip install {package}") from error
+        within = f", which comes with gpytorch_complex[{extra}]" if extra else ""
+        raise ImportError(f"{purpose} needs {package}{within}. Run: pip install {package}") from error

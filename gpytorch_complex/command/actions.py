@@ -26,7 +26,7 @@ _CANDIDATES = 801
 
 
 def run(options: argparse.Namespace, caught: list) -> None:
-    layout = {name: getattr(options, name) for name in ("x", "columns", "form", "decimal", "day_first")}
+    layout = {name: getattr(options, name) for name in ("x", "columns", "form", "decimal", "day_first", "table")}
     data = read(options.file, **layout)
     if len(np.unique(data.x[~np.isnan(data.y).all(1)])) < 2:
         raise ValueError("it has values at fewer than two places, which make no curve.")
@@ -111,7 +111,7 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
     if options.check and len(np.unique(data.x)) < _FEWEST_TO_CHECK:
         raise ValueError(f"--check needs {_FEWEST_TO_CHECK} points to hold some out.")
     if options.plot:
-        canvas = optional("matplotlib.backend_bases", "matplotlib", "--plot").FigureCanvasBase
+        canvas = optional("matplotlib.backend_bases", "matplotlib", "--plot", "plot").FigureCanvasBase
         if options.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
     if options.output:
@@ -124,7 +124,9 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
 
 def _text_of(model: Any, x: np.ndarray, path: Path) -> str:
     if path.suffix.lower() != ".csv":
-        return touchstone_text(model.regressor.predict(np.unique(x)), path.suffix.lower() == ".ts")
+        return touchstone_text(
+            model.regressor.predict(np.unique(x)), path.suffix.lower() == ".ts", model.data.ports.modes
+        )
     data = model.data
     places = [as_date(place) for place in x] if data.x_unit == "date" else x.tolist()
     x_name = data.x_name if data.x_unit in data.x_name or data.x_unit == "date" else f"{data.x_name} ({data.x_unit})"

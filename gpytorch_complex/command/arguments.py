@@ -37,13 +37,14 @@ def parser() -> argparse.ArgumentParser:
     following.add_argument("--count", type=_whole(1, MOST_PLACES), default=1, metavar="K", help="how many (default: 1)")
 
     for command in (fit, following):
-        command.add_argument("file", type=Path, metavar="FILE", help="Touchstone, or a table in text")
+        command.add_argument("file", type=Path, metavar="FILE", help="a network, a table, or arrays")
         command.add_argument("--start", metavar="X", help="in the unit of x (hertz for Touchstone), or as in 2.4GHz")
         command.add_argument("--stop", metavar="X", help="likewise; by default both are the file's")
         command.add_argument("--json", action="store_true", help="print JSON for scripts")
         command.add_argument("--jobs", type=_whole(1, 1024), default=1, metavar="N", help="columns to fit at a time")
         command.add_argument("--keep-outliers", action="store_true", help="leave no point out")
         table = command.add_argument_group("where the file does not say")
+        table.add_argument("--table", metavar="N", help="which of the file's tables, by number from 1 or by sheet")
         table.add_argument("--x", metavar="COLUMN", help="the column of x, by heading or by number from 1")
         table.add_argument(
             "--columns", nargs="+", action="extend", metavar="A,B", help="pairs of columns, or entries such as S21"

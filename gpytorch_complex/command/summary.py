@@ -28,6 +28,7 @@ def of(path: Path, model: Model) -> dict:
         columns.append(
             {
                 "name": name,
+                "settings": {key: values[i].item() for key, values in data.settings.items()},
                 "model": report.winner,
                 "shared": bool(report.shared_with),
                 "resonances": [
@@ -42,7 +43,7 @@ def of(path: Path, model: Model) -> dict:
                 "outliers": data.x[outliers[:, i]].tolist(),
             }
         )
-    found = {"file": str(path), "points": len(data.x), "x_unit": data.x_unit}
+    found = {"file": str(path), "points": len(data.x), "x_unit": data.x_unit, "read": list(data.notes)}
     found |= {"start": float(data.x.min()), "stop": float(data.x.max()), "columns": columns}
     return found | ({} if data.ports is None else {"max_gain": model.regressor.max_gain_})
 
@@ -51,6 +52,7 @@ def lines(found: dict, axis: Axis) -> list[str]:
     columns = found["columns"]
     size = f"{found['points']:,} points, {len(columns)} column{'s' * (len(columns) > 1)}"
     text = [f"{found['file']}: {size}, {axis.text(found['start'])} to {axis.text(found['stop'])}"]
+    text += [f"  {note}" for note in found["read"]]
     sharing = [column for column in columns if column["shared"]]
     if sharing:
         common = {each["frequency"]: each for column in sharing for each in column["resonances"]}

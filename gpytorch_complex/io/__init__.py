@@ -6,9 +6,15 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from . import datasets
+from .containers import READERS
+from .finding import tables_in
 from .measurement import FileError, Layout, Measurement
-from .tables import read_array, read_table
-from .text import read_text
+from .rows import rows_of, separator_of
+from .tables import measurement_of
+from .text import read_text, require_modest
 from .touchstone import is_touchstone, read_touchstone
 
 __all__ = ["read"]
@@ -22,26 +28,45 @@ def read(
     form: str | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
+    table: str | int | None = None,
 ) -> Measurement:
-    """Read a Touchstone file, a table in text, or a NumPy `.npy` array. What is ambiguous raises a `ValueError`.
+    """Read Touchstone, CITI, MDIF, tables in text or `.xlsx`, or arrays in `.npy`, `.npz` or `.mat`.
+
+    What is ambiguous or damaged raises a `ValueError`.
 
     Args:
-        path: The file, of at most 256 MiB.
+        path: The file, of at most 256 MiB when unpacked.
         x: A table's column of x, by heading or by number from 1.
         columns: What to read: entries such as "S21"; or pairs of a table's columns, such as "Re,Im" or "2,3".
         form: What a pair holds, if its headings do not say: "ri", "ma-deg", "ma-rad", "db-deg" or "db-rad".
         decimal: "." or ",", if the numbers do not show it.
         day_first: Whether 01/02/2024 is in February, if the dates do not show it.
+        table: Which of several tables to read, by number from 1 or by the name of its sheet.
 
     Returns:
         `x`, (n,); `y`, complex, (n, columns), with NaN for a gap; and the columns' `names`. An S-matrix is
-        `s.reshape(n, -1)` over hertz. Dates are POSIX seconds. Without a column of x, it counts the rows.
+            `s.reshape(n, -1)` over hertz. Dates are POSIX seconds. Without a column of x, it counts the rows.
+            Each of several curves is a column, and `settings` maps a setting's name to its value for each. `notes` says
+            what was taken.
     """
-    file, layout = Path(path), Layout(x, [columns] if isinstance(columns, str) else columns, form, decimal, day_first)
+    layout = Layout(x, [columns] if isinstance(columns, str) else columns, form, decimal, day_first, table)
     try:
-        if file.suffix.lower() == ".npy":
-            return read_array(file, layout).rising()
-        text = read_text(file)
-        return (read_touchstone(text, file, layout) if is_touchstone(text, file) else read_table(text, layout)).rising()
+        with np.errstate(all="ignore"):  # what overflows is refused as infinite
+            return _read(Path(path), layout).rising()
     except FileError as error:
         raise ValueError(f"{path}{f', line {error.line}' if error.line else ''}: {error}") from None
+
+
+def _read(file: Path, layout: Layout) -> Measurement:
+    require_modest(file.stat().st_size)
+    if reader := READERS.get(file.suffix.lower()):
+        return measurement_of(reader(file, layout), layout)
+    text = read_text(file)
+    if is_touchstone(text, file):
+        return read_touchstone(text, file, layout)
+    if datasets.is_citi(text):
+        return datasets.read_citi(text, layout)
+    if datasets.is_mdif(text):
+        return datasets.read_mdif(text, layout)
+    separator = separator_of(text)
+    return measurement_of(tables_in(rows_of(text, separator), separator, layout), layout)

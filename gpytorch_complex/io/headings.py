@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from typing import NamedTuple
-
-from .measurement import FileError
 
 _WORDS = {
     "re": "re real resistance zre zreal zr",
-    "im": "im imag imaginary reactance zim zimag zi",
-    "ma": "mag magnitude amplitude amp ampl abs mod modulus zmod",
+    "im": "im imag img imaginary reactance zim zimag zimg zi",
+    "ma": "mag magnitude amplitude amp ampl abs mod modulus zmod zmag zabs",
     "db": "db dbm dbv logmag",
-    "phase": "phase ph phs angle ang arg phi theta zphz φ θ",
+    "phase": "phase ph phs angle ang arg phi theta zphz zph zphase φ θ",
     "deg": "deg degs degree degrees °",
     "rad": "rad rads radian radians",
     "i": "i inphase",
@@ -23,18 +22,39 @@ _FILLERS = frozenset("part of in lin linear log ohm ohms ω u".split())
 _FREQUENCY = re.compile(r"freq|^f$|^f\W|^f_|(?<![a-z])[kmgt]?hz\b|omega", re.IGNORECASE)
 _AXIS = re.compile(r"time|date|carrier|stimulus|wavelength|^(?:t|x|days?|mjd)(?:$|\W|_)", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![A-Za-z])(?:[kKmMgGtT]?[hH][zZ]|[mµun]?s|min|h|days?|rad/s|[mµun]m)(?=$|\s*[)\]])")
+_INDEX = re.compile(
+    r"#|n|no\.?|nr\.?|idx|index|row|(?:pt|point|sample|number)s?(?: ?(?:#|no\.?|number))?", re.IGNORECASE
+)
+_MEASURE = r"[fpnuµμmkMG]?(?:[oO]hms?|[ΩΩSVAFH]|Pa)(?:[ .·*/]?[cm]?m\^?[23²]?)?(?:\^?-1|⁻¹)?"
+_OWN_UNIT = re.compile(rf"\s*(?:/\s*({_MEASURE})|[(\[]({_MEASURE})[)\]])\s*$")
+_SETTING = re.compile(r"""([^\W\d][\w.$]{0,40})(?: ?[(\[]\w{1,9}[)\]])? ?= ?(?:'([^']{1,40})'|([^\s;,{}()'"]{1,40}))""")
+_SPICE_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "k": 3, "meg": 6, "g": 9, "t": 12}
+UNIT = re.compile(
+    r"[(\[][^()\[\]]*[)\]]|[kmg]?hz|[mµun]?[sva]|[km]?ohms?|ω|db|deg(?:rees| c)?|rad|bits|[°#-]", re.IGNORECASE
+)
+"""A cell in a row of units."""
 _PARTNERS = {"re": ("im",), "i": ("q",), "ma": ("phase", "deg", "rad"), "db": ("phase", "deg", "rad")}
 
 
 class Heading(NamedTuple):
-    """The quantity that a column belongs to, which part of it the column is, and -1 if the heading has a minus."""
+    """The quantity that a column belongs to, which part of it the column is, and -1 if the heading has a minus.
+
+    It may also give the part's unit, and the settings at which it was measured.
+    """
 
     stem: str
     role: str | None
     sign: int
+    unit: str
+    settings: dict[str, str]
 
     @classmethod
-    def of(cls, text: str) -> Heading:
+    def of(cls, title: str) -> Heading:
+        text, *tail = re.split(r" - (?=\S+=)", title[:1000], maxsplit=1)
+        unit = _OWN_UNIT.search(text)
+        if unit and (bare := cls.of(text[: unit.start()])).stem:  # or it is the quantity, as in Re(V)
+            unit_name = re.sub("[oO]hms?|Ω", "Ω", unit[1] or unit[2])
+            return bare._replace(unit=unit_name, settings=settings_in("".join(tail)))
         sign = -1 if re.match(r"\s*(?:-|minus|neg)", text, re.IGNORECASE) else 1
         marked = re.sub(r"\|(.*?)\|", r"\1 mag ", re.sub(r"(?i)^\s*(?:minus|neg(?:ative)?)|in-phase", _plain, text))
         marked = re.sub(r"(?<=\w)'", " re ", re.sub(r"(?<=\w)(?:''|\")", " im ", marked))
@@ -43,10 +63,11 @@ class Heading(NamedTuple):
         words = re.findall(r"[^\W_]+|°", marked)
         roles = {_ROLES[word.lower()] for word in words if word.lower() in _ROLES}
         role = next((role for role in ("re", "im", "deg", "rad", "phase", "db", "ma", "i", "q") if role in roles), None)
+        role = "db" if role in (None, "ma") and "SPL" in words else role
         plain = (None,) if role in ("i", "q") else (None, "i", "q")  # beside another role, I is a current
         stem = [word for word in words if word.lower() not in _FILLERS and _ROLES.get(word.lower()) in plain]
         stem += ["Z" for word in words if word.lower() in _ROLES and word.lower().startswith("z")]
-        return cls(" ".join(stem), None if "rad/s" in text else role, sign)
+        return cls(" ".join(stem), None if "rad/s" in text else role, sign, "", settings_in("".join(tail)))
 
 
 def _plain(found: re.Match) -> str:
@@ -54,64 +75,80 @@ def _plain(found: re.Match) -> str:
 
 
 class Pair(NamedTuple):
-    """One complex column: its name, its two columns or the one of literals, and their form."""
+    """One complex column: its name, and its two columns or the one of complex cells."""
 
     name: str
     columns: tuple[int, ...]
-    form: str | None
 
 
-def form_of(first: Heading, second: Heading) -> str | None:
-    if (first.role, second.role) in (("re", "im"), ("i", "q")):
-        return "ri"
-    return f"{first.role}-{second.role}" if first.role in ("ma", "db") and second.role in ("deg", "rad") else None
-
-
-def pairs_in(headings: dict[int, Heading], line: int | None) -> list[Pair]:
-    """Where a quantity is given both ways, its real and imaginary parts."""
+def pairs_in(headings: dict[int, Heading]) -> tuple[list[Pair], list[int]]:
+    """The pairs, and the real or imaginary parts left over. A quantity given both ways is taken by its parts."""
     free = {i: heading for i, heading in headings.items() if heading.role}
+    by_stem = defaultdict(list)
+    for i, heading in free.items():
+        by_stem[heading.stem.lower(), tuple(heading.settings.items())].append(i)
     pairs = []
-    for by_stem in (True, False):
-        for i, first in list(free.items()):
-            fitting = [j for j, second in free.items() if second.role in _PARTNERS.get(first.role or "", ())]
-            is_alone = len(fitting) == 1 == sum(other.role == first.role for other in free.values())
-            matches = [j for j in fitting if free[j].stem.lower() == first.stem.lower()]
-            if (
-                not by_stem
-                and is_alone
-                and first.role != "i"
-                and not (first.stem and free[fitting[0]].stem and _differ(first, free[fitting[0]]))
-            ):
-                matches = fitting
-            if matches:
-                second = free.pop(matches[0])
-                pairs.append(Pair(free.pop(i).stem or second.stem, (i, matches[0]), form_of(first, second)))
-    if lone := [i for i, heading in free.items() if heading.role in ("re", "im")]:
-        raise FileError(
-            f"column {lone[0] + 1} is one part of a complex number, but has no partner. Name the pairs with --columns.",
-            line,
-        )
-    cartesian = {pair.name.lower() for pair in pairs if pair.form == "ri"}
-    return sorted(
-        (
-            pair
-            for pair in pairs
-            if pair.form == "ri" or not (cartesian and pair.name.lower() in cartesian | {""} or "" in cartesian)
-        ),
-        key=lambda pair: min(pair.columns),
-    )
+    for group, is_alike in [*((group, True) for group in by_stem.values()), (list(free), False)]:
+        for i in group:
+            if (first := free.get(i)) is None or first.role not in _PARTNERS:
+                continue
+            fitting = [j for j in group if j in free and free[j].role in _PARTNERS[first.role]]
+            if fitting and (is_alike or _are_the_only_ones(first, fitting, free)):
+                first, second = free.pop(i), free.pop(fitting[0])
+                pairs.append(Pair(_name_of(first.stem, second.stem), (i, fitting[0])))
+    cartesian = {pair.name.lower() for pair in pairs if headings[pair.columns[0]].role in ("re", "i")}
+    twice = cartesian | {""} if cartesian else set()
+    kept = [
+        pair
+        for pair in pairs
+        if headings[pair.columns[0]].role in ("re", "i") or not (pair.name.lower() in twice or "" in cartesian)
+    ]
+    return kept, [i for i, heading in free.items() if heading.role in ("re", "im")]
 
 
-def _differ(first: Heading, second: Heading) -> bool:
-    """As S11 and S21 do. A unit in one heading alone makes no difference."""
-    return re.findall(r"\d+", first.stem) != re.findall(r"\d+", second.stem)
+def _are_the_only_ones(first: Heading, fitting: list[int], free: dict[int, Heading]) -> bool:
+    """And do not differ as S11 and S21 do. A unit in one heading alone makes no difference."""
+    if len(fitting) > 1 or first.role == "i" or sum(other.role == first.role for other in free.values()) > 1:
+        return False
+    stems = _untraced(first.stem), _untraced(free[fitting[0]].stem)
+    return not all(stems) or re.findall(r"\d+", stems[0]) == re.findall(r"\d+", stems[1])
 
 
-def axes_among(texts: dict[int, str]) -> list[int]:
+def _untraced(stem: str) -> str:
+    """Without the number of the trace, if it also names the quantity: an analyser shows each part as a trace."""
+    return re.sub(r"(?i)^tr(?:ace)? ?\d+ (?=\S)", "", stem)
+
+
+def _name_of(first: str, second: str) -> str:
+    if first.lower() == second.lower():
+        return first
+    common = [word for word in _untraced(first).split() if word in second.split()]
+    return " ".join(common) or first or second
+
+
+def axes_among(texts: dict[int, str], only_frequencies: bool = False) -> list[int]:
     """The columns whose headings are those of a frequency, or failing that of another axis."""
-    return next(
-        (found for kind in (_FREQUENCY, _AXIS) if (found := [i for i, t in texts.items() if kind.search(t)])), []
-    )
+    bare = {i: re.split(r" - (?=\S+=)", text)[0] for i, text in texts.items()}
+    frequencies = [i for i, text in bare.items() if _FREQUENCY.search(text)]
+    return frequencies if frequencies or only_frequencies else [i for i, text in bare.items() if _AXIS.search(text)]
+
+
+def is_index(title: str) -> bool:
+    return _INDEX.fullmatch(title) is not None
+
+
+def settings_in(text: str) -> dict[str, str]:
+    """Each name=value. In the steps of a circuit simulator, 1K is a thousand and not a kelvin."""
+    found = {name: quoted or value for name, quoted, value in _SETTING.findall(text[:2000])} if "=" in text else {}
+    for name, value in found.items() if re.match(r"(?i)\W*step\b", text) else ():
+        if (scaled := re.fullmatch(r"([-+]?[\d.]+)(\D+)", value)) and scaled[2].lower() in _SPICE_POWERS:
+            found[name] = f"{scaled[1]}e{_SPICE_POWERS[scaled[2].lower()]}"
+    return found
+
+
+def setting_name(title: str) -> str:
+    """Without its unit."""
+    return re.sub(r"\s*(?:[(\[].*[)\]]|/.*)$", "", title) or title
 
 
 def unit_of(text: str) -> str:

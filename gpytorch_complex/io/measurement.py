@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class Layout:
     form: str | None
     decimal: str | None
     day_first: bool | None
+    table: str | int | None
 
     def __post_init__(self) -> None:
         if self.form not in (None, *FORMS):
@@ -35,13 +36,21 @@ class Layout:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}.")
 
+    def require_none_but_columns(self, kind: str) -> None:
+        if (self.x, self.form, self.table) != (None, None, None):
+            raise FileError(f"a {kind} file states its own axis and format. Drop --x, --form and --table.")
+
 
 class Ports(NamedTuple):
-    """Of a network: reference impedances, (n, p); names, if any; and the definition of its waves."""
+    """Of a network: reference impedances, (n, p); names, if any; and the definition of its waves.
+
+    `modes` has Touchstone's word for each port, such as "D1,2", if they are mixed.
+    """
 
     z0: np.ndarray
     names: list[str] | None
     s_def: str | None
+    modes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,8 @@ class Measurement:
         x_name: The heading of x.
         x_unit: Its unit, if the file gives one; "date" for POSIX seconds.
         ports: If y is a whole S-matrix.
+        settings: For each setting that the file names, its value for each column of y.
+        notes: Which table, columns, unit and sign were taken, and what was left out.
     """
 
     x: np.ndarray
@@ -63,6 +74,8 @@ class Measurement:
     x_name: str = "x"
     x_unit: str = ""
     ports: Ports | None = None
+    settings: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def rising(self) -> Measurement:
         """Turned round if x falls throughout. Any other order is the file's."""

@@ -1,178 +1,181 @@
-"""Tables: a column of x, and pairs of columns that make complex ones."""
+"""From a file's tables to a measurement: which of them hold it, what is x, and which rows make each curve."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from . import text
-from .grid import Grid
-from .headings import Heading, Pair, axes_among, form_of, pairs_in, unit_of
-from .measurement import FORMS, FileError, Layout, Measurement
+from .curves import Curve, rows_by_curve, side_by_side
+from .headings import Pair, axes_among, is_index, setting_name, unit_of
+from .measurement import FileError, Layout, Measurement
+from .pairs import Pairing
+from .table import Table
 
-_SAMPLE = 400
+
+class _Reading(NamedTuple):
+    curves: list[Curve]
+    x_name: str
+    x_unit: str
+    notes: list[str]
 
 
-def read_array(path: Path, layout: Layout) -> Measurement:
-    """Complex columns, or with `form` pairs of real ones. x counts the rows."""
-    text.require_modest(path.stat().st_size)
+def measurement_of(tables: Sequence[Table], layout: Layout) -> Measurement:
+    if not tables:
+        raise FileError("it holds no rows of numbers.")
+    chosen = _chosen(tables, layout)
+    readings = [_read(table, layout, has_company=len(chosen) > 1) for table in chosen]
+    if len({(reading.x_name.lower(), reading.x_unit) for reading in readings}) > 1:
+        raise FileError(f"its tables differ in their x. {_choice_among(tables, chosen)}")
+    curves = [curve for reading in readings for curve in reading.curves]
+    x, y, names, settings = side_by_side(curves)
+    places = "; ".join(table.place for table in chosen[:3]) + ("; ..." if len(chosen) > 3 else "")
+    notes = [places + (f": {len(chosen)} of {len(tables)} tables" if len(tables) > 1 else "")]
+    notes += dict.fromkeys(note for reading in readings for note in reading.notes)
+    return Measurement(x, y, names, readings[0].x_name, readings[0].x_unit, settings=settings, notes=tuple(notes))
+
+
+def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
+    """Those that hold complex numbers over the best kind of axis. If none says so, the largest."""
+    if layout.table is not None:
+        name = str(layout.table)
+        found = [t for i, t in enumerate(tables, 1) if name == str(i) or t.place.startswith(f"sheet {name!r}")]
+        if not found:
+            raise FileError(f"it has no table {name!r}. {_choice_among(tables, tables)}")
+        tables = found
+
+    def merit(table: Table) -> tuple[bool, ...]:
+        pairing = Pairing(table, layout)
+        is_stated = bool(pairing.stated(None, refuses_lone_parts=False))
+        has_axes = [bool(axes_among(table.titles, only_frequencies=only)) for only in (True, False)]
+        return _has_named_columns(pairing), is_stated, table.size > 1, *has_axes
+
+    merits = list(map(merit, tables))
+    best = [table for table, own in zip(tables, merits, strict=True) if own == max(merits)]
+    if not max(merits)[1]:
+        largest = max(best, key=lambda table: table.size * len(table.columns))
+        best = [table for table in best if table.width == largest.width or 2 * table.size > largest.size]
+        if len(best) > 1:
+            raise FileError(f"it has {len(best)} tables that may hold the data. {_choice_among(tables, best)}")
+    return best
+
+
+def _has_named_columns(pairing: Pairing) -> bool:
     try:
-        array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-    except (ValueError, EOFError) as error:
-        raise FileError(f"it is no plain NumPy array ({error}).") from None
-    if array.ndim not in (1, 2) or array.size == 0 or array.dtype.kind not in "iufc":
-        raise FileError(f"expected one or two dimensions of numbers, but found {array.dtype} of shape {array.shape}.")
-    y = array.reshape(len(array), -1)
-    if not np.iscomplexobj(y):
-        if layout.form is None or y.shape[1] % 2:
-            raise FileError("it holds real numbers. Save complex ones, or pairs of columns and pass --form.")
-        y = _combined(y[:, ::2].astype(float), y[:, 1::2].astype(float), layout.form)
-    return Measurement(
-        np.arange(len(y), dtype=float), y.astype(complex), [f"y{i + 1}" for i in range(y.shape[1])], "row"
-    )
+        pairing.named()
+        return pairing.layout.x is None or pairing.find(str(pairing.layout.x)) >= 0
+    except FileError:
+        return False
 
 
-def read_table(content: str, layout: Layout) -> Measurement:
-    table = _Table(Grid.of(content), layout)
-    x_column = None if layout.x is None else table.find(str(layout.x))
-    pairs = table.named_pairs() if layout.columns else table.evident_pairs(x_column)
-    if x_column is None:
-        x_column = table.evident_axis({column for pair in pairs for column in pair.columns})
-    used = [column for pair in pairs for column in pair.columns]
-    if x_column is not None:
-        used.append(x_column)
-    mark = layout.decimal or text.decimal_mark(
-        (row.line, row.cell(i)) for row in table.rows for i in used if i is not None
-    )
-    table.require_even_rows()
-    y = np.stack([table.values(pair, mark) for pair in pairs], 1)
+def _choice_among(tables: Sequence[Table], some: Sequence[Table]) -> str:
+    listed = [f"--table {i} ({table.place})" for i, table in enumerate(tables, 1) if any(table is t for t in some[:8])]
+    return f"Choose one: {', '.join(listed)}."
+
+
+def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
+    pairing = Pairing(table, layout)
+    x_column = None if layout.x is None else pairing.find(str(layout.x))
+    pairs = pairing.named() or pairing.stated(x_column) or pairing.in_order(x_column)
+    axes = [x_column] * len(pairs) if x_column is not None else _axes_of(pairs, pairing)
+    used = [column for pair in pairs for column in pair.columns] + [axis for axis in axes if axis is not None]
+    table.prepare(used)
+    values, ways = zip(*map(pairing.values, pairs), strict=True)
     names = [pair.name or ("y" if len(pairs) == 1 else f"y{i + 1}") for i, pair in enumerate(pairs)]
-    if x_column is None:
-        return Measurement(np.arange(len(y), dtype=float), y, names, "row")
-    x, unit = table.axis(x_column, mark)
-    return Measurement(x, y, names, table.titles.get(x_column) or "x", unit)
+    is_unused = [
+        len(pair.columns) == 2 and not layout.columns and not y.any() for pair, y in zip(pairs, values, strict=True)
+    ]
+    taken = [i for i in range(len(pairs)) if not is_unused[i] or all(is_unused)]
+    x_name, x_unit = "row", ""
+    if axes[0] is not None:
+        x_name = table.titles.get(axes[0]) or "x"
+        x_unit = "date" if table.is_date(axes[0]) else unit_of(x_name)
+    source = "the row's number" if axes[0] is None else f"column {pairing.title(axes[0])}"
+    notes = [f"x: {source}" + (f", in {x_unit}" if x_unit not in ("", "date") else "")]
+    notes += [
+        f"{names[i]}: {ways[i]}" if i in taken else f"{names[i]}: left out, as it is all zeros"
+        for i in range(len(pairs))
+    ]
+    curves = []
+    for axis in dict.fromkeys(axes[i] for i in taken):
+        own = [i for i in taken if axes[i] == axis]
+        x, rows = _axis(table, axis, [values[i] for i in own], may_end_early=len(set(axes)) > 1)
+        if is_rest := _rest_rows(x, [values[i][rows] for i in own], x_name):
+            notes.append(f"left out: {len(is_rest)} rows at rest, with zeros at a frequency of 0")
+            x, rows = np.delete(x, is_rest), np.delete(np.arange(table.size)[rows], is_rest)
+        for part, settings in _parts(table, x, rows, used, has_company):
+            at = x[part]
+            curves += [
+                Curve(names[i], at, values[i][rows][part], settings | pairing.heading(pairs[i].columns[0]).settings)
+                for i in own
+            ]
+    return _Reading(curves, x_name, x_unit, notes)
 
 
-class _Table:
-    def __init__(self, grid: Grid, layout: Layout) -> None:
-        self.layout, self.rows, self.columns = layout, grid.rows, grid.columns
-        self.titles = {} if grid.header is None else dict(enumerate(grid.header.cells))
-        self.line = grid.rows[0].line if grid.header is None else grid.header.line
-        self.headings = {i: Heading.of(title) for i, title in self.titles.items()}
-        self.sample = self.rows[:: len(self.rows) // _SAMPLE + 1]
-        self.literals = [i for i in self.columns if any(text.is_complex(row.cell(i)) for row in self.sample)]
-        self.filled = [i for i in self.columns if any(not text.is_gap(row.cell(i)) for row in self.sample)]
-
-    def find(self, name: str) -> int:
-        found = [i for i, title in self.titles.items() if title == name.strip()]
-        found = found or [i for i, title in self.titles.items() if title.lower() == name.strip().lower()]
-        if len(found) == 1:
-            return found[0]
-        if name.strip().isdecimal() and 0 < int(name) <= max(len(row.cells) for row in self.sample):
-            return int(name) - 1
-        choices = ", ".join(map(repr, self.titles.values())) or "numbers from 1"
-        raise FileError(f"{name!r} names {len(found)} columns. Choose from {choices}.", self.line)
-
-    def named_pairs(self) -> list[Pair]:
-        pairs = []
-        for entry in self.layout.columns or ():
-            known = (
-                []
-                if "," in entry or not self.titles
-                else [p for p in pairs_in(self.headings, self.line) if p.name == entry]
-            )
-            columns = known[0].columns if known else tuple(map(self.find, entry.split(",")))
-            if len(columns) > 2 or (len(columns) == 1 and columns[0] not in self.literals):
-                raise FileError(f"{entry!r} is no complex column. Name two, as in --columns 2,3.", self.line)
-            headings = [self.headings.get(i, Heading("", None, 1)) for i in columns]
-            stem = headings[0].stem if headings[0].stem == headings[-1].stem else ""
-            pairs.append(Pair(stem, columns, form_of(headings[0], headings[-1])))
-        return pairs
-
-    def evident_pairs(self, x_column: int | None) -> list[Pair]:
-        plain = [i for i in self.columns if i != x_column and i not in self.literals]
-        pairs = [Pair(self.titles.get(i, ""), (i,), None) for i in self.literals]
-        parts = {
-            i: h for i, h in self.headings.items() if i in plain or (i not in self.columns and h.role in ("re", "im"))
-        }
-        pairs += pairs_in(parts, self.line)
-        if pairs:
-            return sorted(pairs, key=lambda pair: min(pair.columns))
-        plain = [i for i in plain if i in self.filled]
-        if self.layout.form is None or len(plain) < 2 or (x_column is not None and len(plain) % 2):
+def _axes_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
+    """The column of x for each pair. Curves that stand side by side may each have their own."""
+    table, taken = pairing.table, {column for pair in pairs for column in pair.columns}
+    if not table.titles and len(pairs) > 1 and pairs[0].columns == (0,) and not pairing.layout.columns:
+        first = table.numbers(0)
+        if not first.imag.any() and len(first) > 2 and abs(np.sign(np.diff(first.real)).mean()) == 1:
             raise FileError(
-                "no heading says which columns make a complex number. Pass --form, such as ri for real and imaginary "
-                "parts, and if need be --x and --columns.",
-                self.line,
+                "its first column may be x. Pass --x 1, or name the columns of y with --columns.", table.line
             )
-        plain = plain[len(plain) % 2 :]
-        return [Pair("", pair, None) for pair in zip(plain[::2], plain[1::2], strict=True)]
-
-    def evident_axis(self, taken: set[int]) -> int | None:
-        free = [i for i in self.filled if i not in taken and i not in self.literals]
-        varying = [i for i in free if len({row.cell(i) for row in self.sample}) > 1] or free
-        named = axes_among({i: self.titles.get(i, "") for i in varying})
-        found = named or [i for i in varying if i not in self.headings or self.headings[i].role is None]
-        if len(found) > 1:
-            choices = " or ".join(repr(self.titles.get(i) or i + 1) for i in found)
-            raise FileError(f"x may be column {choices}. Name it with --x.", self.line)
-        if not found and (spoiled := [i for i in axes_among(self.titles) if i not in taken]):
-            return spoiled[0]  # reading it names the cell at fault
-        return found[0] if found else None
-
-    def require_even_rows(self) -> None:
-        """A row with more cells than the others has a stray separator, which would shift its numbers."""
-        usual = max(len(self.titles), sorted(len(row.cells) for row in self.sample)[len(self.sample) // 2])
-        for row in self.rows:
-            if any(map(text.is_value, row.cells[usual:])) or (
-                self.titles and any(map(text.is_value, row.cells[len(self.titles) :]))
-            ):
-                raise FileError(f"this row has {len(row.cells)} cells, more than the table has columns.", row.line)
-
-    def axis(self, column: int, mark: str) -> tuple[np.ndarray, str]:
-        if text.is_date(self.sample[len(self.sample) // 2].cell(column)):
-            cells = [(row.line, row.cell(column)) for row in self.rows]
-            return np.array(text.timestamps(cells, self.layout.day_first)), "date"
-        x = self._numbers(column, mark)
-        self._refuse(~np.isfinite(x), "x is missing or infinite. Only y can have gaps.")
-        return x, unit_of(self.titles.get(column, ""))
-
-    def values(self, pair: Pair, mark: str) -> np.ndarray:
-        if len(pair.columns) == 1:
-            y = np.array([text.complex_number(row.cell(pair.columns[0]), mark, row.line) for row in self.rows])
-            self._refuse(np.isinf(y), "a value is infinite. Leave the cell empty for a gap.")
-            return y
-        form = self.layout.form if self.layout.columns and self.layout.form else pair.form or self.layout.form
-        if form is None:
-            columns = " and ".join(repr(self.titles.get(i) or i + 1) for i in pair.columns)
-            raise FileError(
-                f"columns {columns} do not state their form or unit. Pass --form with one of {', '.join(FORMS)}.",
-                self.line,
-            )
-        first, second = (
-            self._numbers(i, mark) * (self.headings[i].sign if i in self.headings else 1) for i in pair.columns
-        )
-        is_silence = (first == -np.inf) & form.startswith("db")
-        self._refuse(
-            np.isinf(second) | (np.isinf(first) & ~is_silence), "a value is infinite. Leave the cell empty for a gap."
-        )
-        self._refuse(
-            (first < 0) & form.startswith("ma"),
-            "a magnitude is negative. If it is in dB, pass --columns and --form db-deg.",
-        )
-        return _combined(first, second, form)
-
-    def _numbers(self, column: int, mark: str) -> np.ndarray:
-        return np.array([text.number(row.cell(column), mark, row.line) for row in self.rows])
-
-    def _refuse(self, is_bad: np.ndarray, cause: str) -> None:
-        if is_bad.any():
-            raise FileError(cause, self.rows[int(is_bad.argmax())].line)
+    free = [i for i in table.columns if i not in taken and table.count_distinct(i)]
+    varying = [i for i in free if table.count_distinct(i) > 1] or free
+    named = axes_among({i: table.titles.get(i, "") for i in varying})
+    plain = [i for i in varying if pairing.heading(i).role is None and i not in pairing.literals]
+    found = named or [i for i in plain if not is_index(table.titles.get(i, ""))] or plain
+    before = [max((i for i in named if i < min(pair.columns)), default=None) for pair in pairs]
+    if len(named) > 1 and set(before) == set(named) and len({unit_of(table.titles[i]) for i in named}) == 1:
+        return before
+    if len(found) > 1:
+        raise FileError(f"x may be column {' or '.join(map(pairing.title, found[:12]))}. Name it with --x.", table.line)
+    spoiled = [i for i in axes_among(table.titles) if i not in taken]  # reading it names the cell at fault
+    return [next(iter(found or spoiled), None)] * len(pairs)
 
 
-def _combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
-    if form == "ri":
-        return np.where(np.isnan(first + second), complex(np.nan, np.nan), first + 1j * second)
-    magnitude = 10 ** (first / 20) if form.startswith("db") else first
-    return magnitude * np.exp(1j * (np.radians(second) if form.endswith("deg") else second))
+def _axis(
+    table: Table, column: int | None, values: list[np.ndarray], may_end_early: bool
+) -> tuple[np.ndarray, slice | np.ndarray]:
+    """x, and the rows that have one."""
+    if column is None:
+        return np.arange(table.size, dtype=float), slice(None)
+    x = table.numbers(column)
+    is_blank = np.isnan([x, *values]).all(0) if may_end_early else np.zeros(len(x), bool)
+    table.refuse(~np.isfinite(x) & ~is_blank, "x is missing or infinite. Only y can have gaps.")
+    if np.iscomplexobj(x):
+        table.refuse((x.imag != 0) & ~is_blank, "x is complex. Name a real column with --x.")
+    rows = np.flatnonzero(~is_blank) if is_blank.any() else slice(None)
+    return x.real[rows], rows
+
+
+def _rest_rows(x: np.ndarray, values: list[np.ndarray], x_name: str) -> list[int]:
+    """A potentiostat logs zeros while it waits. One zero from which a sweep rises is its value at DC."""
+    zeros = np.flatnonzero(x == 0) if axes_among({0: x_name}, only_frequencies=True) else np.zeros(0, int)
+    zeros = zeros[~np.nan_to_num([y[zeros] for y in values]).any(0)]
+    padded = np.r_[np.nan, x, np.inf, np.inf] if len(zeros) else x
+    is_in_sweep = (padded[zeros] != 0) & (padded[zeros + 2] > 0) & (padded[zeros + 3] > padded[zeros + 2])
+    return zeros[~is_in_sweep].tolist() if len(zeros) < len(x) else []
+
+
+def _parts(table: Table, x: np.ndarray, rows: slice | np.ndarray, used: list[int], has_company: bool) -> list[tuple]:
+    """Which of these rows make each curve, and the settings that tell it from the others."""
+    steps = np.diff(x)
+    if (steps > 0).all() or (steps < 0).all():
+        return [(slice(None), table.settings.get(0, {}) if has_company else {})]
+    numbers, announced = np.arange(table.size)[rows], np.array([0, *table.settings])
+    others = {i: table.labels(i)[rows] for i in range(table.width) if i not in used and table.count_distinct(i) > 1}
+    parts = rows_by_curve(x, list(others.values()), np.searchsorted(numbers, announced))
+    swept = {
+        setting_name(table.titles.get(i) or f"column {i + 1}"): column
+        for i, column in others.items()
+        if all((column[part] == column[part[0]]).all() for part in parts) and (column != column[0]).any()
+    }
+    found = []
+    for part in parts:
+        said = table.settings.get(announced[np.searchsorted(announced, numbers[part[0]], "right") - 1], {})
+        own = {name: column[part[0]].item() for name, column in swept.items()}
+        found.append((part, (said if has_company or len(table.settings) > 1 and len(parts) > 1 else {}) | own))
+    return found

@@ -10,6 +10,8 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
+
 from .measurement import FileError
 
 LARGEST_FILE = 256 * 2**20
@@ -19,18 +21,24 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PLAIN = str.maketrans(
+_PLAIN = (
     dict.fromkeys("\u2212\u2012\u2013\u2010\u2011\uff0d", "-")
     | dict.fromkeys("\u00a0\u202f\u2009", " ")
     | dict.fromkeys("\u2032\u2019", "'")
     | dict.fromkeys("\u2033\u201d", "''")
     | dict.fromkeys("\ufeff\u200b\x1a", "")
+    | {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
 )
+_LONGEST_VALUE = 200
 _GAPS = frozenset(["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"])
 _DIGITS = r"(?:\d[\d.,' ]*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|(?i:inf|infinity))")
 _PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
 _COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?|[+-]?){_PART}\s*\*?[ijIJ]\s*\)?")
+_FLOAT = r"[+-]?\d+(?:\.\d*(?:[eE][+-]?\d+)?|[eE][+-]?\d+)"
+_ANY = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({_ANY}|-inf) ?(dB)?, ?({_ANY}) ?([^\d\s)]{{0,3}})\)")
+"""As simulators write them: 1.0e0,2.0e0 or (1,2), or with an angle (6dB,45°). Code pages garble the degree sign."""
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
 }
@@ -57,22 +65,29 @@ _DAYS = (
 def require_modest(size: int) -> None:
     if size > LARGEST_FILE:
         raise FileError(
-            f"the file is larger than the limit of {LARGEST_FILE >> 20} MiB. Split it, or pass arrays to the estimator."
+            f"the file, or what it unpacks to, is larger than the limit of {LARGEST_FILE >> 20} MiB. "
+            "Split it, or pass arrays to the estimator."
         )
 
 
 def read_text(path: Path) -> str:
     """With plain minus signs, spaces and line ends."""
-    require_modest(path.stat().st_size)
     with path.open("rb") as file:
         raw = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
     require_modest(len(raw))
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise FileError("this is a workbook or an archive, not text. Save the sheet as CSV.")
-    text = _decoded(raw)
-    if "\0" in text or raw.startswith(b"\x80"):
+        raise FileError("this is a workbook or an archive, not text. Save the sheet as CSV or .xlsx.")
+    is_pickle, text = raw.startswith(b"\x80"), _decoded(raw)
+    del raw
+    if "\0" in text or is_pickle:
         raise FileError("this is a binary file, not text. Export it as Touchstone or CSV.")
-    return re.sub(r"\r+\n?", "\n", text.translate(_PLAIN))
+    for sign, replacement in _PLAIN.items():  # here, so that no caller holds a second copy
+        text = text.replace(sign, replacement) if sign[0] in text else text
+    return text
+
+
+def plain(cell: str) -> str:
+    return cell if cell.isascii() else "".join(_PLAIN.get(sign, sign) for sign in cell)
 
 
 def _decoded(raw: bytes) -> str:
@@ -90,11 +105,11 @@ def is_gap(cell: str) -> bool:
 
 
 def is_real(cell: str) -> bool:
-    return _REAL.fullmatch(cell) is not None
+    return len(cell) < _LONGEST_VALUE and _REAL.fullmatch(cell) is not None
 
 
 def is_complex(cell: str) -> bool:
-    return _COMPLEX.fullmatch(cell) is not None
+    return len(cell) < _LONGEST_VALUE and (_COMPLEX.fullmatch(cell) or _TWO_PARTS.fullmatch(cell)) is not None
 
 
 def is_date(cell: str) -> bool:
@@ -109,6 +124,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """From the first of these numbered cells that can be read one way only."""
     doubtful = None
     for line, cell in cells:
+        if _TWO_PARTS.fullmatch(cell[:_LONGEST_VALUE]):
+            return "."
         if "," in cell and "." in cell and is_real(cell):
             return max(",.", key=cell.rindex)
         for mark, other in (",.", ".,"):
@@ -140,7 +157,15 @@ def number(cell: str, mark: str, line: int) -> float:
 def complex_number(cell: str, mark: str, line: int) -> complex:
     if not is_complex(cell):
         return complex(number(cell, mark, line))
-    return complex(re.sub(r"[\s*()]", "", cell).replace(",", ".").replace("+-", "-").replace("--", "+")[:-1] + "j")
+    if found := _TWO_PARTS.fullmatch(cell):
+        first, second = float(found[1] or found[3]), float(found[2] or found[5])
+        if not (found[4] or found[6]):
+            return complex(first, second)
+        angle = second if found[6] == "rad" else np.radians(second)
+        return complex((np.power(10.0, first / 20) if found[4] else first) * np.exp(1j * angle))
+    with suppress(ValueError):
+        return complex(re.sub(r"[\s*()]", "", cell).replace(",", ".").replace("+-", "-").replace("--", "+")[:-1] + "j")
+    raise FileError(f"expected a complex number, but found {cell[:40]!r}.", line)
 
 
 def timestamps(cells: list[tuple[int, str]], day_first: bool | None) -> list[float]:

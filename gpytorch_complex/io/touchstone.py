@@ -8,7 +8,7 @@ import re
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from .text import decimal_mark, is_real, number
 
 SUFFIX = re.compile(r"\.(?:[ghsyz](\d+)p|ts)", re.IGNORECASE)
 _NOISE_WIDTH = 5
+_OPTIONS = {"unit": ("HZ", "KHZ", "MHZ", "GHZ", "THZ"), "parameter": tuple("SYZGH"), "format": ("RI", "MA", "DB")}
+_DRIVEN_BY_CURRENT = {"Z": [1], "Y": [-1], "H": [1, -1], "G": [-1, 1]}
+"""1 for a port whose current is the independent variable, and -1 for one whose voltage is."""
 
 
 def is_touchstone(text: str, path: Path) -> bool:
@@ -37,7 +40,42 @@ def as_network(hertz: np.ndarray, s: np.ndarray, ports: Ports) -> Any:
         frequency, size = skrf.Frequency.from_f(hertz, unit="Hz"), ports.z0.shape[1]
         network = skrf.Network(frequency=frequency, s=s.reshape(-1, size, size), s_def=ports.s_def or "power")
     network.z0, network.port_names = ports.z0, ports.names and list(ports.names)
+    if ports.modes:
+        network.port_modes = np.array([mode[0] for mode in ports.modes])
     return network
+
+
+class Options(NamedTuple):
+    """The option line, whose parts may come in any order or be left out."""
+
+    unit: str = "GHZ"
+    parameter: str = "S"
+    format: str = "MA"
+    resistances: tuple[Any, ...] = (50.0,)
+
+    @classmethod
+    def of(cls, text: str, line: int) -> Options:
+        options, resistances = cls(), []
+        for word in re.sub(r"\bR(?=\d)", "R ", text.partition("!")[0].upper()).split():
+            if kind := next((kind for kind, words in _OPTIONS.items() if word in words), None):
+                options = options._replace(**{kind: word})  # type: ignore[arg-type]
+            elif word not in ("R", "OHM", "OHMS"):
+                try:
+                    resistances.append(complex(word) if "J" in word else float(word))
+                except ValueError:
+                    known = ", ".join(word for words in _OPTIONS.values() for word in words)
+                    raise FileError(f"{word[:20]} is no option. Expected some of {known} and R 50.", line) from None
+        if not all(0 < resistance.real < math.inf for resistance in resistances):
+            raise FileError("the reference resistance must be positive.", line)
+        return options._replace(resistances=tuple(resistances) or options.resistances)
+
+    @property
+    def hertz(self) -> float:
+        return 1000.0 ** _OPTIONS["unit"].index(self.unit)
+
+    @property
+    def form(self) -> str:
+        return "ri" if self.format == "RI" else f"{self.format.lower()}-deg"
 
 
 @dataclass
@@ -47,6 +85,9 @@ class _Sections:
     num_ports: int
     is_version_1: bool = True
     is_full: bool = True
+    options: Options | None = None
+    num_frequencies: int = 0
+    modes: list[str] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     rows: list[tuple[int, list[str]]] = field(default_factory=list)
 
@@ -56,34 +97,58 @@ class _Sections:
 
 
 def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
-    parser = optional("skrf.io.touchstone", "scikit-rf", "Reading Touchstone files").Touchstone
-    if layout.x is not None or layout.form is not None:
-        raise FileError("a Touchstone file states its own axis and format. Drop --x and --form.")
+    parser = optional("skrf.io.touchstone", "scikit-rf", "Reading Touchstone files", "rf").Touchstone
+    layout.require_none_but_columns("Touchstone")
     suffix = SUFFIX.fullmatch(path.suffix)
     sections = _sections(text, int(suffix[1] or 0) if suffix else 0)
-    frequencies = _fill_in_rows(sections, layout.decimal)
+    frequencies, options = _fill_in_rows(sections, layout.decimal), sections.options or Options()
+    if len(frequencies) < sections.num_frequencies:
+        cause = f"it states {sections.num_frequencies} frequencies, but has {len(frequencies)}. Is the file cut short?"
+        raise FileError(cause, sections.rows[-1][0] + 1)
+    if not sections.is_full:  # scikit-rf would transpose a two-port's triangle before it mirrors it
+        sections.lines.append("[Two-Port Data Order] 12_21")
     file = io.StringIO("\n".join(sections.lines))
     file.name = f"network.s{sections.num_ports}p"
     try:
-        with np.errstate(invalid="ignore"):
-            parsed = parser(file)
-    except (ValueError, IndexError, KeyError, TypeError, AttributeError, np.linalg.LinAlgError) as error:
-        line = next((i + 1 for i, line in enumerate(sections.lines) if line.startswith("#")), None)
-        cause = " ".join(str(error).split())
-        raise FileError(f"scikit-rf cannot read it ({cause}).", line if "illegal" in cause else None) from None
-    x, y, names = (
-        np.array(frequencies) * parsed.frequency_mult,
-        parsed.s.reshape(len(frequencies), -1),
-        entry_names(parsed.rank),
+        parsed = parser(file)
+        z0 = np.array(parsed.z0).reshape(len(frequencies), parsed.rank)
+        s = _as_scattering(parsed.s, options.parameter, np.ones_like(z0) if sections.is_version_1 else z0)
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        raise FileError(f"it is no sound Touchstone file ({' '.join(str(error).split())[:200]}).") from None
+    x, y, names = np.array(frequencies) * options.hertz, s.reshape(len(frequencies), -1), entry_names(parsed.rank)
+    if np.isinf(y).any() or np.isinf(x).any():
+        raise FileError(f"a value at {x[np.isinf(y).any(1) | np.isinf(x)][0]:g} Hz is infinite. Write NaN for a gap.")
+    notes = (
+        f"Touchstone: {options.parameter}-parameters as {options.format}"
+        + ("" if options.parameter == "S" else ", converted to S"),
     )
-    if np.isinf(y).any():
-        raise FileError(f"a value at {x[np.isinf(y).any(1)][0]:g} Hz is infinite. Write NaN for a gap.")
     if not layout.columns:
-        return Measurement(x, y, names, "frequency", "Hz", Ports(np.array(parsed.z0), parsed.port_names, parsed.s_def))
+        ports = Ports(z0, parsed.port_names, parsed.s_def, tuple(sorted(sections.modes, key=_place_of_mode)))
+        return Measurement(x, y, names, "frequency", "Hz", ports, notes=notes)
     wanted = [name.strip().upper() for entry in layout.columns for name in entry.split(",")]
     if unknown := [name for name in wanted if name not in names]:
         raise FileError(f"a {parsed.rank}-port has no parameter {unknown[0]}. Choose one such as {names[0]}.")
-    return Measurement(x, y[:, [names.index(name) for name in wanted]], wanted, "frequency", "Hz")
+    return Measurement(x, y[:, [names.index(name) for name in wanted]], wanted, "frequency", "Hz", notes=notes)
+
+
+def _as_scattering(matrix: np.ndarray, parameter: str, z0: np.ndarray) -> np.ndarray:
+    """S = D (M + 1)^-1 (M - 1), for M normalised to the references and D the signs of `_DRIVEN_BY_CURRENT`."""
+    if parameter == "S":
+        return matrix
+    if z0.imag.any():
+        raise ValueError(f"{parameter}-parameters need real reference impedances")
+    if parameter in "GH" and z0.shape[1] != 2:
+        raise ValueError(f"only a two-port has {parameter}-parameters")
+    signs = np.broadcast_to(_DRIVEN_BY_CURRENT[parameter], z0.shape)
+    scale, identity = z0.real ** (-signs / 2), np.eye(z0.shape[1])
+    normalised = scale[:, :, None] * matrix * scale[:, None, :]
+    return signs[:, :, None] * np.linalg.solve(normalised + identity, normalised - identity)
+
+
+def _place_of_mode(mode: str) -> int:
+    """scikit-rf puts a pair's differential mode at its lower port, and its common mode at the higher."""
+    ports = [int(port) for port in mode[1:].split(",")]
+    return max(ports) if mode[0] == "C" else min(ports)
 
 
 def _sections(text: str, num_ports: int) -> _Sections:
@@ -101,7 +166,11 @@ def _sections(text: str, num_ports: int) -> _Sections:
             in_data |= keyword == "end information"
             line = "" if "noise" in keyword or "information" in keyword else line.rstrip(",;")
         elif content.startswith("#"):
-            line = re.sub(r"[;,](?!\d)|(?<!\d),|;", " ", content).replace(",", ".")
+            line = ""
+            if sections.options is None:  # only the first counts
+                options = Options.of(re.sub(r"[;,](?!\d)|(?<!\d),|;", " ", content[1:]).replace(",", "."), i + 1)
+                # As S, so that scikit-rf converts nothing: it takes normalised admittances for impedances.
+                sections.options, line = options, f"# Hz S {options.format} R {' '.join(map(str, options.resistances))}"
         elif references > 0:
             references -= len(cells)
         elif content:
@@ -120,13 +189,22 @@ def _sections(text: str, num_ports: int) -> _Sections:
 
 
 def _note(sections: _Sections, keyword: str, value: str, line: int) -> None:
-    if keyword == "number of ports" and not value.isdecimal():
+    if keyword in ("number of ports", "number of frequencies") and not (value.isdecimal() and len(value) < 10):
         raise FileError(f"expected a whole number after [{keyword}], but found {value[:40]!r}.", line)
     if keyword == "number of ports":
         sections.num_ports = int(value)
+    elif keyword == "number of frequencies":
+        sections.num_frequencies = int(value)
+    elif keyword == "mixed-mode order":
+        sections.modes = value.upper().split()
+        is_sound = all(re.fullmatch(r"S\d{1,5}|[DC]\d{1,5},\d{1,5}", mode) for mode in sections.modes)
+        if not is_sound or sorted(map(_place_of_mode, sections.modes)) != list(range(1, len(sections.modes) + 1)):
+            raise FileError("expected one mode for each port, as in D1,2 C1,2 S3.", line)
     elif keyword == "version":
         sections.is_version_1 = value.startswith("1")
     elif keyword == "matrix format":
+        if value not in ("full", "lower", "upper"):
+            raise FileError(f"expected Full, Lower or Upper, but found {value[:40]!r}.", line)
         sections.is_full = value == "full"
 
 

@@ -10,13 +10,18 @@ from typing import Any
 import numpy as np
 
 
-def touchstone_text(network: Any, is_version_2: bool) -> str:
-    """In the oldest form that holds its reference impedances."""
+def touchstone_text(network: Any, is_version_2: bool, modes: tuple[str, ...] = ()) -> str:
+    """In the oldest form that holds its ports, unless version 2 is asked for."""
+    if modes:  # Touchstone states the references of the single-ended ports, and scikit-rf writes no others
+        network, kinds = network.copy(), network.port_modes
+        network.z0 = network.z0 * np.select([kinds == "D", kinds == "C"], [0.5, 2.0], 1.0)
+        network.port_modes = np.full(len(kinds), "S")
     z0 = network.z0
     is_simple = bool((z0 == z0[0]).all() and not z0.imag.any())
-    is_version_2 = is_simple and (is_version_2 or bool((z0 != z0[0, 0]).any()))
-    options = {"version": "2.0"} if is_version_2 else {"write_z0": not is_simple}
-    return network.write_touchstone("fit", return_string=True, skrf_comment=False, **options)
+    is_version_2 = is_version_2 or bool(modes) or (is_simple and bool((z0 != z0[0, 0]).any()))
+    options = {"version": "2.0" if is_version_2 else "1.0", "write_z0": not is_simple}
+    text = network.write_touchstone("fit", return_string=True, skrf_comment=False, **options)
+    return text.replace("[Network Data]", f"[Mixed-Mode Order] {' '.join(modes)}\n[Network Data]") if modes else text
 
 
 def table_text(x_name: str, x: list, names: list[str], mean: np.ndarray, std: np.ndarray) -> str:

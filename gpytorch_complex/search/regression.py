@@ -8,20 +8,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from gpytorch.kernels import ConstantKernel
 from torch import Tensor
 
 from ..embedding import squared_modulus
 from ..evidence.constants import MEAN_VARIANCE
-from ..families.lines import real_kernel
+from ..families.lines import real_kernel, scaled
 from ..fitting.objective import Objective
+from ..kernels import RealValuedKernel
 from ..likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
+from ..means import ComplexConstantMean
 from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
 from . import doubt
 from .ensemble import Ensemble, Member
 from .given import fit_given
 from .mirror import with_image
-from .report import Report
+from .report import Report, Trial
 from .residuals import structure_left
 from .selection import Choice, Fitted, choose_kernel
 from .task import Task
@@ -40,6 +44,8 @@ class Regression(NamedTuple):
 
 
 def fit_regression(task: Task) -> Regression:
+    if task.kernel is None and task.noise is None and len(task.y) > 1 and task.is_constant:
+        return _constant(task)
     kernel = real_kernel(math.inf) if task.kernel is None and len(task.y) == 1 else task.kernel
     return conditioned(task, choose_kernel(task) if kernel is None else fit_given(task, kernel))
 
@@ -83,6 +89,17 @@ def unobserved(x: Tensor) -> Regression:
     y = x.real.new_full((1,), math.nan)
     model = ComplexExactGP(x[:1], y, ComplexGaussianLikelihood(), real_kernel(math.inf))
     return Regression(Ensemble(Member(model)).eval(), Report.of(model, [], None), y[:0] > 0)
+
+
+def _constant(task: Task) -> Regression:
+    """Such as an ideal match. Nothing is left to fit, and nothing is in doubt but rounding."""
+    part = task.on_rows(torch.arange(0, len(task.y), len(task.y) // _MOST_FOR_RIVALS + 1, device=task.y.device))
+    kernel = scaled(RealValuedKernel(ConstantKernel()))
+    model = ComplexExactGP(part.x, part.y, ComplexGaussianLikelihood(), kernel, ComplexConstantMean())
+    rounding = (torch.finfo(torch.float64).eps * (abs(task.y[0].item()) or 1e-15)) ** 2
+    model.mean_module.constant, model.likelihood.noise, kernel.outputscale = task.y[0], rounding, rounding
+    report = Report.of(model, [Trial("constant", len(task.y), math.inf, 0.0, True)], 0.0)
+    return Regression(Ensemble(Member(model)).eval(), report, torch.ones_like(task.y, dtype=torch.bool))
 
 
 def _modules(task: Task, fitted: Fitted) -> tuple:

@@ -1,0 +1,146 @@
+"""The tables in NumPy's, MATLAB's and Excel's files. Nothing is unpickled, and the limit is on the unpacked size."""
+
+from __future__ import annotations
+
+import struct
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._helpers.optional import optional
+from .finding import tables_in
+from .measurement import FileError, Layout
+from .rows import Row
+from .table import Table
+from .text import LARGEST_FILE, plain, require_modest
+
+_MAT_HEADER, _MAT_COMPRESSED = 128, 15
+_MOST_COLUMNS = 2**14
+
+
+def from_npy(path: Path, layout: Layout) -> list[Table]:
+    with _as_damage("plain NumPy array"):
+        array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
+    if array.dtype.names:
+        return _tables_of({name: array[name] for name in array.dtype.names})
+    if array.ndim not in (1, 2) or array.size == 0 or array.dtype.kind not in "iufc":
+        raise FileError(f"expected one or two dimensions of numbers, but found {array.dtype} of shape {array.shape}.")
+    return [Table(titles={}, place="the array", arrays=_columns(array))]
+
+
+def from_npz(path: Path, layout: Layout) -> list[Table]:
+    arrays = {}
+    with _as_damage("NumPy archive"), _modest_archive(path) as archive:
+        for name in (name for name in archive.namelist() if name.endswith(".npy")):
+            with archive.open(name) as member:
+                holds_objects = b"'|O'" in member.readline(4096)  # the header's description
+                member.seek(0)
+                if not holds_objects:
+                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+    return _tables_of(arrays)
+
+
+def from_mat(path: Path, layout: Layout) -> list[Table]:
+    from scipy.io import loadmat, matlab
+
+    with _as_damage("MATLAB file"):
+        version = matlab.matfile_version(path)[0]
+        if version == 2:
+            raise FileError("MATLAB's format 7.3 is not read. Save it with save(..., '-v7').")
+        if version == 1:
+            require_modest(_unpacked_size(path.read_bytes()))
+        return _tables_of(dict(_flattened(loadmat(path, simplify_cells=True))))
+
+
+def from_xlsx(path: Path, layout: Layout) -> list[Table]:
+    openpyxl, sheets = optional("openpyxl", "openpyxl", "Reading .xlsx files", "xlsx"), {}
+    with _as_damage("Excel workbook"), _modest_archive(path), path.open("rb") as file:
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # writers misstate them
+            sheets[sheet.title] = _rows_of(sheet)
+    return [table for name, rows in sheets.items() for table in tables_in(rows, "\t", layout, f"sheet {name!r}")]
+
+
+READERS = {".npy": from_npy, ".npz": from_npz, ".mat": from_mat, ".xlsx": from_xlsx, ".xlsm": from_xlsx}
+
+
+@contextmanager
+def _as_damage(kind: str) -> Iterator[None]:
+    """On a damaged file these libraries raise nearly anything."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (FileError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:
+        raise FileError(f"it is damaged, or no {kind} ({type(error).__name__}: {str(error)[:200]}).") from None
+
+
+def _modest_archive(path: Path) -> zipfile.ZipFile:
+    with zipfile.ZipFile(path) as archive:  # which never unpacks more than a member states
+        require_modest(sum(member.file_size for member in archive.infolist()))
+    return zipfile.ZipFile(path)
+
+
+def _unpacked_size(content: bytes) -> int:
+    order, at, size = "<" if content[126:128] == b"IM" else ">", _MAT_HEADER, 0
+    while at + 8 <= len(content) and size <= LARGEST_FILE:
+        kind, length = struct.unpack_from(f"{order}II", content, at)
+        element, at = memoryview(content)[at + 8 : at + 8 + length], at + 8 + length
+        size += len(zlib.decompressobj().decompress(element, LARGEST_FILE + 1)) if kind == _MAT_COMPRESSED else length
+    return size
+
+
+def _flattened(variables: dict, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in variables.items():
+        yield from _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
+
+
+def _rows_of(sheet: Any) -> list[Row]:
+    rows, count = [], 0
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        count += 8 * len(values) + 16  # empty rows and cells take no room in the file
+        require_modest(count)
+        cells = ["" if value is None else plain(str(value)).strip() for value in values]
+        if any(cells):
+            rows.append(Row(line, cells, "\t".join(cells)))
+    return rows
+
+
+def _tables_of(variables: dict[str, Any]) -> list[Table]:
+    """One for each length. A vector as long as a matrix is wide holds the settings of its columns."""
+    arrays = {
+        name: value.squeeze()
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1
+    }
+    vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
+    tables = []
+    for length in dict.fromkeys(len(array) for array in (vectors or arrays).values()):
+        columns = {}
+        for name, array in arrays.items():
+            if length in array.shape and array.size <= length * _MOST_COLUMNS:
+                array = np.moveaxis(array, array.shape.index(length), 0)
+                swept = {
+                    k: v for k, v in vectors.items() if array.shape[1:] == v.shape != (length,) and v.dtype.kind != "c"
+                }
+                for index, column in zip(np.ndindex(array.shape[1:]), _columns(array), strict=True):
+                    settings = " ".join(f"{key}='{values[index]}'" for key, values in swept.items())
+                    columns[" ".join([name, *(str(i + 1) for i in index)]) + (f" - {settings}" if swept else "")] = (
+                        column
+                    )
+        place = f"the arrays of length {length:,}"
+        tables.append(Table(titles=dict(enumerate(columns)), place=place, arrays=list(columns.values())))
+    return tables
+
+
+def _columns(array: np.ndarray) -> list[np.ndarray]:
+    if array.size > len(array) * _MOST_COLUMNS:
+        raise FileError(f"an array of shape {array.shape} has more than {_MOST_COLUMNS:,} columns. Save its transpose.")
+    return list(array.reshape(len(array), -1).T)

@@ -1,0 +1,126 @@
+"""Several curves in one file: telling them apart, and laying them side by side as the columns of y."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .measurement import FileError
+from .text import LARGEST_FILE
+
+_PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "c": -2, "": 0, "k": 3, "K": 3, "M": 6, "Meg": 6}
+_PREFIXES |= {"G": 9, "T": 12}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) ?(\D*)")
+_FEWEST_ON_OWN_GRID = 4
+"""Fewer rising values in a row are as likely to be chance."""
+
+
+class Curve(NamedTuple):
+    name: str
+    x: np.ndarray
+    y: np.ndarray
+    settings: dict[str, Any]
+
+
+def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray) -> list[np.ndarray]:
+    """The rows of each curve. Overlapping segments, repeated readings and unsorted points are one curve.
+
+    Args:
+        x: (n,).
+        others: The table's other columns, any of which may be a swept setting.
+        announced: The rows before which the text names a setting.
+    """
+    return _grouped(x, others) or _restarted(x, announced) or [np.arange(len(x))]
+
+
+def _grouped(x: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
+    """By the settings that tell apart the rows with the same x."""
+    places, first, place = np.unique(x, return_index=True, return_inverse=True)
+    codes = [np.unique(column, return_inverse=True)[1] for column in others] if 3 * len(places) <= 2 * len(x) else []
+    codes = [code for code in codes if 2 * code.max() < len(x) and (code != code[first][place]).any()]
+    codes.sort(key=np.max)
+    for keys in [*([code] for code in codes), *(codes[:count] for count in range(2, len(codes) + 1))]:
+        group = np.zeros(len(x), int)
+        for code in keys:
+            group = np.unique(group * len(x) + code, return_inverse=True)[1]
+        sizes = np.bincount(group)
+        if sizes.min() > 1 and 2 * np.median(sizes) > len(places) and len(np.unique(group * len(x) + place)) == len(x):
+            return sorted(np.split(group.argsort(kind="stable"), sizes.cumsum()[:-1]), key=lambda rows: rows[0])
+    return []
+
+
+def _restarted(x: np.ndarray, announced: np.ndarray) -> list[np.ndarray]:
+    """At each place where the sweep goes back to its start."""
+    signs = np.sign(np.diff(x))
+    rising = x if signs.sum() >= 0 else -x
+    starts = np.flatnonzero(np.diff(rising) < 0) + 1
+    if 2 * len(starts) >= len(x):
+        return []
+    pieces = np.split(rising, starts)
+    cuts: list[int] = []
+    for start, before, after in zip(starts, pieces, pieces[1:], strict=False):
+        first = pieces[0] if not cuts else rising[cuts[-1] : start]
+        is_same_grid = len(first) > 1 and np.array_equal(after[:2], first[: len(after[:2])])
+        is_back = min(len(before), len(after)) >= _FEWEST_ON_OWN_GRID and after[0] <= first[len(first) // 10 + 1]
+        if is_same_grid or is_back or start in announced:
+            cuts.append(start)
+    is_shuffled = 2 * len(cuts) < len(starts) and len(x) < _FEWEST_ON_OWN_GRID * len(pieces)
+    return [] if is_shuffled else np.split(np.arange(len(x)), cuts)
+
+
+def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str], dict[str, np.ndarray]]:
+    """x, y, the names and the settings. Where a curve lacks an x that another has, it has a gap."""
+    x = curves[0].x
+    if all(curve.x is x or np.array_equal(curve.x, x) for curve in curves):
+        y = curves[0].y[:, None] if len(curves) == 1 else np.stack([curve.y for curve in curves], 1)
+    else:
+        keys = [_with_occurrence(curve.x) for curve in curves]
+        union = np.unique(np.concatenate(keys))
+        if len(union) * len(curves) * 16 > 2 * LARGEST_FILE:
+            raise FileError(f"its {len(curves):,} curves share too few values of x to make one table. Split the file.")
+        x, y = union.real.copy(), np.full((len(union), len(curves)), complex(np.nan, np.nan))
+        for column, (curve, key) in enumerate(zip(curves, keys, strict=True)):
+            y[np.searchsorted(union, key), column] = curve.y
+    common = [name for name in curves[0].settings if all(name in curve.settings for curve in curves)]
+    settings = {name: _as_numbers([curve.settings[name] for curve in curves]) for name in common}
+    return x, y, _distinct_names(curves, settings), settings
+
+
+def _with_occurrence(x: np.ndarray) -> np.ndarray:
+    """x + j k for its k-th repeat, which sorts by both."""
+    order = x.argsort(kind="stable")
+    return x + 1j * (np.arange(len(x)) - np.searchsorted(x[order], x[order]))[order.argsort()]
+
+
+def _as_numbers(values: list) -> np.ndarray:
+    """In the file's own unit, or without a prefix if it writes several. What is no number stays text."""
+    found = [_QUANTITY.fullmatch(str(value)) for value in values]
+    parts = [(float(each[1]), each[2]) for each in found if each]
+    if len(parts) == len(values):
+        shortest = min((unit for _, unit in parts), key=len)
+        if all(unit == shortest for _, unit in parts):
+            return np.array([number for number, _ in parts])
+        for base in (shortest, shortest[1:]):
+            if all(unit.endswith(base) and unit.removesuffix(base) in _PREFIXES for _, unit in parts):
+                return np.array([number * 10.0 ** _PREFIXES[unit.removesuffix(base)] for number, unit in parts])
+    return np.array(list(map(str, values)))
+
+
+def _distinct_names(curves: list[Curve], settings: dict[str, np.ndarray]) -> list[str]:
+    swept = {name: values.tolist() for name, values in settings.items() if len(set(values.tolist())) > 1}
+    names, counts = [curve.name for curve in curves], Counter(curve.name for curve in curves)
+    for i, name in enumerate(names):
+        if counts[name] > 1 and swept:
+            at = (
+                f"{key}={values[i] if isinstance(values[i], str) else format(values[i], 'g')}"
+                for key, values in swept.items()
+            )
+            names[i] = f"{name} at {' '.join(at)}"
+    counts, seen = Counter(names), Counter[str]()
+    for i, name in enumerate(names):
+        seen[name] += 1
+        names[i] = f"{name} {seen[name]}" if counts[name] > 1 else name
+    return names

@@ -1,0 +1,143 @@
+"""Columns under their titles, from arrays or from rows of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from . import text
+from .measurement import FileError, Layout
+from .rows import Row
+
+SAMPLE = 400
+
+
+@dataclass(kw_only=True)
+class Table:
+    """Columns of one length, by their number from 0. This class holds them as arrays.
+
+    Attributes:
+        place: Where it is in its file, for the summary.
+        line: Of its heading, or its first row.
+        settings: What the text before a row says about those from there on, by the row's number.
+    """
+
+    titles: dict[int, str]
+    place: str
+    line: int | None = None
+    settings: dict[int, dict[str, str]] = field(default_factory=dict)
+    arrays: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        return len(self.arrays[0])
+
+    @property
+    def width(self) -> int:
+        return len(self.arrays)
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """Those that hold values or gaps."""
+        return list(range(self.width))
+
+    def is_complex(self, column: int) -> bool:
+        return np.iscomplexobj(self.arrays[column])
+
+    def is_date(self, column: int) -> bool:
+        return False
+
+    def count_distinct(self, column: int) -> int:
+        """Among a sample of its values."""
+        return len(np.unique(self.arrays[column][:: self.size // SAMPLE + 1]))
+
+    def prepare(self, used: list[int]) -> None:
+        """Before the numbers of these columns are asked for."""
+
+    def numbers(self, column: int) -> np.ndarray:
+        return self.arrays[column].astype(complex if self.is_complex(column) else float)
+
+    def labels(self, column: int) -> np.ndarray:
+        """Its numbers, or failing that its words."""
+        return self.numbers(column).real
+
+    def refuse(self, is_bad: np.ndarray, cause: str) -> None:
+        if is_bad.any():
+            raise FileError(f"row {is_bad.argmax() + 1} of {self.place}: {cause}")
+
+
+@dataclass(kw_only=True)
+class TextTable(Table):
+    rows: list[Row]
+    layout: Layout
+    mark: str = "."
+
+    @property
+    def size(self) -> int:
+        return sum(row.size for row in self.rows)
+
+    @cached_property
+    def sample(self) -> list[Row]:
+        return self.rows[:: len(self.rows) // SAMPLE + 1]
+
+    @cached_property
+    def width(self) -> int:
+        return int(np.bincount([len(row.cells) for row in self.sample[len(self.sample) // 2 :]]).argmax())
+
+    @cached_property
+    def columns(self) -> list[int]:
+        def holds_values(column: int) -> bool:
+            cells = [row.cells[column] for row in self.sample if len(row.cells) >= self.width]
+            return 2 * sum(map(text.is_value, cells)) >= sum(not text.is_gap(cell) for cell in cells)
+
+        return list(filter(holds_values, range(self.width)))
+
+    def is_complex(self, column: int) -> bool:
+        return any(text.is_complex(row.cell(column)) for row in self.sample)
+
+    def is_date(self, column: int) -> bool:
+        return text.is_date(self.sample[len(self.sample) // 2].cell(column))
+
+    def count_distinct(self, column: int) -> int:
+        return len({row.cell(column) for row in self.sample if not text.is_gap(row.cell(column))})
+
+    def prepare(self, used: list[int]) -> None:
+        """A row with more cells than the others has a stray separator, which would shift its numbers."""
+        self.mark = self.layout.decimal or text.decimal_mark((row.line, row.cell(i)) for row in self.rows for i in used)
+        usual = max(self.titles) + 1 if self.titles else int(np.median([len(row.cells) for row in self.sample]) + 0.5)
+        for row in self.rows:
+            if any(map(text.is_value, row.cells[usual:])):
+                raise FileError(f"this row has {len(row.cells)} cells, more than the table has columns.", row.line)
+
+    def numbers(self, column: int) -> np.ndarray:
+        if self.is_date(column):
+            cells = [(row.line, row.cell(column)) for row in self._every_row()]
+            return np.array(text.timestamps(cells, self.layout.day_first))
+        convert = text.complex_number if self.is_complex(column) else text.number
+        parts: list = [[]]
+        for row in self.rows:
+            if row.run is None:
+                parts[-1].append(convert(row.cell(column), self.mark, row.line))
+            elif column in row.run.columns and row.run.mark == self.mark:
+                parts += [row.run.columns[column], []]
+            else:
+                parts += [np.array([convert(own.cell(column), self.mark, own.line) for own in row.expanded()]), []]
+        return np.concatenate(parts)
+
+    def labels(self, column: int) -> np.ndarray:
+        try:
+            return self.numbers(column).real
+        except FileError:
+            return np.array([row.cell(column)[:100] for row in self._every_row()])
+
+    def refuse(self, is_bad: np.ndarray, cause: str) -> None:
+        if is_bad.any():
+            ends, index = np.cumsum([row.size for row in self.rows]), int(is_bad.argmax())
+            at = int(np.searchsorted(ends, index, "right"))
+            raise FileError(cause, self.rows[at].expanded()[index - ends[at]].line)
+
+    def _every_row(self) -> Iterator[Row]:
+        return (own for row in self.rows for own in row.expanded())
