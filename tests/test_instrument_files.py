@@ -7,6 +7,7 @@ import zipfile
 from datetime import datetime
 
 import numpy as np
+import pandas
 import pytest
 import scipy.io
 import skrf
@@ -192,6 +193,13 @@ def test_the_limit_is_on_the_unpacked_size(name, read, monkeypatch):
         read(content, name)
 
 
+def test_a_matlab_file_that_crashes_scipy_is_only_refused(read):
+    content = bytearray(saved(scipy.io.savemat, {"f": F, "z": Z}))
+    content[145] |= 8  # f claims an imaginary part, and the next variable is taken for it
+    with pytest.raises(ValueError, match="a.mat: it is damaged"):
+        read(bytes(content), "a.mat")
+
+
 def test_an_archive_is_not_unpickled(read, tmp_path):
     class Toucher:
         def __reduce__(self):
@@ -217,7 +225,9 @@ def test_long_runs_read_as_single_rows_do(pattern, read, monkeypatch):
     plain, parsed = read(content), []
     monkeypatch.setattr(io_rows, "LONGEST_RUN", 2000)
     monkeypatch.setattr(io_rows, "SHORTEST_RUN", 500)
-    monkeypatch.setattr(np, "loadtxt", lambda *a, load=np.loadtxt, **k: parsed.append(load(*a, **k)) or parsed[-1])
+    monkeypatch.setattr(
+        pandas, "read_csv", lambda *a, f=pandas.read_csv, **k: parsed.append(found := f(*a, **k)) or found
+    )
     fast = read(content)
     assert sum(map(len, parsed)) > 200 and list(plain.x) == [row[0] for row in table]
     np.testing.assert_array_equal(np.c_[fast.x, fast.y], np.c_[plain.x, plain.y])
@@ -249,7 +259,7 @@ def damaged(content, rng):
 @pytest.mark.parametrize("name", FILES | TOUCHSTONE)
 def test_a_damaged_file_is_read_or_gives_a_value_error_that_names_the_place(name, read):
     rng = random.Random(name)
-    for _ in range(12):
+    for _ in range(3 if name.endswith(".mat") else 12):  # each starts a process
         try:
             data = read(damaged((FILES | TOUCHSTONE)[name], rng), name, **rng.choice([{}, {}, {"form": "ri"}]))
         except ValueError as error:

@@ -14,10 +14,13 @@ from .finding import tables_in
 from .measurement import FileError, Layout, Measurement
 from .rows import rows_of, separator_of
 from .tables import measurement_of
-from .text import read_text, require_modest
+from .text import decoded, read_content, require_modest
 from .touchstone import is_touchstone, read_touchstone
 
 __all__ = ["read"]
+
+_HEAD = 100_000
+"""Bytes in which a format must show itself."""
 
 
 def read(
@@ -61,12 +64,13 @@ def _read(file: Path, layout: Layout) -> Measurement:
     require_modest(file.stat().st_size)
     if reader := READERS.get(file.suffix.lower()):
         return measurement_of(reader(file, layout), layout)
-    text = read_text(file)
-    if is_touchstone(text, file):
-        return read_touchstone(text, file, layout)
-    if datasets.is_citi(text):
-        return datasets.read_citi(text, layout)
-    if datasets.is_mdif(text):
-        return datasets.read_mdif(text, layout)
-    separator = separator_of(text)
-    return measurement_of(tables_in(rows_of(text, separator), separator, layout), layout)
+    content = read_content(file)
+    head = decoded(content[: content.find(b"\n", _HEAD) + 1 or None])
+    if is_touchstone(head, file):
+        return read_touchstone(decoded(content), file, layout)
+    if datasets.is_citi(head):
+        return datasets.read_citi(decoded(content), layout)
+    if datasets.is_mdif(head):
+        return datasets.read_mdif(decoded(content), layout)
+    separator = separator_of(content)
+    return measurement_of(tables_in(rows_of(content, separator), separator, layout), layout)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import struct
+import subprocess
+import sys
+import tempfile
 import warnings
 import zipfile
 import zlib
@@ -20,7 +23,7 @@ from .rows import Row
 from .table import Table
 from .text import LARGEST_FILE, plain, require_modest
 
-_MAT_HEADER, _MAT_COMPRESSED = 128, 15
+_MAT_HEADER, _MAT_COMPRESSED, _MAT_SECONDS = 128, 15, 60
 _MOST_COLUMNS = 2**14
 
 
@@ -47,15 +50,18 @@ def from_npz(path: Path, layout: Layout) -> list[Table]:
 
 
 def from_mat(path: Path, layout: Layout) -> list[Table]:
-    from scipy.io import loadmat, matlab
-
-    with _as_damage("MATLAB file"):
-        version = matlab.matfile_version(path)[0]
-        if version == 2:
+    with _as_damage("MATLAB file"), tempfile.TemporaryDirectory() as folder:
+        content, copy = path.read_bytes(), Path(folder) / "arrays.npz"
+        if content.startswith(b"MATLAB 7.3"):
             raise FileError("MATLAB's format 7.3 is not read. Save it with save(..., '-v7').")
-        if version == 1:
-            require_modest(_unpacked_size(path.read_bytes()))
-        return _tables_of(dict(_flattened(loadmat(path, simplify_cells=True))))
+        if content[126:128] in (b"IM", b"MI"):  # format 4 has no such mark, and no compression
+            require_modest(_unpacked_size(content))
+        command = [sys.executable, "-P", Path(__file__).with_name("mat_to_npz.py"), path.resolve(), copy]
+        result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_MAT_SECONDS)
+        if result.returncode:
+            cause = result.stderr.strip().rpartition("\n")[2][:200] or "SciPy's reader crashed"
+            raise FileError(f"it is damaged, or no MATLAB file ({cause}).")
+        return from_npz(copy, layout)
 
 
 def from_xlsx(path: Path, layout: Layout) -> list[Table]:
@@ -97,11 +103,6 @@ def _unpacked_size(content: bytes) -> int:
     return size
 
 
-def _flattened(variables: dict, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in variables.items():
-        yield from _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
-
-
 def _rows_of(sheet: Any) -> list[Row]:
     rows, count = [], 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
@@ -113,12 +114,10 @@ def _rows_of(sheet: Any) -> list[Row]:
     return rows
 
 
-def _tables_of(variables: dict[str, Any]) -> list[Table]:
+def _tables_of(variables: dict[str, np.ndarray]) -> list[Table]:
     """One for each length. A vector as long as a matrix is wide holds the settings of its columns."""
     arrays = {
-        name: value.squeeze()
-        for name, value in variables.items()
-        if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size > 1
+        name: array.squeeze() for name, array in variables.items() if array.dtype.kind in "iufc" and array.size > 1
     }
     vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
     tables = []

@@ -21,17 +21,16 @@ from .touchstone import Options, entry_names
 _CITI_FORMS = {"RI": "ri", "MAGANGLE": "ma-deg", "DBANGLE": "db-deg"}
 _CITI_KEYWORD = re.compile(r"^[ \t]*(CITIFILE|VAR|DATA|(?:VAR_LIST_|SEG_LIST_)?(?:BEGIN|END))\b(.*)$", re.M | re.I)
 _MDIF_KEYWORD = re.compile(r"^[ \t]*(VAR|BEGIN|END)\b(.*)$", re.M | re.I)
-_REMARK = re.compile(r"(?:!|^[ \t]*(?:#|%|COMMENT\b|REM\b)).*", re.M | re.I)
+_MDIF_TITLES = re.compile(r"^[ \t]*%.*(?:\n[ \t]*[A-Za-z]\S*[xy)](?:[ \t].*)?$)*", re.M)
+_REMARK = re.compile(r"(?:!|^[ \t]*(?:#|COMMENT\b|REM\b)).*", re.M | re.I)
 
 
 def is_citi(text: str) -> bool:
-    return re.search(r"^[ \t]*CITIFILE\b", text[:100_000], re.M | re.I) is not None
+    return re.search(r"^[ \t]*CITIFILE\b", text, re.M | re.I) is not None
 
 
 def is_mdif(text: str) -> bool:
-    return (
-        re.search(r"^[ \t]*BEGIN\b.*\n(?:[ \t]*(?:[!#].*)?\n){0,100}[ \t]*%", text[:100_000], re.M | re.I) is not None
-    )
+    return re.search(r"^[ \t]*BEGIN\b.*\n(?:[ \t]*(?:[!#].*)?\n){0,100}[ \t]*%", text, re.M | re.I) is not None
 
 
 def read_citi(text: str, layout: Layout) -> Measurement:
@@ -85,16 +84,17 @@ def read_mdif(text: str, layout: Layout) -> Measurement:
         elif keyword == "BEGIN" and rest.upper() != "NDATA":
             stated = re.search(r"^[ \t]*#(.*)", body, re.M)
             options = Options.of(re.sub(r"^\s*AC|[()]", " ", stated[1]) if stated else "Hz RI", line)
-            titles = " ".join(re.findall(r"^[ \t]*%([^!\n]*)", body, re.M)).replace("\\", " ").split()
+            titles = re.sub(r"!.*|[%\\]", " ", "\n".join(_MDIF_TITLES.findall(body))).split()
             names = [name for title in titles for name in _mdif_columns(title, options.parameter)]
-            table = _numbers(body.replace("\\", " "), line)
+            table = _numbers(_MDIF_TITLES.sub(lambda found: "\n" * found[0].count("\n"), body).replace("\\", " "), line)
             if not names or not len(table) or len(table) % len(names):
                 raise FileError(f"the block has {len(table)} numbers, which do not fill {len(names)} columns.", line)
             table = table.reshape(-1, len(names))
             x = table[:, 0] * options.hertz
             for i in (i for i in range(1, len(names) - 1) if names[i] == names[i + 1]):
                 curves.append(Curve(names[i], x, combined(table[:, i], table[:, i + 1], options.form), settings))
-            sweeps.add(names[0]), resistances.add(options.resistances[0])  # type: ignore[func-returns-value]
+            sweeps.add(names[0])
+            resistances.add(options.resistances[0])
     if len(sweeps) > 1 or len(resistances) > 1:
         raise FileError("its blocks differ in their sweep or their reference impedance. Split the file.")
     return _measurement(curves, min(sweeps, default=""), min(resistances, default=50.0), "MDIF", layout)
@@ -104,8 +104,8 @@ def _mdif_columns(title: str, parameter: str) -> list[str]:
     """The name, once for each column that it takes."""
     if part := re.fullmatch(r"n(\d+_\d+|\d\d)[xy]", title, re.I):
         return [parameter + part[1]]
-    name, kind = re.fullmatch(r"(.*?)(?:\((real|integer|complex|\d)\))?", title, re.I).groups("")  # type: ignore[union-attr]
-    return [name] * (2 if kind.lower() in ("complex", "3") else 1)
+    name = re.sub(r"(?i)\((?:real|integer|complex|\d)\)$", "", title)
+    return [name] * (2 if title.lower().endswith(("(complex)", "(3)")) else 1)
 
 
 def _sections(text: str, keywords: re.Pattern) -> Iterator[tuple[str, str, str, int]]:
@@ -164,7 +164,8 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
         z0 = [stated.get(f"PORTZ[{i + 1}]", np.full(len(x), resistance)) for i in range(math.isqrt(len(names)))]
         ports = Ports(np.stack(z0, 1), None, None)
     notes = [f"{kind}: {', '.join(wanted)} over {sweep}" + (", in Hz" if is_frequency else "")]
-    notes += [f"left out: {', '.join(rest)}" for rest in [[name for name in known if name not in wanted]] if rest]
+    if rest := [name for name in known if name not in wanted]:
+        notes.append(f"left out: {', '.join(rest)}")
     x_name, unit = ("frequency", "Hz") if is_frequency else (sweep, "")
     return Measurement(x, y, names, x_name, unit, ports, settings, tuple(notes))
 

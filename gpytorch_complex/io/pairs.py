@@ -139,7 +139,9 @@ class Pairing:
             table.refuse(np.isinf(y), infinite)
             return y, f"column {self.title(pair.columns[0])}, complex"
         form, signs = self.form_of(pair), [self.heading(i).sign for i in pair.columns]
-        first, second = (table.numbers(i) * sign for i, sign in zip(pair.columns, signs, strict=True))
+        first, second = map(table.numbers, pair.columns)
+        for part, sign in zip((first, second), signs, strict=True):
+            np.negative(part, out=part, where=sign < 0)
         if form.startswith("ma"):
             table.refuse(first < 0, f"a magnitude is negative. If it is in dB, pass --form db{form[2:]}.")
         y = combined(first, second, form)
@@ -153,7 +155,8 @@ class Pairing:
 
 def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
     if form == "ri":
-        y = np.stack([first, second], -1).view(complex)[..., 0]
+        y = np.empty(len(first), complex)
+        y.real, y.imag = first, second
         y[np.isnan(y)] = complex(np.nan, np.nan)
         return y
     magnitude = 10 ** (first / 20) if form.startswith("db") else first

@@ -1,11 +1,12 @@
-"""Text as rows of cells. Long stretches of plain numbers go to NumPy's compiled parser, and stand as one row."""
+"""Text as rows of cells. Long stretches of plain numbers go to pandas' compiled parser, and stand as one row."""
 
 from __future__ import annotations
 
 import csv
 import io
+import os
 import re
-from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .measurement import FileError
-from .text import is_complex, is_gap, is_real, is_value
+from .text import GAPS, decoded, is_complex, is_gap, is_real, is_value
 
-LONGEST_RUN, SHORTEST_RUN = 2**19, 2**13
-"""In characters."""
+LONGEST_RUN, SHORTEST_RUN = 2**21, 2**13
+"""In bytes."""
 _COMMENT = re.compile(r"^ *(?:(?:#(?![A-Z/]+[!?]|DIV/0!|N/A)|!|%|//)+|\*(?!\*)) *")
 _TWO_NUMBERS = re.compile(r"(?<![\w.,])[-+]?\d[\d.,eE+-]{0,40}[\s\";|,]+[-+(]*\.?\d")
 _VOTERS = 400
+_MOST_THREADS = 8
 
 
 class Row(NamedTuple):
@@ -43,7 +45,11 @@ class Row(NamedTuple):
         return 1 if self.run is None else self.run.size
 
     def expanded(self) -> list[Row]:
-        return [self] if self.run is None else split(self.run.source[self.run.span], self.run.separator, self.run.line)
+        return (
+            [self]
+            if self.run is None
+            else split(decoded(self.run.source[self.run.span]), self.run.separator, self.line)
+        )
 
     def is_data(self, separator: str) -> bool:
         """A title may hold a number, and a row of data may start with a label or a spoiled cell."""
@@ -56,21 +62,20 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """Rows of one width in `source[span]`, with the columns that could be parsed under this decimal mark."""
+    """Rows of one width in `source[span]`, with the columns that could be parsed under this decimal mark, if any."""
 
-    source: str
+    source: bytes
     span: slice
-    line: int
     separator: str
-    mark: str
+    mark: str | None
     size: int
     columns: dict[int, np.ndarray]
 
 
-def separator_of(text: str) -> str:
+def separator_of(content: bytes) -> str:
     """Titles and headings get no vote: in a short file they would outnumber the data."""
-    lines = [line for line in text[-LONGEST_RUN:].split("\n") if line.strip() and not _COMMENT.match(line)]
-    lines = lines[-10 * _VOTERS :]
+    lines = decoded(content[-LONGEST_RUN:]).split("\n")[-10 * _VOTERS :]
+    lines = [line for line in lines if line.strip() and not _COMMENT.match(line)]
     numeric = [line for line in lines if _TWO_NUMBERS.search(line)] or lines
     voters = ([line for line in numeric if not re.match(r'[\s"]*[^\W\d]', line)] or numeric)[-_VOTERS:]
 
@@ -88,55 +93,65 @@ def separator_of(text: str) -> str:
     return max(", ", key=sense)
 
 
-def rows_of(text: str, separator: str) -> list[Row]:
-    if len(text) <= LONGEST_RUN:
-        return split(text, separator, 1)
-    rows: list[Row] = []
-    start, line = 0, 1
-    while start < len(text):
-        stop = text.find("\n", start + LONGEST_RUN) + 1 or len(text)
-        rows += _runs_or_rows(text, slice(start, stop), separator, line)
-        start, line = stop, line + text.count("\n", start, stop)
-    return rows
+def rows_of(content: bytes, separator: str) -> list[Row]:
+    if len(content) <= LONGEST_RUN:
+        return split(decoded(content), separator, 1)
+    parts, start, line = [], 0, 1
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        while start < len(content):
+            stop = content.find(b"\n", start + LONGEST_RUN) + 1 or len(content)
+            parts.append(pool.submit(_runs_or_rows, content, slice(start, stop), separator, line))
+            start, line = stop, line + _count_lines(content, slice(start, stop))
+    return [row for part in parts for row in part.result()]
 
 
-def _runs_or_rows(text: str, span: slice, separator: str, line: int) -> Iterator[Row]:
-    middle = text.find("\n", (span.start + span.stop) // 2, span.stop - 1) + 1
+def _count_lines(content: bytes, span: slice) -> int:
+    """Unlike `bytes.count`, it lets the parsing threads run."""
+    return int(np.count_nonzero(np.frombuffer(content, np.uint8)[span] == ord("\n")))
+
+
+def _runs_or_rows(content: bytes, span: slice, separator: str, line: int) -> list[Row]:
+    """Halving closes in on the headings, and on whatever else is no plain number."""
+    middle = content.find(b"\n", (span.start + span.stop) // 2, span.stop - 1) + 1
     if span.stop - span.start < SHORTEST_RUN or not middle:
-        yield from split(text[span], separator, line)
-    elif (row := _as_run(text, span, separator, line)) is not None:
-        yield row
-    else:
-        yield from _runs_or_rows(text, slice(span.start, middle), separator, line)
-        yield from _runs_or_rows(text, slice(middle, span.stop), separator, line + text.count("\n", span.start, middle))
+        return split(decoded(content[span]), separator, line)
+    if (row := _as_run(content, span, separator, line)) is not None:
+        return [row]
+    earlier = _runs_or_rows(content, slice(span.start, middle), separator, line)
+    line += _count_lines(content, slice(span.start, middle))
+    return earlier + _runs_or_rows(content, slice(middle, span.stop), separator, line)
 
 
-def _as_run(text: str, span: slice, separator: str, line: int) -> Row | None:
-    block = text[span]
-    first = Row(line, cells_of(block.partition("\n")[0], separator))
-    columns = [i for i, cell in enumerate(first.cells) if is_real(cell) and not is_complex(cell)]
+def _as_run(content: bytes, span: slice, separator: str, line: int) -> Row | None:
+    import pandas
+
+    block = content[span]
+    first = Row(line, cells_of(decoded(block[: block.find(b"\n")]).rstrip("\n"), separator))
+    columns = [i for i, cell in enumerate(first.cells) if is_real(cell)]
     is_all_numbers = len(columns) == len(first.cells)
     if not columns or not first.is_data(separator) or (separator == " " and not is_all_numbers):
         return None
-    mark = "," if separator != "," and "," in block and "." not in block else "."
-    block = block.replace(",", ".") if mark == "," else block
-    for has_gaps in (False, True):
-        if has_gaps and separator != " ":
-            block = re.sub(rf"(?<=[{separator}])(?=[{separator}\n])", "nan", block)
-        with suppress(ValueError):
-            values = np.loadtxt(
-                block.split("\n"),
-                delimiter=None if separator == " " else separator,
-                usecols=None if is_all_numbers else columns,
-                comments=None,
-                quotechar='"',
-                ndmin=2,
-            )
-            is_even = is_all_numbers or block.count(separator) == len(values) * (len(first.cells) - 1)
-            if is_even and values.shape[1] == len(columns) and not np.isnan(values).all(1).any():
-                parsed = dict(zip(columns, values.T, strict=True))
-                return first._replace(run=Run(text, span, line, separator, mark, len(values), parsed))
-    return None
+    mark = "." if b"." in block else "," if separator != "," and b"," in block else None
+    rounds_rightly = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    try:
+        values = pandas.read_csv(
+            io.BytesIO(block),
+            sep=r"\s+" if separator == " " else separator,
+            decimal=mark or ".",
+            header=None,
+            usecols=None if is_all_numbers else columns,
+            dtype=float,
+            na_values=[spelled for gap in GAPS for spelled in (gap, gap.upper(), gap.replace("nan", "NaN"))],
+            keep_default_na=False,
+            **({} if rounds_rightly else {"float_precision": "round_trip"}),
+        )
+    except ValueError:
+        return None
+    parsed = {i: column.to_numpy() for i, (_, column) in zip(columns, values.items(), strict=False)}
+    is_even = is_all_numbers or block.count(separator.encode()) == len(values) * (len(first.cells) - 1)
+    if not is_even or values.shape[1] != len(columns) or np.isnan(parsed[columns[0]]).any():  # a row may be blank
+        return None
+    return first._replace(run=Run(content, span, separator, mark, len(values), parsed))
 
 
 def split(text: str, separator: str, first_line: int) -> list[Row]:

@@ -121,7 +121,7 @@ class TextTable(Table):
         for row in self.rows:
             if row.run is None:
                 parts[-1].append(convert(row.cell(column), self.mark, row.line))
-            elif column in row.run.columns and row.run.mark == self.mark:
+            elif column in row.run.columns and row.run.mark in (self.mark, None):
                 parts += [row.run.columns[column], []]
             else:
                 parts += [np.array([convert(own.cell(column), self.mark, own.line) for own in row.expanded()]), []]

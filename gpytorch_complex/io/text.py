@@ -30,7 +30,7 @@ _PLAIN = (
     | {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
 )
 _LONGEST_VALUE = 200
-_GAPS = frozenset(["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"])
+GAPS = frozenset(["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"])
 _DIGITS = r"(?:\d[\d.,' ]*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|(?i:inf|infinity))")
 _PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
@@ -70,38 +70,39 @@ def require_modest(size: int) -> None:
         )
 
 
-def read_text(path: Path) -> str:
-    """With plain minus signs, spaces and line ends."""
+def read_content(path: Path) -> bytes:
+    """In UTF-8 or a code page, with a line feed at the end of each line. Plain numbers need not be decoded."""
     with path.open("rb") as file:
-        raw = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
-    require_modest(len(raw))
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        content = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
+    require_modest(len(content))
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise FileError("this is a workbook or an archive, not text. Save the sheet as CSV or .xlsx.")
-    is_pickle, text = raw.startswith(b"\x80"), _decoded(raw)
-    del raw
-    if "\0" in text or is_pickle:
+    encoding, head = next((name for mark, name in _MARKS if content.startswith(mark)), None), content[:200]
+    if encoding is None and head.count(0) > len(head) // 3:  # UTF-16 without its mark
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    with suppress(UnicodeDecodeError):
+        content = content.decode(encoding).encode() if encoding else content
+    if 0 in content or content.startswith(b"\x80"):
         raise FileError("this is a binary file, not text. Export it as Touchstone or CSV.")
-    for sign, replacement in _PLAIN.items():  # here, so that no caller holds a second copy
+    return content if b"\n" in content else content.replace(b"\r", b"\n")
+
+
+def decoded(content: bytes) -> str:
+    for encoding in ("utf-8", "cp1252"):
+        with suppress(UnicodeDecodeError):
+            return plain(content.decode(encoding))
+    return plain(content.decode("latin-1"))  # the code page can alter a name, but no digit
+
+
+def plain(text: str) -> str:
+    """With plain minus signs, spaces and line ends."""
+    for sign, replacement in _PLAIN.items():
         text = text.replace(sign, replacement) if sign[0] in text else text
     return text
 
 
-def plain(cell: str) -> str:
-    return cell if cell.isascii() else "".join(_PLAIN.get(sign, sign) for sign in cell)
-
-
-def _decoded(raw: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not encodings and raw[:200].count(0) > len(raw[:200]) // 3:  # UTF-16 without its mark
-        encodings = ["utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        with suppress(UnicodeDecodeError):
-            return raw.decode(encoding)
-    return raw.decode("latin-1")  # the code page can alter a name, but no digit
-
-
 def is_gap(cell: str) -> bool:
-    return cell.lower() in _GAPS
+    return cell.lower() in GAPS
 
 
 def is_real(cell: str) -> bool:

@@ -24,7 +24,7 @@ _DRIVEN_BY_CURRENT = {"Z": [1], "Y": [-1], "H": [1, -1], "G": [-1, 1]}
 
 
 def is_touchstone(text: str, path: Path) -> bool:
-    return bool(SUFFIX.fullmatch(path.suffix) or re.search(r"^\[version\]", text[:100_000], re.I | re.M))
+    return bool(SUFFIX.fullmatch(path.suffix) or re.search(r"^\[version\]", text, re.I | re.M))
 
 
 def entry_names(num_ports: int) -> list[str]:

@@ -1,0 +1,23 @@
+"""A script that copies a MATLAB file's numeric arrays to an `.npz`. SciPy's reader can crash on a damaged file."""
+
+import sys
+import zipfile
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.io import loadmat
+
+
+def numeric_arrays(variables: dict, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            yield from numeric_arrays(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "iufc":
+            yield f"{prefix}{name}", value
+
+
+if __name__ == "__main__":
+    with zipfile.ZipFile(sys.argv[2], "w") as archive:
+        for name, array in numeric_arrays(loadmat(sys.argv[1], simplify_cells=True)):
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array)
