@@ -223,6 +223,7 @@ def test_long_runs_read_as_single_rows_do(pattern, read, monkeypatch):
     lines[100:100] = ["", "# halfway"]
     content = "\n".join(lines)
     plain, parsed = read(content), []
+    monkeypatch.setattr(text, "_LARGEST_COPIED", 2000)
     monkeypatch.setattr(io_rows, "LONGEST_RUN", 2000)
     monkeypatch.setattr(io_rows, "SHORTEST_RUN", 500)
     monkeypatch.setattr(

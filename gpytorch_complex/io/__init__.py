@@ -67,10 +67,10 @@ def _read(file: Path, layout: Layout) -> Measurement:
     content = read_content(file)
     head = decoded(content[: content.find(b"\n", _HEAD) + 1 or None])
     if is_touchstone(head, file):
-        return read_touchstone(decoded(content), file, layout)
+        return read_touchstone(decoded(content[:]), file, layout)
     if datasets.is_citi(head):
-        return datasets.read_citi(decoded(content), layout)
+        return datasets.read_citi(decoded(content[:]), layout)
     if datasets.is_mdif(head):
-        return datasets.read_mdif(decoded(content), layout)
+        return datasets.read_mdif(decoded(content[:]), layout)
     separator = separator_of(content)
     return measurement_of(tables_in(rows_of(content, separator), separator, layout), layout)

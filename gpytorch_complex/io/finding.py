@@ -35,7 +35,7 @@ def tables_in(rows: list[Row], separator: str, layout: Layout, sheet: str = "") 
             words = words if heading is None else []
         between = []
     if tables:
-        tables[-1].rows += [row for row in between[:1] if _is_spoiled(row, tables[-1]) and _has_value(row)]
+        tables[-1].rows += [row for row in between[:1] if _is_spoiled_at_edge(row, tables[-1])]
     return [table for table in tables if table.rows and table.columns]
 
 
@@ -51,7 +51,7 @@ def _begin(table: TextTable, heading: Row | None, before: list[Row]) -> None:
 
     first = next((index for index in range(len(rows)) if not is_remark(index)), 0)
     below = [row for row in before if heading is not None and row.line > heading.line]
-    table.rows = [*(row for row in below if _has_value(row) and _is_spoiled(row, table)), *rows[first:]]
+    table.rows = [*(row for row in below if _is_spoiled_at_edge(row, table)), *rows[first:]]
     table.line = (heading or table.rows[0]).line
     table.place = f"{table.place}, row {table.line}" if table.place else f"line {table.line}"
     table.settings = {0: _settings(before)}
@@ -72,11 +72,13 @@ def _continues(table: TextTable, more: TextTable, heading: Row | None, between: 
         return True
     if not table.titles:
         is_remarked = all(row.is_comment for row in between) or (bool(_settings(between)) and table.size > 1)
-        return is_remarked and more.width == table.width and _sense(more.titles, more) < 2
+        return is_remarked and more.columns == table.columns and _sense(more.titles, more) < 2
     if heading is None or more.width == table.width:
         needed = 2 if heading is not None and heading.is_comment else 1
-        is_comment = all(row.is_comment for row in between)
-        return _sense(more.titles, more) < needed and (is_comment or more.width >= table.width - 1 > 0)
+        is_comment = table.size > 1 and all(row.is_comment for row in between)
+        return _sense(more.titles, more) < needed and (
+            is_comment or more.width == table.width or more.width >= table.width - 1 > 0
+        )
     return False
 
 
@@ -88,6 +90,11 @@ def _repeats(row: Row, heading: Row | None, more: TextTable, table: TextTable) -
 def _is_spoiled(row: Row, table: TextTable) -> bool:
     is_as_wide = table.width - _has_value(row) <= len(row.cells) <= table.width
     return is_as_wide and len(row.filled) >= min(2, table.width) and not row.is_comment and not _settings([row])
+
+
+def _is_spoiled_at_edge(row: Row, table: TextTable) -> bool:
+    """Before and after the data, words alone or a short row are a remark."""
+    return _is_spoiled(row, table) and _has_value(row) and len(row.cells) == table.width
 
 
 def _has_value(row: Row) -> bool:
@@ -130,11 +137,12 @@ def _titles(row: Row, table: TextTable, separator: str) -> dict[int, str]:
     if len(row.filled) != len(occupied) and (separator == " " or len(row.cells) > table.width):
         ways.append(ways.pop(0))
     for titles in ways:
-        titles = {i: re.sub('^"(.*)"$', r"\1", title.strip()) for i, title in titles.items()}
+        titles = {i: re.sub(r'(?<!\w)"(.*?)"', r"\1", title.strip()) for i, title in titles.items()}
         named = [title for i in columns if not is_gap(title := titles.get(i, ""))]
         is_shifted = separator == " " and any(Heading.of(titles[i]).role for i in titles if i >= table.width)
         count = len(set(columns) & set(occupied))
-        if len(named) >= max(1, count - 1, min(2, count)) and not any(map(is_value, named)) and not is_shifted:
+        fewest = max(1, count - 1, min(2, count)) if _sense(titles, table) else max(1, count)
+        if len(named) >= fewest and not any(map(is_value, named)) and not is_shifted:
             return titles
     return {}
 

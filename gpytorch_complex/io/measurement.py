@@ -79,7 +79,7 @@ class Measurement:
 
     def rising(self) -> Measurement:
         """Turned round if x falls throughout. Any other order is the file's."""
-        if not ((np.diff(self.x) <= 0).all() and self.x[0] > self.x[-1]):
+        if not (self.x[0] > self.x[-1] and (np.diff(self.x) <= 0).all()):
             return self
         ports = self.ports and self.ports._replace(z0=self.ports.z0[::-1].copy())
         return replace(self, x=self.x[::-1].copy(), y=self.y[::-1].copy(), ports=ports)

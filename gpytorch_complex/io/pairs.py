@@ -16,6 +16,9 @@ class Pairing:
     def __init__(self, table: Table, layout: Layout) -> None:
         self.table, self.layout = table, layout
         self.headings = {i: Heading.of(title) for i, title in table.titles.items()}
+        for i, heading in self.headings.items():  # a quantity in ohms or volts, before its phase, is a magnitude
+            if heading.unit and heading.role is None and self.heading(i + 1).role in ("phase", "deg", "rad"):
+                self.headings[i] = heading._replace(role="ma", stem=heading.stem if self.heading(i + 1).stem else "")
         self.literals = [i for i in table.columns if table.is_complex(i)]
 
     def heading(self, column: int) -> Heading:
@@ -139,13 +142,19 @@ class Pairing:
             table.refuse(np.isinf(y), infinite)
             return y, f"column {self.title(pair.columns[0])}, complex"
         form, signs = self.form_of(pair), [self.heading(i).sign for i in pair.columns]
-        first, second = map(table.numbers, pair.columns)
-        for part, sign in zip((first, second), signs, strict=True):
-            np.negative(part, out=part, where=sign < 0)
+        y = np.empty(table.size, complex)
+        for column, part, sign in zip(pair.columns, (y.real, y.imag), signs, strict=True):
+            table.numbers(column, out=part)
+            if sign < 0:
+                np.negative(part, out=part)
         if form.startswith("ma"):
-            table.refuse(first < 0, f"a magnitude is negative. If it is in dB, pass --form db{form[2:]}.")
-        y = combined(first, second, form)
-        table.refuse(np.isinf(y) | np.isinf(second) | (first == np.inf), infinite)
+            table.refuse(y.real < 0, f"a magnitude is negative. If it is in dB, pass --form db{form[2:]}.")
+        if form != "ri":
+            table.refuse(np.isinf(y.imag), infinite)
+            y = combined(y.real, y.imag, form)
+        if not np.isfinite(y.sum()):
+            table.refuse(np.isinf(y), infinite)
+            y[np.isnan(y)] = complex(np.nan, np.nan)
         columns = (
             self.title(i) + (" with its sign turned" if sign < 0 else "")
             for i, sign in zip(pair.columns, signs, strict=True)
@@ -155,9 +164,6 @@ class Pairing:
 
 def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
     if form == "ri":
-        y = np.empty(len(first), complex)
-        y.real, y.imag = first, second
-        y[np.isnan(y)] = complex(np.nan, np.nan)
-        return y
+        return np.stack([first, second], -1).view(complex)[:, 0]
     magnitude = 10 ** (first / 20) if form.startswith("db") else first
     return magnitude * np.exp(1j * (np.radians(second) if form.endswith("deg") else second))

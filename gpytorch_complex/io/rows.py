@@ -14,12 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .measurement import FileError
-from .text import GAPS, decoded, is_complex, is_gap, is_real, is_value
+from .text import GAPS, Content, decoded, is_complex, is_gap, is_real, is_value
 
 LONGEST_RUN, SHORTEST_RUN = 2**21, 2**13
 """In bytes."""
 _COMMENT = re.compile(r"^ *(?:(?:#(?![A-Z/]+[!?]|DIV/0!|N/A)|!|%|//)+|\*(?!\*)) *")
-_TWO_NUMBERS = re.compile(r"(?<![\w.,])[-+]?\d[\d.,eE+-]{0,40}[\s\";|,]+[-+(]*\.?\d")
+_TWO_NUMBERS = re.compile(r"(?<![\w.])[-+]?\d[\d.,eE+-]{0,40}[\s\";|,]+[-+(]*\.?\d")
+_FEWEST_RUNS = 16
+"""A shorter file is read before pandas would be imported."""
 _VOTERS = 400
 _MOST_THREADS = 8
 
@@ -54,6 +56,8 @@ class Row(NamedTuple):
     def is_data(self, separator: str) -> bool:
         """A title may hold a number, and a row of data may start with a label or a spoiled cell."""
         filled = self.filled
+        if filled and is_real(filled[0]):
+            return not self.is_comment
         count = sum(is_value(cell) + is_complex(cell) for cell in filled)
         if self.is_comment or count == 0:
             return not self.is_comment and all(map(is_gap, filled))
@@ -64,7 +68,7 @@ class Row(NamedTuple):
 class Run:
     """Rows of one width in `source[span]`, with the columns that could be parsed under this decimal mark, if any."""
 
-    source: bytes
+    source: Content
     span: slice
     separator: str
     mark: str | None
@@ -72,7 +76,7 @@ class Run:
     columns: dict[int, np.ndarray]
 
 
-def separator_of(content: bytes) -> str:
+def separator_of(content: Content) -> str:
     """Titles and headings get no vote: in a short file they would outnumber the data."""
     lines = decoded(content[-LONGEST_RUN:]).split("\n")[-10 * _VOTERS :]
     lines = [line for line in lines if line.strip() and not _COMMENT.match(line)]
@@ -93,9 +97,9 @@ def separator_of(content: bytes) -> str:
     return max(", ", key=sense)
 
 
-def rows_of(content: bytes, separator: str) -> list[Row]:
-    if len(content) <= LONGEST_RUN:
-        return split(decoded(content), separator, 1)
+def rows_of(content: Content, separator: str) -> list[Row]:
+    if len(content) <= _FEWEST_RUNS * SHORTEST_RUN:
+        return split(decoded(content[:]), separator, 1)
     parts, start, line = [], 0, 1
     with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
         while start < len(content):
@@ -105,12 +109,12 @@ def rows_of(content: bytes, separator: str) -> list[Row]:
     return [row for part in parts for row in part.result()]
 
 
-def _count_lines(content: bytes, span: slice) -> int:
+def _count_lines(content: Content, span: slice) -> int:
     """Unlike `bytes.count`, it lets the parsing threads run."""
     return int(np.count_nonzero(np.frombuffer(content, np.uint8)[span] == ord("\n")))
 
 
-def _runs_or_rows(content: bytes, span: slice, separator: str, line: int) -> list[Row]:
+def _runs_or_rows(content: Content, span: slice, separator: str, line: int) -> list[Row]:
     """Halving closes in on the headings, and on whatever else is no plain number."""
     middle = content.find(b"\n", (span.start + span.stop) // 2, span.stop - 1) + 1
     if span.stop - span.start < SHORTEST_RUN or not middle:
@@ -122,7 +126,7 @@ def _runs_or_rows(content: bytes, span: slice, separator: str, line: int) -> lis
     return earlier + _runs_or_rows(content, slice(middle, span.stop), separator, line)
 
 
-def _as_run(content: bytes, span: slice, separator: str, line: int) -> Row | None:
+def _as_run(content: Content, span: slice, separator: str, line: int) -> Row | None:
     import pandas
 
     block = content[span]

@@ -57,8 +57,11 @@ class Table:
     def prepare(self, used: list[int]) -> None:
         """Before the numbers of these columns are asked for."""
 
-    def numbers(self, column: int) -> np.ndarray:
-        return self.arrays[column].astype(complex if self.is_complex(column) else float)
+    def numbers(self, column: int, out: np.ndarray | None = None) -> np.ndarray:
+        return np.concatenate(self._pieces(column), out=out)
+
+    def _pieces(self, column: int) -> list:
+        return [self.arrays[column].astype(complex if self.is_complex(column) else float, copy=False)]
 
     def labels(self, column: int) -> np.ndarray:
         """Its numbers, or failing that its words."""
@@ -112,10 +115,10 @@ class TextTable(Table):
             if any(map(text.is_value, row.cells[usual:])):
                 raise FileError(f"this row has {len(row.cells)} cells, more than the table has columns.", row.line)
 
-    def numbers(self, column: int) -> np.ndarray:
+    def _pieces(self, column: int) -> list:
         if self.is_date(column):
             cells = [(row.line, row.cell(column)) for row in self._every_row()]
-            return np.array(text.timestamps(cells, self.layout.day_first))
+            return [text.timestamps(cells, self.layout.day_first)]
         convert = text.complex_number if self.is_complex(column) else text.number
         parts: list = [[]]
         for row in self.rows:
@@ -125,7 +128,7 @@ class TextTable(Table):
                 parts += [row.run.columns[column], []]
             else:
                 parts += [np.array([convert(own.cell(column), self.mark, own.line) for own in row.expanded()]), []]
-        return np.concatenate(parts)
+        return parts
 
     def labels(self, column: int) -> np.ndarray:
         try:

@@ -51,11 +51,14 @@ def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
         has_axes = [bool(axes_among(table.titles, only_frequencies=only)) for only in (True, False)]
         return _has_named_columns(pairing), is_stated, table.size > 1, *has_axes
 
+    def size(table: Table) -> int:
+        return table.size * len(table.columns)
+
     merits = list(map(merit, tables))
     best = [table for table, own in zip(tables, merits, strict=True) if own == max(merits)]
     if not max(merits)[1]:
-        largest = max(best, key=lambda table: table.size * len(table.columns))
-        best = [table for table in best if table.width == largest.width or 2 * table.size > largest.size]
+        largest = max(best, key=size)
+        best = [table for table in best if table.columns == largest.columns or 2 * size(table) > size(largest)]
         if len(best) > 1:
             raise FileError(f"it has {len(best)} tables that may hold the data. {_choice_among(tables, best)}")
     return best
@@ -162,8 +165,7 @@ def _rest_rows(x: np.ndarray, values: list[np.ndarray], x_name: str) -> list[int
 
 def _parts(table: Table, x: np.ndarray, rows: slice | np.ndarray, used: list[int], has_company: bool) -> list[tuple]:
     """Which of these rows make each curve, and the settings that tell it from the others."""
-    steps = np.diff(x)
-    if (steps > 0).all() or (steps < 0).all():
+    if (x[1:] > x[:-1]).all() or (x[1:] < x[:-1]).all():
         return [(slice(None), table.settings.get(0, {}) if has_company else {})]
     numbers, announced = np.arange(table.size)[rows], np.array([0, *table.settings])
     others = {i: table.labels(i)[rows] for i in range(table.width) if i not in used and table.count_distinct(i) > 1}

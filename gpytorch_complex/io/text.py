@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import math
+import mmap
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,7 +15,11 @@ import numpy as np
 
 from .measurement import FileError
 
+Content = bytes | mmap.mmap
+
 LARGEST_FILE = 256 * 2**20
+_LARGEST_COPIED = 2**24
+"""A larger file is mapped: fresh memory for a copy costs a third of the time of parsing it."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,7 +42,7 @@ _PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
 _COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?|[+-]?){_PART}\s*\*?[ijIJ]\s*\)?")
 _FLOAT = r"[+-]?\d+(?:\.\d*(?:[eE][+-]?\d+)?|[eE][+-]?\d+)"
 _ANY = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({_ANY}|-inf) ?(dB)?, ?({_ANY}) ?([^\d\s)]{{0,3}})\)")
+_TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({_ANY}|-inf|-1\.#INF) ?(dB)?, ?({_ANY}) ?([^\d\s)]{{0,3}})\)")
 """As simulators write them: 1.0e0,2.0e0 or (1,2), or with an angle (6dB,45°). Code pages garble the degree sign."""
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
@@ -70,21 +75,25 @@ def require_modest(size: int) -> None:
         )
 
 
-def read_content(path: Path) -> bytes:
+def read_content(path: Path) -> Content:
     """In UTF-8 or a code page, with a line feed at the end of each line. Plain numbers need not be decoded."""
     with path.open("rb") as file:
-        content = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
+        if path.stat().st_size > _LARGEST_COPIED:
+            content: Content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        else:
+            content = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
     require_modest(len(content))
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    head = content[:200]
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise FileError("this is a workbook or an archive, not text. Save the sheet as CSV or .xlsx.")
-    encoding, head = next((name for mark, name in _MARKS if content.startswith(mark)), None), content[:200]
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 3:  # UTF-16 without its mark
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     with suppress(UnicodeDecodeError):
-        content = content.decode(encoding).encode() if encoding else content
-    if 0 in content or content.startswith(b"\x80"):
+        content = str(content, encoding).encode() if encoding else content
+    if content.find(b"\0") >= 0 or head.startswith(b"\x80"):
         raise FileError("this is a binary file, not text. Export it as Touchstone or CSV.")
-    return content if b"\n" in content else content.replace(b"\r", b"\n")
+    return content if content.find(b"\n") >= 0 else content[:].replace(b"\r", b"\n")
 
 
 def decoded(content: bytes) -> str:
@@ -159,7 +168,7 @@ def complex_number(cell: str, mark: str, line: int) -> complex:
     if not is_complex(cell):
         return complex(number(cell, mark, line))
     if found := _TWO_PARTS.fullmatch(cell):
-        first, second = float(found[1] or found[3]), float(found[2] or found[5])
+        first, second = float((found[1] or found[3]).replace("1.#INF", "inf")), float(found[2] or found[5])
         if not (found[4] or found[6]):
             return complex(first, second)
         angle = second if found[6] == "rad" else np.radians(second)

@@ -105,6 +105,8 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
     if len(frequencies) < sections.num_frequencies:
         cause = f"it states {sections.num_frequencies} frequencies, but has {len(frequencies)}. Is the file cut short?"
         raise FileError(cause, sections.rows[-1][0] + 1)
+    if len(sections.modes) not in (0, sections.num_ports):
+        raise FileError(f"[Mixed-Mode Order] has {len(sections.modes)} modes for {sections.num_ports} ports.")
     if not sections.is_full:  # scikit-rf would transpose a two-port's triangle before it mirrors it
         sections.lines.append("[Two-Port Data Order] 12_21")
     file = io.StringIO("\n".join(sections.lines))
