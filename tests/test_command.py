@@ -193,4 +193,7 @@ def test_the_summary_says_what_was_read(folder, capsys):
     assert main(["fit", "sweep.csv", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert [(column["name"], column["settings"]) for column in found["columns"]][1] == ("Z at bias=2", {"bias": 2})
-    assert found["read"][:2] == ["line 1", "x: column 'f (kHz)', in kHz"] and "sign turned" in found["read"][2]
+    assert (
+        found["read"][:2] == ["the table at line 1", "x: column 'f (kHz)', in kHz"]
+        and "sign turned" in found["read"][2]
+    )

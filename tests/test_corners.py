@@ -105,3 +105,12 @@ def test_a_rough_process_is_one_line_though_a_subset_thins_it(long_subset, monke
     y = lfilter([1], [1, -0.9 * np.exp(-0.4j)], reference.complex_normal(np.random.default_rng(0), 1000))
     report = gc.ComplexGPRegressor(random_state=0).fit(np.arange(1000.0), y).report_
     assert report.winner == "spectral line(nu=0.5)" and abs(report.frequencies[0] + 0.4 / (2 * np.pi)) < 0.005
+
+
+@pytest.mark.parametrize("n", [999, 1000])
+def test_a_constant_is_called_so_and_saved(n, tmp_path):
+    fitted = gc.ComplexGPRegressor().fit(np.arange(float(n)), np.full(n, 0.5j))
+    gc.save(fitted, tmp_path / "a.pt")
+    mean, std = gc.load(tmp_path / "a.pt").predict([-5.0, 3.5], return_std=True)
+    assert (fitted.report_.winner, fitted.report_.noise_std) == ("constant", 0) and "constant" in repr(fitted.report_)
+    assert list(mean) == [0.5j, 0.5j] and (std < 1e-15).all()

@@ -48,6 +48,16 @@ def test_curves_on_their_own_grids_have_gaps_and_two_settings_keep_their_order(r
     np.testing.assert_array_equal(ragged.y.real.T, [[1, 2, 3], [np.nan, 5, 6]])
 
 
+def test_a_setting_that_alternates_is_not_missed_by_the_sample(read):
+    data = read("f,bias,re,im\n" + "".join(f"{i // 2},{i % 2},{i},1\n" for i in range(600)))
+    close(data.y.real, np.arange(600).reshape(300, 2), 0)
+
+
+def test_an_array_of_one_column_keeps_its_name(read):
+    data = read(saved(np.save, Z), "a.npy")
+    assert data.names == ["y1"] and list(data.x) == list(range(5)) and list(data.y[:, 0]) == list(Z)
+
+
 @pytest.mark.parametrize(
     "x",
     [

@@ -56,7 +56,7 @@ def from_mat(path: Path, layout: Layout) -> list[Table]:
             raise FileError("MATLAB's format 7.3 is not read. Save it with save(..., '-v7').")
         if content[126:128] in (b"IM", b"MI"):  # format 4 has no such mark, and no compression
             require_modest(_unpacked_size(content))
-        command = [sys.executable, "-P", Path(__file__).with_name("mat_to_npz.py"), path.resolve(), copy]
+        command = [sys.executable, "-P", str(Path(__file__).with_name("mat_to_npz.py")), str(path), str(copy)]
         result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_MAT_SECONDS)
         if result.returncode:
             cause = result.stderr.strip().rpartition("\n")[2][:200] or "SciPy's reader crashed"

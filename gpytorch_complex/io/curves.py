@@ -33,7 +33,12 @@ def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray
         others: The table's other columns, any of which may be a swept setting.
         announced: The rows before which the text names a setting.
     """
-    return _grouped(x, others) or _restarted(x, announced) or [np.arange(len(x))]
+    sweeps = _restarted(x, announced) or [np.arange(len(x))]
+    return sweeps if all(is_monotonic(x[rows]) for rows in sweeps) else _grouped(x, others) or sweeps
+
+
+def is_monotonic(x: np.ndarray) -> bool:
+    return bool((x[1:] > x[:-1]).all() or (x[1:] < x[:-1]).all())
 
 
 def _grouped(x: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
@@ -66,7 +71,7 @@ def _restarted(x: np.ndarray, announced: np.ndarray) -> list[np.ndarray]:
         is_same_grid = len(first) > 1 and np.array_equal(after[:2], first[: len(after[:2])])
         is_back = min(len(before), len(after)) >= _FEWEST_ON_OWN_GRID and after[0] <= first[len(first) // 10 + 1]
         if is_same_grid or is_back or start in announced:
-            cuts.append(start)
+            cuts.append(int(start))
     is_shuffled = 2 * len(cuts) < len(starts) and len(x) < _FEWEST_ON_OWN_GRID * len(pieces)
     return [] if is_shuffled else np.split(np.arange(len(x)), cuts)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from itertools import groupby
+from itertools import accumulate, groupby
 
 from .headings import UNIT, Heading, axes_among, settings_in
 from .measurement import Layout
@@ -36,6 +36,9 @@ def tables_in(rows: list[Row], separator: str, layout: Layout, sheet: str = "") 
         between = []
     if tables:
         tables[-1].rows += [row for row in between[:1] if _is_spoiled_at_edge(row, tables[-1])]
+    for table in tables:  # so far a run has counted as one row
+        starts = [0, *accumulate(row.size for row in table.rows)]
+        table.settings = {starts[index]: settings for index, settings in table.settings.items()}
     return [table for table in tables if table.rows and table.columns]
 
 
@@ -53,17 +56,15 @@ def _begin(table: TextTable, heading: Row | None, before: list[Row]) -> None:
     below = [row for row in before if heading is not None and row.line > heading.line]
     table.rows = [*(row for row in below if _is_spoiled_at_edge(row, table)), *rows[first:]]
     table.line = (heading or table.rows[0]).line
-    table.place = f"{table.place}, row {table.line}" if table.place else f"line {table.line}"
+    table.place = f"{table.place}, row {table.line}" if table.place else f"the table at line {table.line}"
     table.settings = {0: _settings(before)}
-    vars(table).pop("sample")
 
 
 def _extend(table: TextTable, more: TextTable, between: list[Row]) -> None:
     table.rows += [row for row in between if _is_spoiled(row, table) or re.match(r"[-+]?\.?\d", _uncommented(row))]
     if settings := _settings(between):
-        table.settings[table.size] = settings
+        table.settings[len(table.rows)] = settings
     table.rows += more.rows
-    vars(table).pop("sample", None)
 
 
 def _continues(table: TextTable, more: TextTable, heading: Row | None, between: list[Row]) -> bool:
@@ -71,14 +72,13 @@ def _continues(table: TextTable, more: TextTable, heading: Row | None, between: 
     if more.titles == table.titles and table.titles:
         return True
     if not table.titles:
-        is_remarked = all(row.is_comment for row in between) or (bool(_settings(between)) and table.size > 1)
+        is_remarked = all(row.is_comment for row in between) or (bool(_settings(between)) and len(table.rows) > 1)
         return is_remarked and more.columns == table.columns and _sense(more.titles, more) < 2
     if heading is None or more.width == table.width:
         needed = 2 if heading is not None and heading.is_comment else 1
-        is_comment = table.size > 1 and all(row.is_comment for row in between)
-        return _sense(more.titles, more) < needed and (
-            is_comment or more.width == table.width or more.width >= table.width - 1 > 0
-        )
+        is_commented = len(table.rows) > 1 and all(row.is_comment for row in between)
+        is_as_wide = more.width >= min(table.width, max(2, table.width - 1))
+        return _sense(more.titles, more) < needed and (is_commented or is_as_wide)
     return False
 
 
@@ -148,7 +148,8 @@ def _titles(row: Row, table: TextTable, separator: str) -> dict[int, str]:
 
 
 def _occupied(table: TextTable) -> list[int]:
-    return [i for i in range(table.width) if any(row.cell(i) for row in table.sample)]
+    sample = table.sample
+    return [i for i in range(table.width) if any(row.cell(i) for row in sample)]
 
 
 def _sense(titles: dict[int, str], table: TextTable) -> int:

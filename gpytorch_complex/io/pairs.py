@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .curves import is_monotonic
 from .headings import Heading, Pair, axes_among, is_index, pairs_in
 from .measurement import FORMS, FileError, Layout
 from .table import Table
@@ -16,8 +17,14 @@ class Pairing:
     def __init__(self, table: Table, layout: Layout) -> None:
         self.table, self.layout = table, layout
         self.headings = {i: Heading.of(title) for i, title in table.titles.items()}
-        for i, heading in self.headings.items():  # a quantity in ohms or volts, before its phase, is a magnitude
-            if heading.unit and heading.role is None and self.heading(i + 1).role in ("phase", "deg", "rad"):
+        lacks_size = not any(heading.role in ("re", "ma", "db") for heading in self.headings.values())
+        for i, heading in self.headings.items():  # then a quantity in ohms or volts, before its phase, is the magnitude
+            if (
+                lacks_size
+                and heading.unit
+                and heading.role is None
+                and self.heading(i + 1).role in ("phase", "deg", "rad")
+            ):
                 self.headings[i] = heading._replace(role="ma", stem=heading.stem if self.heading(i + 1).stem else "")
         self.literals = [i for i in table.columns if table.is_complex(i)]
 
@@ -110,7 +117,7 @@ class Pairing:
         self.table.prepare(columns)
         steps = np.diff([self.table.numbers(i) for i in columns])
         is_constant = np.count_nonzero(steps, axis=1) == 0
-        is_axis = not has_x and ((steps[0] > 0).all() or (steps[0] < 0).all())
+        is_axis = not has_x and is_monotonic(self.table.numbers(columns[0]))
         is_odd = (steps == 1).all(1).any() or (is_constant[::2] & is_constant[1::2]).any() or is_axis
         return steps.shape[1] < 2 or not is_odd
 

@@ -9,6 +9,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -130,8 +131,9 @@ def _as_run(content: Content, span: slice, separator: str, line: int) -> Row | N
     import pandas
 
     block = content[span]
-    first = Row(line, cells_of(decoded(block[: block.find(b"\n")]).rstrip("\n"), separator))
-    columns = [i for i, cell in enumerate(first.cells) if is_real(cell)]
+    top = [Row(line, cells_of(text, separator)) for text in decoded(b"".join(islice(io.BytesIO(block), 4))).split("\n")]
+    first = top[0]
+    columns = [i for i in range(len(first.cells)) if any(is_real(row.cell(i)) for row in top)]  # one may be a gap
     is_all_numbers = len(columns) == len(first.cells)
     if not columns or not first.is_data(separator) or (separator == " " and not is_all_numbers):
         return None

@@ -82,7 +82,7 @@ class TextTable(Table):
     def size(self) -> int:
         return sum(row.size for row in self.rows)
 
-    @cached_property
+    @property
     def sample(self) -> list[Row]:
         return self.rows[:: len(self.rows) // SAMPLE + 1]
 

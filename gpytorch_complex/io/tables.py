@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curves import Curve, rows_by_curve, side_by_side
+from .curves import Curve, is_monotonic, rows_by_curve, side_by_side
 from .headings import Pair, axes_among, is_index, setting_name, unit_of
 from .measurement import FileError, Layout, Measurement
 from .pairs import Pairing
@@ -38,12 +38,12 @@ def measurement_of(tables: Sequence[Table], layout: Layout) -> Measurement:
 
 def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
     """Those that hold complex numbers over the best kind of axis. If none says so, the largest."""
+    found = list(tables)
     if layout.table is not None:
         name = str(layout.table)
         found = [t for i, t in enumerate(tables, 1) if name == str(i) or t.place.startswith(f"sheet {name!r}")]
         if not found:
             raise FileError(f"it has no table {name!r}. {_choice_among(tables, tables)}")
-        tables = found
 
     def merit(table: Table) -> tuple[bool, ...]:
         pairing = Pairing(table, layout)
@@ -54,9 +54,10 @@ def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
     def size(table: Table) -> int:
         return table.size * len(table.columns)
 
-    merits = list(map(merit, tables))
-    best = [table for table, own in zip(tables, merits, strict=True) if own == max(merits)]
-    if not max(merits)[1]:
+    merits = list(map(merit, found))
+    highest = max(merits)
+    best = [table for table, own in zip(found, merits, strict=True) if own == highest]
+    if not highest[1]:
         largest = max(best, key=size)
         best = [table for table in best if table.columns == largest.columns or 2 * size(table) > size(largest)]
         if len(best) > 1:
@@ -85,7 +86,7 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
     used = [column for pair in pairs for column in pair.columns] + [axis for axis in axes if axis is not None]
     table.prepare(used)
     values, ways = zip(*map(pairing.values, pairs), strict=True)
-    names = [pair.name or ("y" if len(pairs) == 1 else f"y{i + 1}") for i, pair in enumerate(pairs)]
+    names = [pair.name or ("y" if len(pairs) == 1 and table.line else f"y{i + 1}") for i, pair in enumerate(pairs)]
     is_unused = [
         len(pair.columns) == 2 and not layout.columns and not y.any() for pair, y in zip(pairs, values, strict=True)
     ]
@@ -121,7 +122,7 @@ def _axes_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
     table, taken = pairing.table, {column for pair in pairs for column in pair.columns}
     if not table.titles and len(pairs) > 1 and pairs[0].columns == (0,) and not pairing.layout.columns:
         first = table.numbers(0)
-        if not first.imag.any() and len(first) > 2 and abs(np.sign(np.diff(first.real)).mean()) == 1:
+        if not first.imag.any() and len(first) > 2 and is_monotonic(first.real):
             raise FileError(
                 "its first column may be x. Pass --x 1, or name the columns of y with --columns.", table.line
             )
@@ -165,19 +166,19 @@ def _rest_rows(x: np.ndarray, values: list[np.ndarray], x_name: str) -> list[int
 
 def _parts(table: Table, x: np.ndarray, rows: slice | np.ndarray, used: list[int], has_company: bool) -> list[tuple]:
     """Which of these rows make each curve, and the settings that tell it from the others."""
-    if (x[1:] > x[:-1]).all() or (x[1:] < x[:-1]).all():
+    if is_monotonic(x):
         return [(slice(None), table.settings.get(0, {}) if has_company else {})]
     numbers, announced = np.arange(table.size)[rows], np.array([0, *table.settings])
-    others = {i: table.labels(i)[rows] for i in range(table.width) if i not in used and table.count_distinct(i) > 1}
+    others = {i: table.labels(i)[rows] for i in range(table.width) if i not in used and table.count_distinct(i)}
     parts = rows_by_curve(x, list(others.values()), np.searchsorted(numbers, announced))
     swept = {
         setting_name(table.titles.get(i) or f"column {i + 1}"): column
         for i, column in others.items()
         if all((column[part] == column[part[0]]).all() for part in parts) and (column != column[0]).any()
     }
-    found = []
+    found, is_one_of_several = [], has_company or (len(table.settings) > 1 and len(parts) > 1)
     for part in parts:
         said = table.settings.get(announced[np.searchsorted(announced, numbers[part[0]], "right") - 1], {})
         own = {name: column[part[0]].item() for name, column in swept.items()}
-        found.append((part, (said if has_company or len(table.settings) > 1 and len(parts) > 1 else {}) | own))
+        found.append((part, (said if is_one_of_several else {}) | own))
     return found
