@@ -71,6 +71,10 @@ ONE_CURVE = {
     "spaced heading.csv": "% Freq Hz Real Imag\n" + rows("{f},{re},{im}"),
     "modulus.txt": "Number  Frequency/Hz  Impedance/Ohm  Phase/deg  Quality\n" + rows("{i}  {f}  {mag}  {deg}  0.9"),
     "bias first.csv": "f,Bias (V),Phase (deg),Magnitude\n" + rows("{f},0.5,{deg},{mag}"),
+    "some notes.txt": "f re im note\n"
+    + rows("{f} {re} {im} ok", order=slice(2))
+    + "# range changed here\n"
+    + rows("{f} {re} {im}", order=slice(2, 5)),
     "traces.csv": "Frequency (Hz);Trace 1: Z: Magnitude (Ω);Trace 2: Z: Phase (°)\n" + rows("{f};{mag};{deg}"),
     "commas in names.csv": "Freq [Hz],re(S(1,1)),im(S(1,1))\n" + rows("{f},{re},{im}"),
     "analyser.csv": '!CSV A.01.01\n\nBEGIN CH1_DATA\nFreq(Hz),"A,1"(REAL),"A,1"(IMAG)\n'

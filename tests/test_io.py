@@ -45,6 +45,7 @@ SAVED = {
     "decimal commas": lambda make: make(separator=";").replace(".", ","),
     "decimal commas and spaces": lambda make: make(separator=" ").replace(".", ","),
     "title": lambda make: "Sweep 7\nPoints,4\n\n" + make(),
+    "dated title": lambda make: "Sweep 7\n2024-01-01\nby hand\n" + make(separator=";"),
     "blank rows": lambda make: with_rows(make(separator=";"), lambda rows: [rows[0], "", ";;", *rows[1:], ""]),
     "remarks": lambda make: with_rows(make(separator=";"), lambda rows: [row + ";ok" for row in rows]),
     "last separator": lambda make: with_rows(make(separator=";"), lambda rows: [row + ";" for row in rows]),

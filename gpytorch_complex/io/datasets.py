@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import product
 
@@ -124,7 +125,8 @@ def _sections(text: str, keywords: re.Pattern) -> Iterator[tuple[str, str, str, 
 def _numbers(body: str, line: int) -> np.ndarray:
     body = _REMARK.sub("", body).replace(",", " ")
     try:
-        return np.fromstring(body, sep=" ") if body.strip() else np.zeros(0)
+        with warnings.catch_warnings(action="error"):  # older releases of NumPy only warn, and stop at the fault
+            return np.fromstring(body, sep=" ") if body.strip() else np.zeros(0)
     except (ValueError, DeprecationWarning):  # again, to name the cell
         return np.array([number(cell, ".", line + i) for i, row in enumerate(body.split("\n")) for cell in row.split()])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from itertools import accumulate, groupby
 
 from .headings import UNIT, Heading, axes_among, settings_in
@@ -39,7 +40,8 @@ def tables_in(rows: list[Row], separator: str, layout: Layout, sheet: str = "") 
     for table in tables:  # so far a run has counted as one row
         starts = [0, *accumulate(row.size for row in table.rows)]
         table.settings = {starts[index]: settings for index, settings in table.settings.items()}
-    return [table for table in tables if table.rows and table.columns]
+    whole = map(replace, tables)  # which find their columns anew, from all their rows
+    return [table for table in whole if table.rows and table.columns]
 
 
 def _begin(table: TextTable, heading: Row | None, before: list[Row]) -> None:
@@ -50,6 +52,8 @@ def _begin(table: TextTable, heading: Row | None, before: list[Row]) -> None:
         cells, filled = rows[index].cells, rows[index].filled
         if len(cells) < needed:
             return heading is None or len(filled) == 1 or not is_value(filled[0])
+        if heading is None and len(cells) != table.width:
+            return 0 in table.columns and not is_value(cells[0])
         return needed > 1 and filled == [str(table.size - index - 1)]
 
     first = next((index for index in range(len(rows)) if not is_remark(index)), 0)
@@ -74,12 +78,10 @@ def _continues(table: TextTable, more: TextTable, heading: Row | None, between: 
     if not table.titles:
         is_remarked = all(row.is_comment for row in between) or (bool(_settings(between)) and len(table.rows) > 1)
         return is_remarked and more.columns == table.columns and _sense(more.titles, more) < 2
-    if heading is None or more.width == table.width:
-        needed = 2 if heading is not None and heading.is_comment else 1
-        is_commented = len(table.rows) > 1 and all(row.is_comment for row in between)
-        is_as_wide = more.width >= min(table.width, max(2, table.width - 1))
-        return _sense(more.titles, more) < needed and (is_commented or is_as_wide)
-    return False
+    may_differ = heading is None and len(table.rows) > 1  # a single row may be a title
+    may_differ &= more.width >= max(2, table.width - 1) or all(row.is_comment for row in between)
+    is_alike = more.width == table.width or more.columns == table.columns or may_differ
+    return is_alike and _sense(more.titles, more) < (2 if heading is not None and heading.is_comment else 1)
 
 
 def _repeats(row: Row, heading: Row | None, more: TextTable, table: TextTable) -> bool:
