@@ -112,7 +112,13 @@ ADVICE = [
         {"form": "db-deg"},
     ),
     ("a.csv", "f,re,im\n" + rows("{f},{re},{im}"), {"form": "db-deg", "columns": "2,3"}, "one of ri", {"form": "ri"}),
-    ("a.csv", "f,mag,phase (deg)\n" + rows("{f},{db},{deg}") + "6e3,-1,0", {}, "--form db-deg", {"form": "db-deg"}),
+    (
+        "a.csv",
+        "f,mag,phase (deg)\n" + rows("{f},{db},{deg}") + "6e3,-1,0",
+        {},
+        "--columns 2,3 --form db-deg",
+        {"form": "db-deg", "columns": "2,3"},
+    ),
     ("a.csv", "f,re,b\n" + rows("{f},{re},{im}"), {"columns": "re,b"}, "one of ri", {"columns": "re,b", "form": "ri"}),
     ("a.csv", "f,re,im\n" + rows("{f},{re},{im}") + "f (kHz),re,im\n1,2,3\n2,3,4\n", {}, "--table 1", {"table": 1}),
     (
@@ -140,6 +146,7 @@ def test_the_advice_of_a_refusal_works(name, content, given, advice, followed, r
 @pytest.mark.parametrize("options", [{"form": "ma-deg"}, {"form": "ri", "columns": "im,re"}])
 def test_flags_do_not_override_headings(options, read):
     close(read("Index,f,re,im\n" + rows("{i},{f},{re},{im}"), **options).y[:, 0], Z, 0)
+    close(read("f,|Z|,Phase (deg)\n" + rows("{f},{mag},{deg}"), form="db-rad").y[:, 0], Z)
 
 
 @pytest.mark.parametrize(
@@ -150,13 +157,14 @@ def test_flags_do_not_override_headings(options, read):
         ("a.csv", "f,re,im\n1,2,3\n2,3,4\n3;4;5\n4,5,6\n5,6,7\n", "line 4: expected a number"),
         ("a.csv", 'f,re,im,note\n1,2,3,"open\n2,3,4,\n3,4,5,\n', "line 2: a quotation mark"),
         ("a.csv", "f,Z' (kOhm),Z'' (Ohm)\n1,2,3\n2,3,4\n", "different units"),
+        ("a.csv", "f,Real [mV],Imag [V]\n1,2,3\n2,3,4\n", "different units"),
         ("a.cti", FILES["trace.cti"][:-4], "line 13: this BEGIN has no END"),
         ("a.cti", FILES["trace.cti"].replace("MAG 5", "MAG 6"), "line 6: expected 6 numbers"),
         ("a.mdf", FILES["block.mdf"].replace("\n100.0", "\n100.0 1"), "line 1: the block has 16 numbers"),
         ("a.mdf", FILES["block.mdf"].replace("\n100.0", "\nlost"), "line 6: expected a number"),
         ("a.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM", "save.*-v7"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_is_spoiled_is_not_passed_over(name, content, message, read):
     with pytest.raises(ValueError, match=message):

@@ -51,10 +51,10 @@ class Heading(NamedTuple):
     @classmethod
     def of(cls, title: str) -> Heading:
         text, *tail = re.split(r" - (?=\S+=)", title[:1000], maxsplit=1)
-        unit = _OWN_UNIT.search(text)
-        if unit and (bare := cls.of(text[: unit.start()])).stem:  # or it is the quantity, as in Re(V)
-            unit_name = re.sub("[oO]hms?|Ω", "Ω", unit[1] or unit[2])
-            return bare._replace(unit=unit_name, settings=settings_in("".join(tail)))
+        found, settings = _OWN_UNIT.search(text), settings_in("".join(tail))
+        unit = re.sub("[oO]hms?|Ω", "Ω", found[1] or found[2]) if found else ""
+        if found and (bare := cls.of(text[: found.start()])).stem:  # or it may be the quantity, as in Re(V)
+            return bare._replace(unit=unit, settings=settings)
         sign = -1 if re.match(r"\s*(?:-|minus|neg)", text, re.IGNORECASE) else 1
         marked = re.sub(r"\|(.*?)\|", r"\1 mag ", re.sub(r"(?i)^\s*(?:minus|neg(?:ative)?)|in-phase", _plain, text))
         marked = re.sub(r"(?<=\w)'", " re ", re.sub(r"(?<=\w)(?:''|\")", " im ", marked))
@@ -67,7 +67,7 @@ class Heading(NamedTuple):
         plain = (None,) if role in ("i", "q") else (None, "i", "q")  # beside another role, I is a current
         stem = [word for word in words if word.lower() not in _FILLERS and _ROLES.get(word.lower()) in plain]
         stem += ["Z" for word in words if word.lower() in _ROLES and word.lower().startswith("z")]
-        return cls(" ".join(stem), None if "rad/s" in text else role, sign, "", settings_in("".join(tail)))
+        return cls(" ".join(stem), None if "rad/s" in text else role, sign, unit, settings)
 
 
 def _plain(found: re.Match) -> str:

@@ -10,6 +10,7 @@ from .measurement import FORMS, FileError, Layout
 from .table import Table
 
 _WORDS = {"ri": "real and imaginary parts", "ma": "magnitude", "db": "dB", "deg": "degrees", "rad": "radians"}
+_ANGLES = ("phase", "deg", "rad")
 _FORM_PARTS = {"re": "ri", "im": "ri", "i": "ri", "q": "ri", "db": "db", "deg": "deg", "rad": "rad"}
 
 
@@ -19,12 +20,8 @@ class Pairing:
         self.headings = {i: Heading.of(title) for i, title in table.titles.items()}
         lacks_size = not any(heading.role in ("re", "ma", "db") for heading in self.headings.values())
         for i, heading in self.headings.items():  # then a quantity in ohms or volts, before its phase, is the magnitude
-            if (
-                lacks_size
-                and heading.unit
-                and heading.role is None
-                and self.heading(i + 1).role in ("phase", "deg", "rad")
-            ):
+            is_before_phase = self.heading(i + 1).role in _ANGLES
+            if lacks_size and is_before_phase and heading.unit and heading.role is None:
                 self.headings[i] = heading._replace(role="ma", stem=heading.stem if self.heading(i + 1).stem else "")
         self.literals = [i for i in table.columns if table.is_complex(i)]
 
@@ -53,23 +50,17 @@ class Pairing:
         if known := [pair for pair in self.stated(None, refuses_lone_parts=False) if pair.name == entry]:
             return known
         titles = set(self.table.titles.values())
-        halves = [
-            [entry[:i], entry[i + 1 :]] for i, sign in enumerate(entry) if sign == ","
-        ]  # a title may hold a comma
+        # A title may hold a comma.
+        halves = [[entry[:i], entry[i + 1 :]] for i, sign in enumerate(entry) if sign == ","]
         names = [entry] if entry in titles else next((h for h in halves if titles.issuperset(h)), entry.split(","))
         columns = tuple(map(self.find, names))
         if len(columns) > 2 or (len(columns) == 1) != (columns[0] in self.literals or columns[-1] in self.literals):
             raise FileError(
                 f"{entry!r} is no complex column. Name two real ones, as in --columns 2,3.", self.table.line
             )
-        if self.heading(columns[0]).role in ("im", "q", "phase", "deg", "rad") and self.heading(columns[-1]).role in (
-            "re",
-            "i",
-            "ma",
-            "db",
-        ):
-            columns = columns[::-1]
         first, second = self.heading(columns[0]), self.heading(columns[-1])
+        if first.role in ("im", "q", *_ANGLES) and second.role in ("re", "i", "ma", "db"):
+            columns = columns[::-1]
         return [Pair(first.stem if first.stem == second.stem else "", columns)]
 
     def stated(self, x_column: int | None, refuses_lone_parts: bool = True) -> list[Pair]:
@@ -122,7 +113,7 @@ class Pairing:
         return steps.shape[1] < 2 or not is_odd
 
     def form_of(self, pair: Pair) -> str:
-        """What the headings say. `--form` adds what they leave open, and a "magnitude" may be in dB."""
+        """What the headings say. `--form` adds what is left open, and with `--columns` that a magnitude is in dB."""
         first, second = (self.heading(i) for i in pair.columns)
         given, roles = self.layout.form, [first.role, second.role]
         said = {_FORM_PARTS[role] for role in roles if role in _FORM_PARTS}
@@ -132,10 +123,11 @@ class Pairing:
         columns = " and ".join(map(self.title, pair.columns))
         if possible == ["ri"] and first.unit and second.unit and first.unit != second.unit:
             raise FileError(f"columns {columns} have different units. Convert one to the other's.", self.table.line)
+        is_stated = len(plain) == 1 and None not in roles
+        if is_stated and (given is None or not self.layout.columns):
+            return plain[0]
         if given in possible:
             return str(given)
-        if len(plain) == 1 and None not in roles and (given is None or not self.layout.columns):
-            return plain[0]
         if not possible:
             raise FileError(f"columns {columns} are no pair. Name the pairs with --columns.", self.table.line)
         cause = "do not state their form or unit" if given is None else f"say that they are not {given}"
@@ -155,7 +147,8 @@ class Pairing:
             if sign < 0:
                 np.negative(part, out=part)
         if form.startswith("ma"):
-            table.refuse(y.real < 0, f"a magnitude is negative. If it is in dB, pass --form db{form[2:]}.")
+            flags = f"--columns {pair.columns[0] + 1},{pair.columns[1] + 1} --form db{form[2:]}"
+            table.refuse(y.real < 0, f"a magnitude is negative. If it is in dB, pass {flags}.")
         if form != "ri":
             table.refuse(np.isinf(y.imag), infinite)
             y = combined(y.real, y.imag, form)

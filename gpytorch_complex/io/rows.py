@@ -102,12 +102,19 @@ def rows_of(content: Content, separator: str) -> list[Row]:
     if len(content) <= _FEWEST_RUNS * SHORTEST_RUN:
         return split(decoded(content[:]), separator, 1)
     parts, start, line = [], 0, 1
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1) if _pandas_rounds_rightly() else 1) as pool:
         while start < len(content):
             stop = content.find(b"\n", start + LONGEST_RUN) + 1 or len(content)
             parts.append(pool.submit(_runs_or_rows, content, slice(start, stop), separator, line))
             start, line = stop, line + _count_lines(content, slice(start, stop))
     return [row for part in parts for row in part.result()]
+
+
+def _pandas_rounds_rightly() -> bool:
+    """Earlier releases do so only with Python's own converter, for which threads would fight."""
+    import pandas
+
+    return tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
 
 
 def _count_lines(content: Content, span: slice) -> int:
@@ -138,7 +145,6 @@ def _as_run(content: Content, span: slice, separator: str, line: int) -> Row | N
     if not columns or not first.is_data(separator) or (separator == " " and not is_all_numbers):
         return None
     mark = "." if b"." in block else "," if separator != "," and b"," in block else None
-    rounds_rightly = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
     try:
         values = pandas.read_csv(
             io.BytesIO(block),
@@ -149,7 +155,7 @@ def _as_run(content: Content, span: slice, separator: str, line: int) -> Row | N
             dtype=float,
             na_values=[spelled for gap in GAPS for spelled in (gap, gap.upper(), gap.replace("nan", "NaN"))],
             keep_default_na=False,
-            **({} if rounds_rightly else {"float_precision": "round_trip"}),
+            **({} if _pandas_rounds_rightly() else {"float_precision": "round_trip"}),
         )
     except ValueError:
         return None
