@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-CACHES: tuple[str, ...] = (
+CACHES = (
     "prediction_strategy",
     "_fingerprint",
     "_cache_settings",
     "distance_module",
     "_state",
     "_stream_noise",
+    "_awaits_device",
+    "_place",
 )
-CACHES += ("_awaits_device", "_place")
 """Attributes that hold what was computed from the others, or where."""
 _UNWATCHED = frozenset([*vars(gpytorch.Module()), *CACHES])
 _PLAIN = (bool, int, float, complex, str, type(None), np.generic, torch.Size)

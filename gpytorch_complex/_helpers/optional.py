@@ -3,10 +3,12 @@
 from importlib import import_module
 from typing import Any
 
+_EXTRAS = {"matplotlib": "plot", "openpyxl": "xlsx", "scikit-rf": "rf"}
 
-def optional(module: str, package: str, purpose: str, extra: str = "") -> Any:
+
+def optional(module: str, package: str, purpose: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        within = f", which comes with gpytorch_complex[{extra}]" if extra else ""
-        raise ImportError(f"{purpose} needs {package}{within}. Run: pip install {package}") from error
+        extra = f"gpytorch_complex[{_EXTRAS[package]}]"
+        raise ImportError(f"{purpose} needs {package}, which comes with {extra}. Run: pip install {package}") from error

@@ -111,7 +111,7 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
     if options.check and len(np.unique(data.x)) < _FEWEST_TO_CHECK:
         raise ValueError(f"--check needs {_FEWEST_TO_CHECK} points to hold some out.")
     if options.plot:
-        canvas = optional("matplotlib.backend_bases", "matplotlib", "--plot", "plot").FigureCanvasBase
+        canvas = optional("matplotlib.backend_bases", "matplotlib", "--plot").FigureCanvasBase
         if options.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
     if options.output:

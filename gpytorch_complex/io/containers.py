@@ -65,7 +65,7 @@ def from_mat(path: Path, layout: Layout) -> list[Table]:
 
 
 def from_xlsx(path: Path, layout: Layout) -> list[Table]:
-    openpyxl, sheets = optional("openpyxl", "openpyxl", "Reading .xlsx files", "xlsx"), {}
+    openpyxl, sheets = optional("openpyxl", "openpyxl", "Reading .xlsx files"), {}
     with _as_damage("Excel workbook"), _modest_archive(path), path.open("rb") as file:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # writers misstate them
@@ -88,10 +88,11 @@ def _as_damage(kind: str) -> Iterator[None]:
         raise FileError(f"it is damaged, or no {kind} ({type(error).__name__}: {str(error)[:200]}).") from None
 
 
-def _modest_archive(path: Path) -> zipfile.ZipFile:
+@contextmanager
+def _modest_archive(path: Path) -> Iterator[zipfile.ZipFile]:
     with zipfile.ZipFile(path) as archive:  # which never unpacks more than a member states
         require_modest(sum(member.file_size for member in archive.infolist()))
-    return zipfile.ZipFile(path)
+        yield archive
 
 
 def _unpacked_size(content: bytes) -> int:

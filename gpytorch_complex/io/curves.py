@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .measurement import FileError
-from .text import LARGEST_FILE
+from .text import LARGEST_FILE, NUMBER
 
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "c": -2, "": 0, "k": 3, "K": 3, "M": 6, "Meg": 6}
 _PREFIXES |= {"G": 9, "T": 12}
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) ?(\D*)")
+_QUANTITY = re.compile(rf"({NUMBER}) ?(\D*)")
 _FEWEST_ON_OWN_GRID = 4
 """Fewer rising values in a row are as likely to be chance."""
 

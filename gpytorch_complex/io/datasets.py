@@ -14,8 +14,7 @@ from itertools import product
 import numpy as np
 
 from .curves import Curve, side_by_side
-from .measurement import FileError, Layout, Measurement, Ports
-from .pairs import combined
+from .measurement import FileError, Layout, Measurement, Ports, combined
 from .text import LARGEST_FILE, number
 from .touchstone import Options, entry_names
 

@@ -27,6 +27,7 @@ _INDEX = re.compile(
 )
 _MEASURE = r"[fpnuµμmkMG]?(?:[oO]hms?|[ΩΩSVAFH]|Pa)(?:[ .·*/]?[cm]?m\^?[23²]?)?(?:\^?-1|⁻¹)?"
 _OWN_UNIT = re.compile(rf"\s*(?:/\s*({_MEASURE})|[(\[]({_MEASURE})[)\]])\s*$")
+_BEFORE_SETTINGS = re.compile(r" - (?=\S+=)")
 _SETTING = re.compile(r"""([^\W\d][\w.$]{0,40})(?: ?[(\[]\w{1,9}[)\]])? ?= ?(?:'([^']{1,40})'|([^\s;,{}()'"]{1,40}))""")
 _SPICE_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "k": 3, "meg": 6, "g": 9, "t": 12}
 UNIT = re.compile(
@@ -50,7 +51,7 @@ class Heading(NamedTuple):
 
     @classmethod
     def of(cls, title: str) -> Heading:
-        text, *tail = re.split(r" - (?=\S+=)", title[:1000], maxsplit=1)
+        text, *tail = _BEFORE_SETTINGS.split(title[:1000], maxsplit=1)
         found, settings = _OWN_UNIT.search(text), settings_in("".join(tail))
         unit = re.sub("[oO]hms?|Ω", "Ω", found[1] or found[2]) if found else ""
         if found and (bare := cls.of(text[: found.start()])).stem:  # or it may be the quantity, as in Re(V)
@@ -128,7 +129,7 @@ def _name_of(first: str, second: str) -> str:
 
 def axes_among(texts: dict[int, str], only_frequencies: bool = False) -> list[int]:
     """The columns whose headings are those of a frequency, or failing that of another axis."""
-    bare = {i: re.split(r" - (?=\S+=)", text)[0] for i, text in texts.items()}
+    bare = {i: _BEFORE_SETTINGS.split(text)[0] for i, text in texts.items()}
     frequencies = [i for i, text in bare.items() if _FREQUENCY.search(text)]
     return frequencies if frequencies or only_frequencies else [i for i, text in bare.items() if _AXIS.search(text)]
 

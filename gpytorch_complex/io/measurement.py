@@ -11,6 +11,14 @@ import numpy as np
 FORMS = ("ri", "ma-deg", "ma-rad", "db-deg", "db-rad")
 
 
+def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
+    """The complex numbers whose two parts are written in this one of `FORMS`."""
+    if form == "ri":
+        return np.stack([first, second], -1).view(complex)[..., 0]
+    magnitude = 10 ** (first / 20) if form.startswith("db") else first
+    return magnitude * np.exp(1j * (np.radians(second) if form.endswith("deg") else second))
+
+
 class FileError(Exception):
     """A cause, and its line if it has one. `read` adds the file's name."""
 

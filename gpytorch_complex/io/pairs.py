@@ -6,10 +6,11 @@ import numpy as np
 
 from .curves import is_monotonic
 from .headings import Heading, Pair, axes_among, is_index, pairs_in
-from .measurement import FORMS, FileError, Layout
+from .measurement import FORMS, FileError, Layout, combined
 from .table import Table
 
 _WORDS = {"ri": "real and imaginary parts", "ma": "magnitude", "db": "dB", "deg": "degrees", "rad": "radians"}
+_UNTITLED = Heading.of("")
 _ANGLES = ("phase", "deg", "rad")
 _FORM_PARTS = {"re": "ri", "im": "ri", "i": "ri", "q": "ri", "db": "db", "deg": "deg", "rad": "rad"}
 
@@ -26,7 +27,7 @@ class Pairing:
         self.literals = [i for i in table.columns if table.is_complex(i)]
 
     def heading(self, column: int) -> Heading:
-        return self.headings.get(column, Heading.of(""))
+        return self.headings.get(column, _UNTITLED)
 
     def title(self, column: int) -> str:
         return repr(self.table.titles.get(column) or column + 1)
@@ -160,10 +161,3 @@ class Pairing:
             for i, sign in zip(pair.columns, signs, strict=True)
         )
         return y, f"columns {' and '.join(columns)}, as {' and '.join(_WORDS[part] for part in form.split('-'))}"
-
-
-def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
-    if form == "ri":
-        return np.stack([first, second], -1).view(complex)[:, 0]
-    magnitude = 10 ** (first / 20) if form.startswith("db") else first
-    return magnitude * np.exp(1j * (np.radians(second) if form.endswith("deg") else second))

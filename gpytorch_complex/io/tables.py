@@ -44,6 +44,8 @@ def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
         found = [t for i, t in enumerate(tables, 1) if name == str(i) or t.place.startswith(f"sheet {name!r}")]
         if not found:
             raise FileError(f"it has no table {name!r}. {_choice_among(tables, tables)}")
+    if len(found) == 1:
+        return found
 
     def merit(table: Table) -> tuple[bool, ...]:
         pairing = Pairing(table, layout)

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .measurement import FileError
+from .measurement import FileError, combined
 
 Content = bytes | mmap.mmap
 
 LARGEST_FILE = 256 * 2**20
 _LARGEST_COPIED = 2**24
-"""A larger file is mapped: fresh memory for a copy costs a third of the time of parsing it."""
+"""A larger file is mapped: fresh memory for a copy would be a good part of the time of reading it."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,8 +41,8 @@ _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|(?i:inf|infinity))")
 _PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
 _COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?|[+-]?){_PART}\s*\*?[ijIJ]\s*\)?")
 _FLOAT = r"[+-]?\d+(?:\.\d*(?:[eE][+-]?\d+)?|[eE][+-]?\d+)"
-_ANY = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({_ANY}|-inf|-1\.#INF) ?(dB)?, ?({_ANY}) ?([^\d\s)]{{0,3}})\)")
+NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({NUMBER}|-inf|-1\.#INF) ?(dB)?, ?({NUMBER}) ?([^\d\s)]{{0,3}})\)")
 """As simulators write them: 1.0e0,2.0e0 or (1,2), or with an angle (6dB,45°). Code pages garble the degree sign."""
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
@@ -171,8 +171,8 @@ def complex_number(cell: str, mark: str, line: int) -> complex:
         first, second = float((found[1] or found[3]).replace("1.#INF", "inf")), float(found[2] or found[5])
         if not (found[4] or found[6]):
             return complex(first, second)
-        angle = second if found[6] == "rad" else np.radians(second)
-        return complex((np.power(10.0, first / 20) if found[4] else first) * np.exp(1j * angle))
+        form = ("db" if found[4] else "ma") + ("-rad" if found[6] == "rad" else "-deg")
+        return complex(combined(np.array(first), np.array(second), form))
     with suppress(ValueError):
         return complex(re.sub(r"[\s*()]", "", cell).replace(",", ".").replace("+-", "-").replace("--", "+")[:-1] + "j")
     raise FileError(f"expected a complex number, but found {cell[:40]!r}.", line)

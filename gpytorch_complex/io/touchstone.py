@@ -97,7 +97,7 @@ class _Sections:
 
 
 def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
-    parser = optional("skrf.io.touchstone", "scikit-rf", "Reading Touchstone files", "rf").Touchstone
+    parser = optional("skrf.io.touchstone", "scikit-rf", "Reading Touchstone files").Touchstone
     layout.require_none_but_columns("Touchstone")
     suffix = SUFFIX.fullmatch(path.suffix)
     sections = _sections(text, int(suffix[1] or 0) if suffix else 0)

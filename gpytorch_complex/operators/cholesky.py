@@ -47,10 +47,10 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
     return _jittered(matrix, failed, scale, warn)
 
 
-def least_jittered(matrix: Tensor, scale: Tensor, *, warn: bool = True) -> Tensor:
+def least_jittered(matrix: Tensor, scale: Tensor) -> Tensor:
     """`cholesky` of a matrix that is Hermitian by construction."""
     lower, failed = torch.linalg.cholesky_ex(matrix)
-    return _jittered(matrix, failed, scale, warn) if failed.any() else lower
+    return _jittered(matrix, failed, scale, warn=True) if failed.any() else lower
 
 
 def _jittered(matrix: Tensor, failed: Tensor, scale: Tensor, warn: bool) -> Tensor:
