@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from . import adaptive, io, kernels, means, metrics, plot, rf
     from .distributions import ComplexMultivariateNormal
     from .estimator import ComplexGPRegressor
+    from .fitting.errors import standard_errors
     from .fitting.fit import fit
     from .likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood, ImproperGaussianLikelihood
     from .models import ComplexExactGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
@@ -42,6 +43,7 @@ __all__ = [
     "plot",
     "rf",
     "save",
+    "standard_errors",
     "tapped_delay",
 ]
 
@@ -49,6 +51,7 @@ _HOMES = {
     "distributions": "ComplexMultivariateNormal",
     "estimator": "ComplexGPRegressor",
     "fitting": "fit",
+    "fitting.errors": "standard_errors",
     "likelihoods": "ComplexGaussianLikelihood FixedNoiseComplexGaussianLikelihood ImproperGaussianLikelihood",
     "models": "ComplexExactGP ComplexSparseGP ComplexVariationalStrategy OnlineGP",
     "persistence": "load save",

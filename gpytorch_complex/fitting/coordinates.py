@@ -30,7 +30,7 @@ class Coordinates:
         steps = {id(parameter): step.detach() for parameter, step in _natural_steps(objective)}
         self.axes = [
             _Axis(parameter, getattr(module, f"{name}_constraint", None), steps.get(id(parameter), 1.0))
-            for module, name, parameter in _free_parameters(objective.model)
+            for _, module, name, parameter in free_parameters(objective.model)
         ]
         self.sizes = [axis.start.numel() for axis in self.axes]
         self.origin = objective.y.real.new_zeros(sum(self.sizes))
@@ -50,12 +50,16 @@ class Coordinates:
         overshoot = (point - point.clamp(-_REACH, _REACH)) * self.is_log * self.objective.y.numel() ** 0.5
 
         def gradient() -> Tensor:
-            with users_precision():
-                grads = torch.autograd.grad(loss, [axis.parameter for axis in self.axes], materialize_grads=True)
-            own = torch.cat([(_as_real(grad) * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)])
-            return own + 2 * overshoot * self.objective.y.numel() ** 0.5
+            return self.gradient_of(loss, slopes) + 2 * overshoot * self.objective.y.numel() ** 0.5
 
         return loss.item() + overshoot.square().sum().item(), gradient
+
+    def gradient_of(self, value: Tensor, slopes: list[Tensor | float], retain_graph: bool = False) -> Tensor:
+        """In these coordinates, at the point for which `move_to` gave the slopes."""
+        parameters = [axis.parameter for axis in self.axes]
+        with users_precision():
+            grads = torch.autograd.grad(value, parameters, retain_graph=retain_graph, materialize_grads=True)
+        return torch.cat([(_as_real(grad) * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)])
 
 
 class _Axis:
@@ -83,11 +87,12 @@ def _as_real(tensor: Tensor) -> Tensor:
     return to_pairs(tensor) if tensor.is_complex() else tensor
 
 
-def _free_parameters(model: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
+def free_parameters(model: nn.Module) -> Iterator[tuple[str, nn.Module, str, Tensor]]:
+    """Each with its path, its owner and its name there."""
     for path, parameter in model.named_parameters():
         if parameter.requires_grad:
             owner, _, name = path.rpartition(".")
-            yield model.get_submodule(owner), name, parameter
+            yield path, model.get_submodule(owner), name, parameter
 
 
 def _natural_steps(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
