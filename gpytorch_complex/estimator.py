@@ -124,7 +124,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._complete()
 
     def _complete(self) -> None:
-        """Add what format version 1 lacks, such that it predicts as it did."""
+        """Add what earlier format versions lack, such that it predicts as it did."""
         for name, default in (("robust", "auto"), ("share", "auto"), ("n_jobs", None)):
             setattr(self, name, getattr(self, name, default))
         if hasattr(self, "model_") and not hasattr(self, "_ensembles"):
@@ -133,6 +133,10 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.outliers_ = np.zeros((n, len(models)) if self._has_columns() else n, bool)
             self._ensembles = [Ensemble(Member(model)) for model in models]
             self._outlier_points = [[model.train_inputs[0][:0], model.train_targets[:0]] for model in models]
+        reports: Any = [] if not hasattr(self, "report_") else self.report_ if self._has_columns() else [self.report_]
+        if reports and reports[0].delay_stds is None:
+            reports = [old.with_estimates(each.leader, {}) for old, each in zip(reports, self._ensembles, strict=True)]
+            self.report_ = self._per_column(Reports(reports))
 
     @property
     def kernel_(self) -> Any:

@@ -36,6 +36,7 @@ def run(options: argparse.Namespace, caught: list) -> None:
         print(f"{PROGRAM}: warning: {message}", file=sys.stderr)
     text = json.dumps(summary, indent=2, allow_nan=False) if options.json else "\n".join(lines)
     encoding = sys.stdout.encoding or "utf-8"
+    text = text if "±".encode(encoding, "ignore") else text.replace("±", "+/-")
     print(text.encode(encoding, "replace").decode(encoding))
 
 

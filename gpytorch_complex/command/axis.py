@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._helpers.rounding import with_error
 from ..io.measurement import FileError, Measurement
 from ..io.text import timestamps
 from ..io.writing import as_date
@@ -29,9 +30,11 @@ _SECONDS = {
 _PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "u", "m", "", "k", "M", "G", "T"], strict=True))
 
 
-def with_prefix(value: float, unit: str, digits: int = 4) -> str:
+def with_prefix(value: float, unit: str, digits: int = 4, std: float | None = None) -> str:
+    """Rounded to its error if it has one, and otherwise to these digits."""
     power = min(max(math.floor(math.log10(abs(value)) / 3), -5), 4) if value else 0
-    return f"{value / 1000**power:.{digits}g} {_PREFIXES[power]}{unit}"
+    number = with_error(value / 1000**power, std / 1000**power) if std else f"{value / 1000**power:.{digits}g}"
+    return f"{number} {_PREFIXES[power]}{unit}"
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,13 @@ class Axis:
         narrowness = abs(x) / (np.ptp(self.data.x) or 1)
         digits = 5 + max(0, math.ceil(math.log10(narrowness or 1)))
         return with_prefix(x * self.hertz, "Hz", digits) if self.hertz else f"{x:.{digits}g} {self.data.x_unit}".strip()
+
+    def measured(self, x: float, std: float | None) -> str:
+        if not std:
+            return self.text(x)
+        if self.hertz:
+            return with_prefix(x * self.hertz, "Hz", std=std * self.hertz)
+        return f"{with_error(x, std)} {self.data.x_unit}".strip()
 
     def place(self, text: str, flag: str) -> float:
         found = re.fullmatch(r"(.*?)\s*([kmgt]?hz)?", text.strip(), re.IGNORECASE | re.DOTALL)

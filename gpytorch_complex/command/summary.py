@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..search.report import resonances
+from .._helpers.rounding import with_error
+from ..search.resonances import Resonance, of_all
 from .axis import Axis, with_prefix
 from .model import Model
 
@@ -17,27 +17,25 @@ _MOST_LISTED = 6
 
 def of(path: Path, model: Model) -> dict:
     """Places and widths are in the unit of x; delays and frequencies in its inverse."""
-    data, outliers, ensembles = model.data, model.estimator.outliers_, model.estimator._fitted_ensembles()
+    data, outliers = model.data, model.estimator.outliers_
     is_time, columns = Axis(data).seconds is not None, []
-    for i, (name, report, ensemble) in enumerate(zip(data.names, model.reports, ensembles, strict=True)):
-        poles: Any = [] if is_time or not report.trials else resonances(ensemble.leader, report)
+    for i, (name, report) in enumerate(zip(data.names, model.reports, strict=True)):
         # One number is a delay if x is a frequency, and minus a frequency if x is a time.
         is_frequency = Axis(data).hertz is not None
-        cables = report.delays[: len(report.delays) - len(report.frequencies) * (not report.is_log)]
-        turns = np.r_[-cables if is_time else [], [] if is_frequency or report.is_log else report.frequencies]
+        num_cables = len(report.delays) - (0 if report.is_log else len(report.frequencies))
+        as_delays = slice(0 if is_time else None if is_frequency else num_cables)
+        as_turns, lines = slice(num_cables if is_time else 0), slice(0 if is_frequency or report.is_log else None)
         columns.append(
             {
                 "name": name,
                 "settings": {key: values[i].item() for key, values in data.settings.items()},
                 "model": report.winner,
                 "shared": bool(report.shared_with),
-                "resonances": [
-                    {"frequency": p.real, "width": 2 * abs(p.imag), "q": abs(p.real / (2 * p.imag))}
-                    for p in map(complex, poles)
-                    if not is_frequency or p.real > 2 * abs(p.imag)  # below a Q of 1 nothing rings
-                ],
-                "delays": [] if is_time else (report.delays if is_frequency else cables).tolist(),
-                "frequencies": turns.tolist(),
+                "resonances": [] if is_time else [each._asdict() for each in report.resonances],
+                "delays": report.delays[as_delays].tolist(),
+                "delay_stds": report.delay_stds[as_delays].tolist(),
+                "frequencies": np.r_[-report.delays[as_turns], report.frequencies[lines]].tolist(),
+                "frequency_stds": np.r_[report.delay_stds[as_turns], report.frequency_stds[lines]].tolist(),
                 "noise_std": report.noise_std,
                 "gaps": int(np.isnan(data.y[:, i]).sum()),
                 "outliers": data.x[outliers[:, i]].tolist(),
@@ -54,14 +52,11 @@ def lines(found: dict, axis: Axis) -> list[str]:
     text = [f"{found['file']}: {size}, {axis.text(found['start'])} to {axis.text(found['stop'])}"]
     text += [f"  {note}" for note in found["read"]]
     sharing = [column for column in columns if column["shared"]]
-    if sharing:
-        common = {each["frequency"]: each for column in sharing for each in column["resonances"]}
-        together = {**sharing[0], "resonances": [common[key] for key in sorted(common)]}
-        if shapes := _shapes(together, axis):
-            text += ["", "shared by " + ", ".join(column["name"] for column in sharing), *shapes]
+    if sharing and (shapes := _shapes(sharing, axis)):
+        text += ["", "shared by " + ", ".join(column["name"] for column in sharing), *shapes]
     for column in columns:
         text += ["", f"{column['name']}: {column['model'] if column['noise_std'] is not None else 'no data'}"]
-        text += ([] if column["shared"] else _shapes(column, axis)) + _own(column, axis)
+        text += ([] if column["shared"] else _shapes([column], axis)) + _own(column, axis)
     if check := found.get("check"):
         text += [
             "",
@@ -72,24 +67,32 @@ def lines(found: dict, axis: Axis) -> list[str]:
     return text
 
 
-def _shapes(column: dict, axis: Axis) -> list[str]:
-    def frequency(value: float) -> str:
+def _shapes(columns: list[dict], axis: Axis) -> list[str]:
+    """Of one column, or of those that share them."""
+    column, resonances = columns[0], of_all([Resonance(**each) for each in c["resonances"]] for c in columns)
+
+    def frequency(value: float, std: float) -> str:
+        sign = "+" if value > 0 else ""
         if axis.seconds is None:
-            return f"{value:+.5g} cycles per unit of x"
+            return f"{sign}{with_error(value, std)} cycles per unit of x"
         if axis.is_date or axis.seconds > 1:
-            return f"{value / axis.seconds * 86400:+.5g} cycles a day"
-        return ("+" if value > 0 else "") + with_prefix(value / axis.seconds, "Hz", 5)
+            return f"{sign}{with_error(value / axis.seconds * 86400, std / axis.seconds * 86400)} cycles a day"
+        return sign + with_prefix(value / axis.seconds, "Hz", std=std / axis.seconds)
 
     text = [
-        f"  resonance  {axis.text(each['frequency'])}, Q {float(format(each['q'], '.3g')):g}"
-        for each in column["resonances"]
+        f"  resonance  {axis.measured(each.frequency, each.frequency_std)}, Q {with_error(each.q, each.q_std)}"
+        for each in resonances
     ]
-    return text + _listed("turns at", [frequency(value) for value in column["frequencies"]])
+    return text + _listed("turns at", list(map(frequency, column["frequencies"], column["frequency_stds"])))
 
 
 def _own(column: dict, axis: Axis) -> list[str]:
-    delays = [with_prefix(d / axis.hertz, "s") if axis.hertz else f"{d:.4g} per unit of x" for d in column["delays"]]
-    text = _listed("delay", delays)
+    def delay(value: float, std: float) -> str:
+        if axis.hertz is None:
+            return f"{with_error(value, std)} per unit of x"
+        return with_prefix(value / axis.hertz, "s", std=std / axis.hertz)
+
+    text = _listed("delay", list(map(delay, column["delays"], column["delay_stds"])))
     if noise := column["noise_std"]:
         level = " in the unit of y" if axis.data.ports is None else f" ({20 * math.log10(noise):.1f} dB)"
         remark = ", on average" if "changing noise" in column["model"] else ""

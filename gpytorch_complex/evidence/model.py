@@ -26,6 +26,7 @@ from .constants import (
     SPECIAL_CASE_FEE,
 )
 from .data import Data
+from .units import Units
 
 
 class Scales(NamedTuple):
@@ -72,6 +73,10 @@ class Component(ABC):
     @abstractmethod
     def kernel(self) -> Kernel:
         """For the first column."""
+
+    def places(self, units: Units) -> dict[str, Tensor]:
+        """Those of its kernel's `findings` that get error bars, in the user's units, with a row for each column."""
+        return {}
 
     def is_special_case(self, data: Data) -> bool:
         """Whether, as the whole kernel, it assumes a symmetry that these data have no reason to have."""

@@ -33,7 +33,8 @@ class Candidate:
         log_evidence: The log marginal likelihood at the summit.
         penalty: Minus the log of the Occam factor, and the model's fees.
         shared_penalty: The part of that which is for what the columns share.
-        curvature: Of the loss in `model.values`, (c, p, p).
+        gradient: Of the loss in `model.values`, (c, p).
+        curvature: Likewise, (c, p, p).
         errors: Of predicting each point from the others, (c, n).
         variances: Of those errors, were the point no outlier.
     """
@@ -42,6 +43,7 @@ class Candidate:
     log_evidence: float
     penalty: float
     shared_penalty: float
+    gradient: Tensor
     curvature: Tensor
     errors: Tensor
     variances: Tensor
@@ -49,7 +51,7 @@ class Candidate:
     @classmethod
     def failed(cls, model: Model) -> Candidate:
         none = model.data.full(math.nan, 0)
-        return cls(model, -math.inf, 0.0, 0.0, none, none, none)
+        return cls(model, -math.inf, 0.0, 0.0, none, none, none, none)
 
     @property
     def score(self) -> float:
@@ -163,10 +165,10 @@ def _climb(point: _Point, rival: float, most_steps: int) -> Candidate:
         if point.loss - trial.loss > 0.6 * promise:
             damping = max(damping / 4, 0.02)
         point, values = trial, moved
-    return _scored(point, curvature, model.scales().widths * is_free, is_shared)
+    return _scored(point, gradient, curvature, model.scales().widths * is_free, is_shared)
 
 
-def _scored(point: _Point, curvature: Tensor, widths: Tensor, is_shared: Tensor | None) -> Candidate:
+def _scored(point: _Point, gradient: Tensor, curvature: Tensor, widths: Tensor, is_shared: Tensor | None) -> Candidate:
     """The Occam factor is det(I + S H S)^(-1/2), for prior widths S and curvature H."""
     model, information = point.solver.model, curvature * widths[:, None] * widths[..., None]
     own, shared = (
@@ -189,6 +191,7 @@ def _scored(point: _Point, curvature: Tensor, widths: Tensor, is_shared: Tensor 
         log_evidence=-point.loss,
         penalty=own_penalty + shared_penalty,
         shared_penalty=shared_penalty,
+        gradient=gradient,
         curvature=curvature,
         errors=point.solver.weights * total,
         variances=torch.maximum(total - model.outlier_variances, least),

@@ -14,6 +14,7 @@ from ..evidence.data import Data
 from ..evidence.dense import Dense
 from ..evidence.model import Component, Model, Shape
 from ..evidence.newton import Candidate
+from ..evidence.units import Units
 from ..fitting.kernel_starts.convolution import best_delays
 from ..fitting.scans import MOST_SCANNED
 from .lines import Matern
@@ -38,6 +39,10 @@ class Convolution(Component):
                 cross_gain=gain * angle.sin(),
             )
         )
+
+    def places(self, units: Units) -> dict[str, Tensor]:
+        log_length, real, imaginary, _ = self.shape_values.unbind(-1)
+        return {"shifts": torch.complex(real, imaginary) * log_length.exp() * units.x_scale}
 
     def shape(self, data: Data) -> Shape:
         log_length, real, imaginary, angle = self.shape_values[0, 0]

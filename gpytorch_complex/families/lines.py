@@ -21,6 +21,7 @@ from ..evidence.model import Component, Model, Scales, Shape, frequency_width
 from ..evidence.newton import Candidate
 from ..evidence.slopes import solver_for
 from ..evidence.solver import Solver
+from ..evidence.units import Units
 from ..fitting import scans
 from ..kernels.radial import SMOOTHNESSES, matern
 from .starts import lengths_to_try, whitener
@@ -101,6 +102,9 @@ class Lines(Matern):
         values, lengths = self.gain_values[0], self.shape_values[0].exp()
         kernel = kernels.SpectralMixtureKernel(*lengths.shape, nu=self.nu).to(values)
         return kernel.initialize(weights=values[:, 0].exp(), frequencies=values[:, 1:], lengthscales=lengths)
+
+    def places(self, units: Units) -> dict[str, Tensor]:
+        return {"frequencies": (self.gain_values[..., 1:] / units.x_scale).squeeze(-1)}
 
     def gain(self, x: Tensor) -> Tensor:
         return torch.polar(super().gain(x), 2 * math.pi * self.gain_values[..., 1:] @ x.mT)

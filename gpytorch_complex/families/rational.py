@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
@@ -12,11 +13,12 @@ from torch import Tensor
 
 from .. import kernels
 from ..embedding import squared_modulus
-from ..evidence.constants import COMPONENT_FEE, MOST_POLES, REACH
+from ..evidence.constants import COMPONENT_FEE, MEAN_VARIANCE, MOST_POLES, REACH
 from ..evidence.data import Data
 from ..evidence.model import Component, Model, Scales, Shape
 from ..evidence.newton import Candidate
 from ..evidence.slopes import loss_of, solver_for
+from ..evidence.units import Units
 from ..fitting import scans
 from ..operators.terms import CAUCHY
 from .starts import lengths_to_try, whitener
@@ -84,6 +86,11 @@ class Poles(Component):
         weights = self.gain_values[0, :, 0].exp()
         return kernels.ResonanceKernel(len(weights)).to(weights).initialize(poles=self.poles, weights=weights)
 
+    def places(self, units: Units) -> dict[str, Tensor]:
+        log_weights, real, imaginary = self.gain_values.unbind(-1)
+        poles = torch.complex(real, imaginary) * units.x_scale + units.x_offset
+        return {"poles": poles, "residues": (log_weights / 2).exp() * units.x_scale * units.y_scale}
+
     def gain(self, x: Tensor) -> Tensor:
         return super().gain(x) * (x.mT - self.poles[:, None]).reciprocal_()
 
@@ -125,6 +132,23 @@ class _UncertainPoles(Component):
         return torch.cat([gain, gain * self.radii[:, None] / (x.mT - self.exact.poles[:, None])], 1)
 
 
+class _Level(Component):
+    """A constant as free as the mean, which unlike that is delayed. It serves the error bars alone."""
+
+    name = "level"
+
+    def kernel(self) -> Kernel:
+        raise NotImplementedError
+
+    def gain(self, x: Tensor) -> Tensor:
+        return x.new_full((1, 1, len(x)), MEAN_VARIANCE**0.5)
+
+
+def with_free_level(model: Model) -> Model:
+    none = model.data.full(0.0, 1, 0)
+    return model.with_components(*model.components, _Level(none, none[:, :0]))
+
+
 def seeds(blank: Model) -> Iterator[list[Model]]:
     """A Szegő kernel alone, and with the poles of rational fits; each with and without a cable."""
     data = blank.data
@@ -141,9 +165,10 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
         # A rational fit imitates a delay with distant poles.
         near = [poles[(poles - poles.real.clamp(data.x[0], data.x[-1])).abs() < 1] for poles in fits]
         near = list({len(poles): poles for poles in reversed(near) if len(poles)}.values())[::-2]
+        cable = _with_best_delay(blank, data.y[0, :0])
+        near.append(_best_pole_behind(cable))
         yield [_sized(_with_best_delay(blank, poles), torch.cat([poles, poles.new_tensor([_FAR])])) for poles in near]
-        delay = _with_best_delay(blank, data.y[0, :0]).delay
-        yield [replace(model, delay=delay) for model in alone]
+        yield [replace(model, delay=cable.delay) for model in alone]
 
 
 def with_another_pole(candidate: Candidate) -> list[Model]:
@@ -216,6 +241,18 @@ def _with_best_delay(blank: Model, poles: Tensor) -> Model:
         scans.best_cable_delay(blank.data.x[each], y[each], poles) for each, y in zip(rows, blank.data.y, strict=True)
     ]
     return replace(blank, delay=torch.stack(delays))
+
+
+def _best_pole_behind(cable: Model) -> Tensor:
+    """By least squares, (1,). Under noise or a long cable, the poles of a rational fit say little."""
+    data, rows = cable.data, slice(None, None, len(cable.data) // scans.MOST_SCANNED + 1)
+    x, trust, y = data.x[rows], cable.trust[:, rows, None], (data.y * cable.carrier[:, 0].conj())[:, rows]
+
+    def without_level(values: Tensor) -> Tensor:
+        return trust * (values - (values * trust**2).sum(-2, keepdim=True) / (trust**2).sum(-2, keepdim=True))
+
+    options = torch.cat([scans.pole_candidates(x, []), scans.poles_at_bumps(x, without_level(y[..., None])[..., 0])])
+    return scans.best_addition(without_level, y, partial(scans.resonances, x), options)[0][None]
 
 
 def _sized(blank: Model, poles: Tensor) -> Model:

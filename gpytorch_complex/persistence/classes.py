@@ -20,6 +20,7 @@ from ..models.variational import _WhitenedValues
 from ..rf import NetworkRegressor
 from ..search.ensemble import Ensemble, Member
 from ..search.report import Report, Trial
+from ..search.resonances import Resonance
 
 FUNCTIONS: dict[str, Callable] = {
     "exp": torch.exp,
@@ -48,6 +49,7 @@ def _known() -> dict[str, type]:
         Member,
         NetworkRegressor,
         Report,
+        Resonance,
         Trial,
     ]
     known = {f"gc.{cls.__name__}": cls for cls in ours if isinstance(cls, type)}

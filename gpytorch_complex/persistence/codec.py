@@ -22,6 +22,7 @@ from ..fingerprint import CACHES
 from ..parameters import Accessor, Hyperparameter
 from ..rf import NetworkRegressor
 from ..search.report import Report, Reports, Trial
+from ..search.resonances import Resonance
 from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
@@ -62,8 +63,8 @@ class Encoder:
             return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
             return {"kind": "dict", "items": self._each(value, path)}
-        if isinstance(value, ComplexGPRegressor | NetworkRegressor | Report | Trial):
-            fields = value._asdict() if isinstance(value, Trial) else vars(value)
+        if isinstance(value, ComplexGPRegressor | NetworkRegressor | Report | Trial | Resonance):
+            fields = value._asdict() if isinstance(value, Trial | Resonance) else vars(value)
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
         raise TypeError(
             f"Cannot save {path}, a {type(value).__name__}: a file holds tensors and plain values, never code. "
@@ -141,10 +142,10 @@ class Decoder:
 
     def _record(self, node: dict) -> Any:
         cls, fields = (
-            self._class(node, (ComplexGPRegressor, NetworkRegressor, Report, Trial)),
+            self._class(node, (ComplexGPRegressor, NetworkRegressor, Report, Trial, Resonance)),
             self._each(node["fields"]),
         )
-        if issubclass(cls, Report | Trial):
+        if issubclass(cls, Report | Trial | Resonance):
             return cls(**fields)
         estimator = cls.__new__(cls)
         vars(estimator).update(fields)

@@ -15,7 +15,7 @@ from ..evidence.constants import FEWEST_POINTS, MOST_COLUMNS
 from ..evidence.data import Data, is_on_a_line
 from .given import fit_tied
 from .parallel import for_each, repeatable
-from .regression import Regression, conditioned, fit_regression
+from .regression import Regression, conditioned, fit_regression, with_error_bars
 from .selection import SharedShape, axes_of, choose_kernel
 from .stages import search, searching
 from .task import Task
@@ -70,15 +70,16 @@ def _together(
         for i in nearest
     ]
     answers = dict(zip(tasks, for_each(_answer, list(tasks.values()), n_jobs, "columns", offers), strict=True))
-    sharing = [i for i, (_, is_shared) in answers.items() if is_shared]
+    sharing = [i for i, answer in answers.items() if answer.summit is not None and answer.summit.model.is_shared]
     if len(sharing) == 1:  # it has paid for only a part of what is now its alone
         del answers[sharing.pop()]
-    return {i: regression for i, (regression, _) in answers.items()}, sharing
+    for columns in [sharing, *([i] for i in answers if i not in sharing)]:
+        answers |= zip(columns, with_error_bars([answers[i] for i in columns]), strict=True)
+    return answers, sharing
 
 
-def _answer(task: Task, shape: SharedShape) -> tuple[Regression, bool]:
-    choice = choose_kernel(task, shape)
-    return conditioned(task, choice), choice.winner is not None and choice.winner.model.is_shared
+def _answer(task: Task, shape: SharedShape) -> Regression:
+    return conditioned(task, choose_kernel(task, shape))
 
 
 def _representatives(data: Data) -> list[int]:

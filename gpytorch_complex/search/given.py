@@ -20,7 +20,7 @@ from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
 from ..operators.state_space import StateSpace
 from ..settings import memory_limit
-from . import doubt
+from . import doubt, error_bars
 from .report import Trial
 from .selection import Choice, Fitted, choose_kernel
 from .task import Task
@@ -32,7 +32,8 @@ _SMALL = 500
 
 def fit_given(task: Task, kernel: Kernel) -> Choice:
     model, evidence, kept = _cleanly_fitted(task, kernel)
-    return _choice_of(model, evidence, kept)
+    with memory_limit(math.inf):
+        return _choice_of(model, evidence, kept, error_bars.from_model(model))
 
 
 def fit_tied(tasks: list[Task]) -> list[Choice]:
@@ -51,12 +52,11 @@ def fit_tied(tasks: list[Task]) -> list[Choice]:
             freeze_shape(model.covar_module)
             model.mean_module.requires_grad_(True)
         results = [fit(model, initialize=False, tolerance=1e-3, progress=False) for model in models]
-    for model in models:
-        for parameter, is_free in zip(model.covar_module.parameters(), was_free, strict=True):
-            parameter.requires_grad_(is_free)
-    return [
-        _choice_of(m, result.log_marginal_likelihood, k) for m, result, k in zip(models, results, kept, strict=True)
-    ]
+        for model in models:
+            for parameter, is_free in zip(model.covar_module.parameters(), was_free, strict=True):
+                parameter.requires_grad_(is_free)
+        estimates = error_bars.from_tied_models(models)
+    return list(map(_choice_of, models, (result.log_marginal_likelihood for result in results), kept, estimates))
 
 
 def _cleanly_fitted(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, Tensor]:
@@ -71,7 +71,7 @@ def _cleanly_fitted(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, 
     return model, result.log_marginal_likelihood, kept
 
 
-def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor) -> Choice:
+def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor, estimates: error_bars.Estimates) -> Choice:
     n, name = len(model.train_targets), words(model.covar_module)
     widening = doubt.widening(n, doubt.num_fitted(model)) if n > 1 else 1.0
     fitted = Fitted(
@@ -82,7 +82,7 @@ def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor) -> Choice:
         weight=1.0,
         widening=widening,
     )
-    return Choice(fits=[fitted], trials=[Trial(name, n, evidence, 0.0, True)], kept=kept)
+    return Choice(fits=[fitted], trials=[Trial(name, n, evidence, 0.0, True)], kept=kept, estimates=estimates)
 
 
 def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, FitResult]:

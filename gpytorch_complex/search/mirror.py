@@ -25,17 +25,20 @@ def with_image(values: Tensor, image: Tensor | None = None, dim: int = 0) -> Ten
     return torch.cat([(values if image is None else image).flip(dim), values], dim)
 
 
-def mirrored(rivals: list[tuple[Candidate, float]]) -> list[Candidate] | None:
-    """The best candidates, refitted under the symmetry. None if zero is too far off, or the data refute it."""
+def mirrored(rivals: list[tuple[Candidate, float]]) -> dict[Candidate, Candidate]:
+    """The best candidates refitted under the symmetry, each with its original.
+
+    There are none if zero is too far off, or the data refute it.
+    """
     leader, data = rivals[0][0], rivals[0][0].model.data
     zero = -data.units[0].x_offset / data.units[0].x_scale
     if data.is_log or data.x.min() - zero > data.x.max() - data.x.min():
-        return None
-    found = []
+        return {}
+    found = {}
     with suppress(TooSlowError):
         for candidate in [candidate for candidate, _ in rivals if not candidate.model.data.is_log][:_MOST_RIVALS]:
-            found.append(_mirrored(candidate, zero))
-    return found if found and found[0].log_evidence > leader.log_evidence - _MOST_LOSS * len(data) else None
+            found[_mirrored(candidate, zero)] = candidate
+    return found if found and next(iter(found)).log_evidence > leader.log_evidence - _MOST_LOSS * len(data) else {}
 
 
 def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..embedding import squared_modulus
 from ..evidence.constants import MEAN_VARIANCE
+from ..evidence.newton import Candidate
 from ..families.lines import real_kernel, scaled
 from ..fitting.objective import Objective
 from ..kernels import RealValuedKernel
@@ -21,7 +22,7 @@ from ..likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLi
 from ..means import ComplexConstantMean
 from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
-from . import doubt
+from . import doubt, error_bars
 from .ensemble import Ensemble, Member
 from .given import fit_given
 from .mirror import with_image
@@ -36,18 +37,29 @@ _MOST_FOR_RIVALS = 1000
 
 
 class Regression(NamedTuple):
-    """One column's fit, and which of its points are no outliers."""
+    """One column's fit, and which of its points are no outliers. It keeps its summit until it has error bars."""
 
     ensemble: Ensemble
     report: Report
     kept: Tensor
+    summit: Candidate | None = None
 
 
 def fit_regression(task: Task) -> Regression:
     if task.kernel is None and task.noise is None and len(task.y) > 1 and task.is_constant:
         return _constant(task)
     kernel = real_kernel(math.inf) if task.kernel is None and len(task.y) == 1 else task.kernel
-    return conditioned(task, choose_kernel(task) if kernel is None else fit_given(task, kernel))
+    return with_error_bars([conditioned(task, choose_kernel(task) if kernel is None else fit_given(task, kernel))])[0]
+
+
+def with_error_bars(columns: list[Regression]) -> list[Regression]:
+    """Of one column, or of several that share a shape."""
+    if not (summits := [each.summit for each in columns if each.summit is not None]):
+        return columns
+    return [
+        each._replace(report=each.report.with_estimates(each.ensemble.leader, estimates), summit=None)
+        for each, estimates in zip(columns, error_bars.from_summits(summits), strict=True)
+    ]
 
 
 def conditioned(task: Task, choice: Choice) -> Regression:
@@ -76,19 +88,19 @@ def conditioned(task: Task, choice: Choice) -> Regression:
         members[0].vote = 0.0
     if (message := structure_left(leader)) is not None:
         warnings.warn(message if task.name is None else f"Column {task.name!r}: {message}", stacklevel=2)
-    report = Report.of(leader, choice.trials, None if task.noise is not None else _noise_std(members))
+    report = Report.of(
+        members[0], choice.trials, None if task.noise is not None else _noise_std(members), choice.estimates
+    )
     weights = tuple((fitted.name, fitted.weight / total) for fitted, _ in pairs)
     report = replace(report, weights=weights, num_outliers=int((~choice.kept).sum()))
-    if fits[0].is_mirrored:
-        report = replace(report, poles=report.poles[report.poles.real >= 0])
-    return Regression(Ensemble(*members).eval(), report, choice.kept)
+    return Regression(Ensemble(*members).eval(), report, choice.kept, choice.summit)
 
 
 def unobserved(x: Tensor) -> Regression:
     """For a column that is all gaps."""
     y = x.real.new_full((1,), math.nan)
     model = ComplexExactGP(x[:1], y, ComplexGaussianLikelihood(), real_kernel(math.inf))
-    return Regression(Ensemble(Member(model)).eval(), Report.of(model, [], None), y[:0] > 0)
+    return Regression(Ensemble(Member(model)).eval(), Report.of(Member(model), [], None, {}), y[:0] > 0)
 
 
 def _constant(task: Task) -> Regression:
@@ -98,7 +110,7 @@ def _constant(task: Task) -> Regression:
     model = ComplexExactGP(part.x, part.y, ComplexGaussianLikelihood(), kernel, ComplexConstantMean())
     rounding = (torch.finfo(torch.float64).eps * (abs(task.y[0].item()) or 1e-15)) ** 2
     model.mean_module.constant, model.likelihood.noise, kernel.outputscale = task.y[0], rounding, rounding
-    report = Report.of(model, [Trial("constant", len(task.y), math.inf, 0.0, True)], 0.0)
+    report = Report.of(Member(model), [Trial("constant", len(task.y), math.inf, 0.0, True)], 0.0, {})
     return Regression(Ensemble(Member(model)).eval(), report, torch.ones_like(task.y, dtype=torch.bool))
 
 

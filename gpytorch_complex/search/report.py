@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,11 +10,11 @@ import gpytorch
 import numpy as np
 from torch import Tensor
 
+from .._helpers.rounding import with_error
 from ..families.words import findings
 from .ensemble import Member
-
-_NARROW, _VISIBLE, _SIGMAS = 0.15, 0.1, 5.0
-"""The half-width of one resonance among several against the band; its height against the signal and the noise."""
+from .error_bars import Estimates
+from .resonances import Resonance, of_all, resonances
 
 
 class Trial(NamedTuple):
@@ -45,6 +45,10 @@ class Report:
         weights: The kernels that the bands are averaged over, each with its weight.
         num_outliers: How many points were left out as outliers.
         shared_with: The columns, this one among them, that share its poles, frequencies or lengthscales.
+        resonances: The poles that are resonances, the strongest first. Each has `frequency` and `width` in units of
+            x, the loaded `q`, and their standard errors `frequency_std`, `width_std` and `q_std`.
+        frequency_stds: The standard errors of `frequencies`.
+        delay_stds: Those of `delays`. All are NaN in an estimator that was saved without them.
     """
 
     trials: list[Trial]
@@ -56,16 +60,39 @@ class Report:
     weights: tuple[tuple[str, float], ...] = ()
     num_outliers: int = 0
     shared_with: tuple[int, ...] = ()
+    resonances: list[Resonance] = field(default_factory=list)
+    frequency_stds: Any = None
+    delay_stds: Any = None
 
     @classmethod
-    def of(cls, model: gpytorch.models.ExactGP, trials: list[Trial], noise_std: float | None) -> Report:
-        gathered = partial(_gathered, model)
+    def of(cls, leader: Member, trials: list[Trial], noise_std: float | None, estimates: Estimates) -> Report:
+        gathered = partial(_gathered, leader.model)
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
-        paths = np.zeros(0) if is_log or frequencies.ndim > 1 else -frequencies
-        delays = np.concatenate([gathered("cables"), paths, gathered("shifts")])
-        poles = _nearby(gathered("poles"), _numpy(model.train_inputs[0]).real, is_log)
-        return cls(trials, frequencies, delays, np.sort(poles), noise_std, is_log)
+        delays = _delays(gathered("cables"), -frequencies, gathered("shifts"), is_log)
+        poles = np.sort(_nearby(gathered("poles"), _numpy(leader.model.train_inputs[0]).real, is_log))
+        poles = poles[poles.real >= 0] if leader.is_mirrored else poles
+        return cls(trials, frequencies, delays, poles, noise_std, is_log).with_estimates(leader, estimates)
+
+    def with_estimates(self, leader: Member, estimates: Estimates) -> Report:
+        """With its resonances and error bars. What has no estimate is read from the kernel, with an error of NaN."""
+        gathered = partial(_gathered, leader.model)
+
+        def estimated(name: str) -> tuple[np.ndarray, np.ndarray]:
+            return estimates.get(name) or (gathered(name), gathered(name) * np.nan)
+
+        def error(name: str) -> np.ndarray:
+            """Of the kernel's value, which need not be quite the best estimate."""
+            value, std = estimated(name)
+            return np.hypot(std.view(float), (value - gathered(name)).view(float)).view(std.dtype)
+
+        frequency_stds = error("frequencies")[np.argsort(-gathered("strengths"))]
+        delay_stds = _delays(error("cables"), frequency_stds, error("shifts"), self.is_log)
+        x, y, found = _numpy(leader.model.train_inputs[0]), _numpy(leader.model.train_targets), []
+        if len(gathered("poles")) and x.shape[1] == 1:
+            rows = x[:, 0].argsort()[len(x) // 2 if leader.is_mirrored else 0 :]
+            found = resonances(*estimated("poles"), estimated("residues")[0], x[rows, 0], y[rows], self.is_log)
+        return replace(self, resonances=found, frequency_stds=frequency_stds, delay_stds=delay_stds)
 
     @property
     def winner(self) -> str:
@@ -91,17 +118,18 @@ class Report:
 
     def _shapes(self) -> list[str]:
         """What columns can share."""
-        return _listed(
-            {
-                f"frequencies (cycles per unit of {'ln x' if self.is_log else 'x'})": self.frequencies,
-                "poles (units of x)": self.poles,
-            }
-        )
+        lines = [
+            f"resonance at {with_error(each.frequency, each.frequency_std)}, Q {with_error(each.q, each.q_std)}"
+            for each in self.resonances
+        ]
+        label = f"frequencies (cycles per unit of {'ln x' if self.is_log else 'x'})"
+        return lines + _listed(label, self.frequencies, self.frequency_stds) + _listed("poles (units of x)", self.poles)
 
     def _own(self, with_paths: bool = True) -> list[str]:
         has_paths = self.frequencies.ndim == 1 and len(self.frequencies) > 0 and not self.is_log
-        delays = self.delays[: -len(self.frequencies)] if has_paths and not with_paths else self.delays
-        lines = _listed({"delays (if x is a frequency)" if has_paths else "delays": delays})
+        shown = slice(-len(self.frequencies) if has_paths and not with_paths else None)
+        label = "delays (if x is a frequency)" if has_paths else "delays"
+        lines = _listed(label, self.delays[shown], self.delay_stds[shown])
         if self.noise_std is not None:
             lines.append(f"noise standard deviation: {self.noise_std:.3g}")
         if self.num_outliers:
@@ -116,6 +144,7 @@ class Reports(list):
         sharing = next((report for report in self if report.shared_with), None)
         lines = []
         if sharing is not None:
+            sharing = replace(sharing, resonances=of_all(self[i].resonances for i in sharing.shared_with))
             lines += [f"shared by columns {', '.join(map(str, sharing.shared_with))}:", *_indented(sharing._shapes())]
         for i, report in enumerate(self):
             if report.shared_with:
@@ -125,21 +154,8 @@ class Reports(list):
         return "\n".join(lines)
 
 
-def resonances(member: Member, report: Report) -> np.ndarray:
-    """The poles that show as a peak, a dip or a loop of their own. The others only shape the background."""
-    model = member.model
-    poles, heights = _gathered(model, "poles"), _gathered(model, "residues")
-    x, y = _numpy(model.train_inputs[0])[:, 0].real, abs(_numpy(model.train_targets))
-    x, y = (x[x > 0], y[x > 0]) if member.is_mirrored else (x, y)
-    if not len(poles):
-        return poles
-    axis = np.log(x) if report.is_log else x
-    is_inside = (axis.min() < poles.real) & (poles.real < axis.max())
-    is_narrow = is_inside & (abs(poles.imag) < (_NARROW if is_inside.sum() > 1 else 0.5) * np.ptp(axis))
-    poles, heights = poles[is_narrow], heights[is_narrow] / np.maximum(abs(poles.imag[is_narrow]), 1e-300)
-    least = np.maximum(_VISIBLE * np.interp(poles.real, axis, y), _SIGMAS * (report.noise_std or 0))
-    poles = poles[heights > least]
-    return np.sort(np.exp(poles[abs(poles.imag) < _NARROW]) if report.is_log else poles)
+def _delays(cables: np.ndarray, paths: np.ndarray, shifts: np.ndarray, is_log: bool) -> np.ndarray:
+    return np.concatenate([cables, np.zeros(0) if is_log or paths.ndim > 1 else paths, shifts])
 
 
 def _gathered(model: gpytorch.models.ExactGP, name: str) -> np.ndarray:
@@ -151,9 +167,15 @@ def _indented(lines: list[str]) -> list[str]:
     return ["  " + line.replace("\n", "\n  ") for line in lines]
 
 
-def _listed(learned: dict[str, np.ndarray]) -> list[str]:
-    style: Any = {"all": lambda value: f"{value:.6g}"}
-    return [f"{label}: {np.array2string(v, formatter=style, separator=', ')}" for label, v in learned.items() if len(v)]
+def _listed(label: str, values: np.ndarray, stds: np.ndarray | None = None) -> list[str]:
+    def text(value: Any, std: Any) -> str:
+        if np.ndim(value):
+            return f"[{', '.join(map(text, value, std))}]"
+        if not np.iscomplexobj(value):
+            return with_error(value, std)
+        return f"{value:.6g}" if np.isnan(std) else f"({text(value.real, std.real)}) + j({text(value.imag, std.imag)})"
+
+    return [f"{label}: {text(values, values * np.nan if stds is None else stds)}"] if len(values) else []
 
 
 def _nearby(poles: np.ndarray, x: np.ndarray, is_log: bool) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 
@@ -29,6 +29,7 @@ from ..likelihoods import (
 )
 from ..means import ComplexConstantMean
 from . import doubt, outliers
+from .error_bars import Estimates, summit_of
 from .interpolation import better_interpolant
 from .loop import Search
 from .mirror import mirrored
@@ -57,14 +58,16 @@ class Choice:
 
     Attributes:
         sharp: The winner with its poles taken as exact, which gives the better mean and too narrow a band.
-        winner: In standard units, with its curvature. None for a given kernel.
+        summit: The winner in standard units, whose curvature gives the error bars. None for a given kernel.
+        estimates: The error bars of a given kernel.
     """
 
     fits: list[Fitted]
     trials: list[Trial]
     kept: Tensor
     sharp: Fitted | None = None
-    winner: Candidate | None = None
+    summit: Candidate | None = None
+    estimates: Estimates = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,10 +145,10 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
     kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
     interpolant = better_interpolant(final.leader) if is_whole else None
     rivals = doubt.weighted_rivals(final.tried if interpolant is None else [interpolant])
-    symmetric = mirrored(rivals) if task.is_response and is_whole else None
-    rivals = rivals if symmetric is None else doubt.weighted_rivals(symmetric)
-    (winner, weight), is_mirrored = rivals[0], symmetric is not None
-    for candidate in reversed(symmetric or [winner]):
+    symmetric = mirrored(rivals) if task.is_response and is_whole else {}
+    rivals = doubt.weighted_rivals(list(symmetric)) if symmetric else rivals
+    (winner, weight), is_mirrored = rivals[0], bool(symmetric)
+    for candidate in reversed(list(symmetric) or [winner]):
         trial = _trial(candidate, candidate is winner, is_mirrored)
         trials[trial.kernel, trial.num_points] = trial
 
@@ -170,7 +173,7 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
         trials=list(trials.values()),
         kept=kept,
         sharp=fitted(winner, winner.model, weight) if is_sharp else None,
-        winner=winner,
+        summit=summit_of(symmetric.get(winner, winner)),
     )
 
 
