@@ -23,6 +23,7 @@ class Draw(NamedTuple):
     mse_db: float
     gamma: float
     delay: complex
+    delay_std: complex
     sigma: float
 
 
@@ -56,8 +57,9 @@ def one_draw(seed: int, side: int = 80) -> Draw:
     with torch.no_grad():
         mse = (model.eval()(grid.flatten()).mean - truth.flatten()).abs().square().mean()
         delay = kernel.delay * (kernel.direct_gain * kernel.cross_gain).sign()  # (-mu, -b) is the same kernel
-    sigma = model.likelihood.noise.sqrt().item()
-    return Draw(grid, truth, model, 10 * mse.log10().item(), kernel.lengthscale.item() ** 2, delay.item(), sigma)
+    gamma, sigma = kernel.lengthscale.item() ** 2, model.likelihood.noise.sqrt().item()
+    delay_std = gc.standard_errors(model)["covar_module.delay"].item()
+    return Draw(grid, truth, model, 10 * mse.log10().item(), gamma, delay.item(), delay_std, sigma)
 
 
 @torch.no_grad()
@@ -113,6 +115,11 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"| {name} | {truth} | {paper} | {np.median(values):.3f} | {min(values):.3f} to {max(values):.3f} |")
     found = sum(abs(draw.delay - TRUE_DELAY) < 0.5 for draw in draws)
     print(f"\nmu is within 0.5 of the truth in {found} of {len(draws)} draws")
+    print("\n| | stated standard error, rms | actual error, rms | within two standard errors |\n" + "| --- " * 4 + "|")
+    for name, part in (("Re mu", np.real), ("Im mu", np.imag)):
+        stated, actual = part([draw.delay_std for draw in draws]), part([draw.delay - TRUE_DELAY for draw in draws])
+        sizes = " | ".join(f"{np.sqrt(np.mean(values**2)):.3f}" for values in (stated, actual))
+        print(f"| {name} | {sizes} | {np.sum(abs(actual) < 2 * stated)} of {len(draws)} |")
     args.output.mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
     for part in SLICES:

@@ -66,7 +66,8 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
         persistence.save(model.regressor, options.save)
     if options.plot:
         picture = io.BytesIO()
-        figure.drawn(model, span, options.file.name).savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
+        drawn = figure.drawn(model, span, options.file.name, options.view)
+        drawn.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         with replacing(options.plot) as file:
             file.write(picture.getvalue())
     written = [f"wrote {path}" for path in (options.output, options.plot, options.save) if path]
@@ -111,6 +112,8 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
         raise ValueError(f"--points asks for more than {_MOST_VALUES:,} values over {len(data.names)} columns.")
     if options.check and len(np.unique(data.x)) < _FEWEST_TO_CHECK:
         raise ValueError(f"--check needs {_FEWEST_TO_CHECK} points to hold some out.")
+    if options.view and not options.plot:
+        raise ValueError("--view says how to draw. Name the picture too, as in --plot fit.png.")
     if options.plot:
         canvas = optional("matplotlib.backend_bases", "matplotlib", "--plot").FigureCanvasBase
         if options.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._helpers.rounding import with_error
+from .._helpers.spacing import is_logarithmic
 from ..io.measurement import FileError, Measurement
 from ..io.text import timestamps
 from ..io.writing import as_date
@@ -56,11 +57,7 @@ class Axis:
 
     @property
     def is_logarithmic(self) -> bool:
-        """Whether the points are spread more evenly in their logarithm."""
-        x = np.unique(self.data.x)
-        return bool(
-            x[0] > 0 and x[-1] > 10 * x[0] and np.median(x) < (math.sqrt(x[0] * x[-1]) + (x[0] + x[-1]) / 2) / 3
-        )
+        return is_logarithmic(self.data.x)
 
     def text(self, x: float) -> str:
         if self.is_date:

@@ -1,8 +1,9 @@
-"""`--plot`: magnitude and phase of each column, with bands, data and outliers."""
+"""`--plot`: each column in the view that suits it, with bands, data, outliers and resonances."""
 
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from .model import Model
 
 _MOST_COLUMNS = 16
 _MOST_POINTS = 5000
+_IMPEDANCE = re.compile(r"(Z(in)?[\d\s_,()]*|(?i:impedance))( at .*)?")
+_REFLECTION = re.compile(r"S[\s_(]*(\d+)[\s_,]*\1\)?( at .*)?")
+_OHMS = 50.0
 
 
-def drawn(model: Model, span: tuple[float, float], title: str) -> Any:
+def drawn(model: Model, span: tuple[float, float], title: str, view: str | None) -> Any:
     from matplotlib.figure import Figure
 
     data, axis = model.data, Axis(model.data)
@@ -23,38 +27,51 @@ def drawn(model: Model, span: tuple[float, float], title: str) -> Any:
     across = math.ceil(math.sqrt(len(names)))
     down = math.ceil(len(names) / across)
     figure = Figure(figsize=(max(8, 4.2 * across), max(5.5, 3.6 * down)), layout="constrained")
-    grid = figure.subplots(2 * down, across, sharex=True, squeeze=False)
+    grid = figure.add_gridspec(2 * down, across)
     inside = data.x[(span[0] <= data.x) & (data.x <= span[1])]
     x = np.union1d(axis.grid(*span, 601), inside[:: len(inside) // _MOST_POINTS + 1])
     legend: dict[str, Any] = {}
-    for i in range(down * across):
-        axes = grid[2 * (i // across) : 2 * (i // across) + 2, i % across]
-        if i >= len(names):
-            for ax in axes:
-                ax.set_visible(False)
+    for i, name in enumerate(names):
+        (row, column), heading = divmod(i, across), _literal(name)
+        chosen = view or _view_for(name, axis)
+        options: Any = {"column": i, "resonances": axis.seconds is None}
+        ax: Any = figure.add_subplot(grid[2 * row : 2 * row + (1 if chosen == "bode" else 2), column])
+        if not model.reports[i].trials:
+            ax.set_title(f"{heading}: no data", fontweight="bold")
             continue
-        axes[0].set_title(_literal(names[i]) + ": no data" * (not model.reports[i].trials), fontweight="bold")
-        if model.reports[i].trials:
-            plot.magnitude_phase(model.estimator, x, axes, column=i)
-            axes[0].get_legend().remove()
-            legend |= dict(zip(*reversed(axes[0].get_legend_handles_labels()), strict=True))
-        if i + across >= len(names):
-            _label_axis(axes[1], axis, span)
+        if chosen == "bode":
+            below = figure.add_subplot(grid[2 * row + 1, column], sharex=ax)
+            plot.bode(model.estimator, x, (ax, below), **options)
+            ax.tick_params(labelbottom=False)
+            _label_axis(below, axis)
+        elif chosen == "nyquist":
+            plot.nyquist(model.estimator, x, ax, **options).set(xlabel=f"Re {heading}", ylabel=f"-Im {heading}")
+        elif _IMPEDANCE.fullmatch(name):
+            plot.smith(model.estimator, x, ax, z0=_OHMS, **options)
+            heading += f" against {_OHMS:g} Ω"
+        else:
+            plot.smith(model.estimator, x, ax, **options)
+        ax.set_title(heading, fontweight="bold")
+        ax.get_legend().remove()
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            legend[label.replace("region", "band")] = handle
     shown = f", the first {len(names)} of {len(data.names)} columns" * (len(names) < len(data.names))
     figure.suptitle(_literal(title) + shown)
-    below: dict[str, Any] = {"loc": "outside lower center", "ncols": len(legend), "frameon": False}
-    figure.legend(legend.values(), legend, **below)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(legend), frameon=False)
     return figure
 
 
-def _label_axis(ax: Any, axis: Axis, span: tuple[float, float]) -> None:
+def _view_for(name: str, axis: Axis) -> str:
+    if axis.seconds is None and _IMPEDANCE.fullmatch(name):
+        return "nyquist"
+    return "smith" if axis.seconds is None and _REFLECTION.fullmatch(name) else "bode"
+
+
+def _label_axis(ax: Any, axis: Axis) -> None:
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-    ax.tick_params(labelbottom=True)
     ax.set_xlabel("frequency" if axis.hertz else _literal(axis.data.x_name))
-    if axis.is_logarithmic and span[0] > 0:
-        ax.set_xscale("log")
-    elif axis.hertz or axis.is_date:
+    if ax.get_xscale() == "linear" and (axis.hertz or axis.is_date):
         ax.xaxis.set_major_locator(MaxNLocator(4))
     if (hertz := axis.hertz) is not None:
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: with_prefix(x * hertz, "Hz", 9)))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..embedding import squared_modulus
-from ..evidence.constants import COMPONENT_FEE, MEAN_VARIANCE, MOST_POLES, REACH
+from ..evidence.constants import COMPONENT_FEE, MOST_POLES, REACH
 from ..evidence.data import Data
 from ..evidence.model import Component, Model, Scales, Shape
 from ..evidence.newton import Candidate
@@ -132,21 +132,10 @@ class _UncertainPoles(Component):
         return torch.cat([gain, gain * self.radii[:, None] / (x.mT - self.exact.poles[:, None])], 1)
 
 
-class _Level(Component):
-    """A constant as free as the mean, which unlike that is delayed. It serves the error bars alone."""
-
-    name = "level"
-
-    def kernel(self) -> Kernel:
-        raise NotImplementedError
-
-    def gain(self, x: Tensor) -> Tensor:
-        return x.new_full((1, 1, len(x)), MEAN_VARIANCE**0.5)
-
-
 def with_free_level(model: Model) -> Model:
-    none = model.data.full(0.0, 1, 0)
-    return model.with_components(*model.components, _Level(none, none[:, :0]))
+    """With a constant behind its delay, as large as the signal may be."""
+    far = model.data.y.new_tensor([_FAR])
+    return model.with_components(*model.components, Poles.of(far, squared_modulus(far)[None]))
 
 
 def seeds(blank: Model) -> Iterator[list[Model]]:

@@ -6,6 +6,7 @@ from collections import Counter
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import kernels as stock
 from torch import Tensor
@@ -25,6 +26,13 @@ def words(kernel: Any) -> str:
 def findings(kernel: Any) -> dict[str, Tensor]:
     """What it has learned: `frequencies` and `strengths`, `poles` and `residues`, `cables`, `shifts`, `is_log`."""
     return {}
+
+
+def gathered(model: Any, name: str) -> np.ndarray:
+    """One of the `findings`, from all of a model's kernels."""
+    found = [findings(module) for module in model.covar_module.modules()]
+    parts = [np.atleast_1d(each[name].detach().cpu().numpy()) for each in found if name in each]
+    return np.concatenate(parts or [np.zeros(0)])
 
 
 @singledispatch

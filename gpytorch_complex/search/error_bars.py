@@ -12,16 +12,22 @@ import torch
 from torch import Tensor
 
 from ..evidence.model import Model
-from ..evidence.newton import Candidate, climb
-from ..families.rational import with_free_level
-from ..families.words import findings
+from ..evidence.newton import NUMERICAL_ERRORS, Candidate
+from ..evidence.slopes import loss_of, solver_for
+from ..families.rational import Poles, with_free_level
+from ..families.words import findings, gathered
 from ..fitting.errors import Laplace
 from ..fitting.objective import Objective, TooSlowError
 from ..models import ComplexExactGP
 from . import doubt
+from .ensemble import Ensemble
 
 _PLACES = ("poles", "frequencies", "cables", "shifts")
 _ROUNDING = 1e-12
+_NEARLY = 5.0
+"""In nats of score."""
+_SCAN, _SCAN_DEPTH = 4.0 * 2 ** np.arange(8), 5.0
+"""The distances at which a delay is tried, in standard errors, until the loss has risen by these nats."""
 
 
 class Estimate(NamedTuple):
@@ -36,16 +42,6 @@ Estimates = dict[str, Estimate]
 
 
 @torch.inference_mode()
-def summit_of(winner: Candidate) -> Candidate:
-    """The fit that is measured. Behind a cable, a level that the evidence has dropped would pass for delay."""
-    if winner.model.is_delayed:
-        with suppress(TooSlowError):
-            freer = climb([with_free_level(winner.model)])
-            return winner if freer.has_failed else freer
-    return winner
-
-
-@torch.inference_mode()
 def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
     """For one column, or for columns that share a shape, about which their information adds up.
 
@@ -57,9 +53,7 @@ def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
     factors, slopes, information, pull = [], [], [], []
     for summit, order in zip(summits, orders, strict=True):
         model, own = summit.model, len(order) - size
-        prior = model.scales().widths[0] ** -2 / torch.where(model.roles().is_shared, len(summits), 1)
-        curvature = summit.curvature[0] + (prior + _ROUNDING * summit.curvature[0].diagonal()).diag()
-        factors.append(torch.linalg.cholesky(curvature[order][:, order]))
+        factors.append(torch.linalg.cholesky(_precision(summit, len(summits))[order][:, order]))
         slopes.append(_solved(factors[-1], (summit.gradient[0] * model.roles().is_place)[order, None]))
         if not any(torch.equal(model.data.y, other.model.data.y) for other in summits[: len(factors) - 1]):
             shared = factors[-1][own:, own:]  # a copy, as S12 may be of S21, tells nothing more
@@ -71,8 +65,34 @@ def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
         own = len(order) - size
         factor[own:, own:], slope[own:] = pooled, pooled_slope
         modes = _solved(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
-        found.append(_estimates(summit.model, summit.model.values - slope.mT @ modes, modes, len(summits)))
+        values = summit.model.values - slope.mT @ modes
+        found.append(_estimates(summit.model, values, _with_scanned_delay(summit.model, modes), len(summits)))
     return found
+
+
+def from_rival(rivals: Sequence[Candidate]) -> Estimates:
+    """If the first has no poles, those of one that is nearly as good. A Szegő kernel alone can draw a broad loop."""
+    for each in rivals:
+        is_close = each.score > rivals[0].score - _NEARLY and each.model.data.is_log == rivals[0].model.data.is_log
+        if is_close and isinstance(each.model.components[-1], Poles):
+            found = {} if each is rivals[0] else from_summits([each])[0]
+            return {name: found[name] for name in ("poles", "residues") if name in found}
+    return {}
+
+
+def with_rivals(estimates: Estimates, ensemble: Ensemble) -> Estimates:
+    """The error of a pole includes how far the other kernels, by their weights, would move it."""
+    poles = {member: gathered(member.model, "poles") for member in ensemble.members}
+    own = poles[ensemble.leader]
+    if "poles" not in estimates or not len(own):
+        return estimates
+    value, std = estimates["poles"]
+    own, variances = own[abs(own - value[:, None]).argmin(1)], std.view(float) ** 2
+    for member, others in poles.items():
+        if len(others) and member.is_log == ensemble.leader.is_log:
+            moves = others[abs(others - own[:, None]).argmin(1)] - own
+            variances += member.weight * (moves * (abs(moves) < abs(own.imag))).view(float) ** 2
+    return estimates | {"poles": Estimate(value, np.sqrt(variances).view(complex))}
 
 
 def from_model(model: ComplexExactGP) -> Estimates:
@@ -101,6 +121,49 @@ def from_tied_models(models: Sequence[ComplexExactGP]) -> list[Estimates]:
         for each in found:
             each[name] = each[name]._replace(std=pooled)
     return found
+
+
+def _precision(summit: Candidate, num_sharing: int) -> Tensor:
+    """The curvature, with this column's part of the prior.
+
+    The search doubles the average information in each place. That is exact for a pole, and too sure of a frequency.
+    """
+    model, roles, curvature = summit.model, summit.model.roles(), summit.curvature[0]
+    if not isinstance(model.components[-1], Poles):
+        roots = (1 + roles.is_place.to(curvature)).rsqrt()
+        curvature = curvature * roots * roots[:, None]
+    prior = model.scales().widths[0] ** -2 / torch.where(roles.is_shared, num_sharing, 1)
+    return curvature + (prior + _ROUNDING * curvature.diagonal()).diag()
+
+
+def _with_scanned_delay(model: Model, modes: Tensor) -> Tensor:
+    """Widened to the spread of a scan, in which a constant behind the cable is free.
+
+    A leak past a peak passes for delay. The evidence then drops it, and the curvature alone would be far too sure.
+    """
+    roles = model.roles()
+    is_delay = roles.is_place & ~roles.is_shared
+    if not model.is_delayed:
+        return modes
+    step = modes[:, is_delay].mT @ modes * roles.is_place / modes[:, is_delay].norm()  # the poles follow
+
+    def loss(distance: float) -> float:
+        with suppress(*NUMERICAL_ERRORS, TooSlowError):
+            return loss_of(solver_for(with_free_level(model.with_values(model.values + distance * step))))
+        return math.inf
+
+    losses = {0.0: loss(0.0)}
+    for sign in (1, -1):
+        for distance in sign * _SCAN:
+            losses[distance] = loss(distance)
+            if not losses[distance] < min(losses.values()) + _SCAN_DEPTH:
+                break
+    if not all(map(math.isfinite, losses.values())):
+        return modes
+    distances, heights = np.array(sorted(losses.items())).T
+    fine = np.linspace(distances[0], distances[-1], 400)
+    chances = np.exp(heights.min() - np.interp(fine * abs(fine), distances * abs(distances), heights))
+    return modes * torch.where(is_delay, max(1.0, math.sqrt(np.average(fine**2, weights=chances))), 1)
 
 
 def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) -> Estimates:

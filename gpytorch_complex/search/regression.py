@@ -56,9 +56,12 @@ def with_error_bars(columns: list[Regression]) -> list[Regression]:
     """Of one column, or of several that share a shape."""
     if not (summits := [each.summit for each in columns if each.summit is not None]):
         return columns
+    found = error_bars.from_summits(summits)
+    if len(columns) == 1:
+        found = [error_bars.with_rivals(found[0], columns[0].ensemble)]
     return [
         each._replace(report=each.report.with_estimates(each.ensemble.leader, estimates), summit=None)
-        for each, estimates in zip(columns, error_bars.from_summits(summits), strict=True)
+        for each, estimates in zip(columns, found, strict=True)
     ]
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import gpytorch
 import numpy as np
 from torch import Tensor
 
 from .._helpers.rounding import with_error
-from ..families.words import findings
+from ..families import words
 from .ensemble import Member
 from .error_bars import Estimates
 from .resonances import Resonance, of_all, resonances
@@ -66,7 +65,7 @@ class Report:
 
     @classmethod
     def of(cls, leader: Member, trials: list[Trial], noise_std: float | None, estimates: Estimates) -> Report:
-        gathered = partial(_gathered, leader.model)
+        gathered = partial(words.gathered, leader.model)
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
         delays = _delays(gathered("cables"), -frequencies, gathered("shifts"), is_log)
@@ -76,7 +75,7 @@ class Report:
 
     def with_estimates(self, leader: Member, estimates: Estimates) -> Report:
         """With its resonances and error bars. What has no estimate is read from the kernel, with an error of NaN."""
-        gathered = partial(_gathered, leader.model)
+        gathered = partial(words.gathered, leader.model)
 
         def estimated(name: str) -> tuple[np.ndarray, np.ndarray]:
             return estimates.get(name) or (gathered(name), gathered(name) * np.nan)
@@ -88,8 +87,8 @@ class Report:
 
         frequency_stds = error("frequencies")[np.argsort(-gathered("strengths"))]
         delay_stds = _delays(error("cables"), frequency_stds, error("shifts"), self.is_log)
-        x, y, found = _numpy(leader.model.train_inputs[0]), _numpy(leader.model.train_targets), []
-        if len(gathered("poles")) and x.shape[1] == 1:
+        x, y, found = _numpy(leader.model.train_inputs[0]), _numpy(leader.model.train_targets), self.resonances
+        if len(estimated("poles")[0]) and x.shape[1] == 1:
             rows = x[:, 0].argsort()[len(x) // 2 if leader.is_mirrored else 0 :]
             found = resonances(*estimated("poles"), estimated("residues")[0], x[rows, 0], y[rows], self.is_log)
         return replace(self, resonances=found, frequency_stds=frequency_stds, delay_stds=delay_stds)
@@ -156,11 +155,6 @@ class Reports(list):
 
 def _delays(cables: np.ndarray, paths: np.ndarray, shifts: np.ndarray, is_log: bool) -> np.ndarray:
     return np.concatenate([cables, np.zeros(0) if is_log or paths.ndim > 1 else paths, shifts])
-
-
-def _gathered(model: gpytorch.models.ExactGP, name: str) -> np.ndarray:
-    found = [findings(module) for module in model.covar_module.modules()]
-    return np.concatenate([np.atleast_1d(_numpy(each[name])) for each in found if name in each] or [np.zeros(0)])
 
 
 def _indented(lines: list[str]) -> list[str]:

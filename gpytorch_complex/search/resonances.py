@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ _ONE_PEAK = 0.4
 centre jitters."""
 _SIGMAS = 3.0
 """By which a width must exceed zero, and two poles differ."""
-_STEEP = 0.4
-"""The least height of a resonance against the signal there, for each span of the sweep in its half-width."""
-_CANCELLED = 4.0
-"""A pole with this many times the power of the whole signal is cancelled by others."""
+_FAINT, _STEEP = 0.02, 0.4
+"""The least height of a resonance against the signal there: at all, and per span of the sweep in its half-width."""
+_OPPOSED = 5.0
+"""All that is causal lies on one side of the axis. A pole with less than this many times the power of one across it,
+which is not much broader, shapes a ripple."""
 
 
 class Resonance(NamedTuple):
@@ -29,11 +31,21 @@ class Resonance(NamedTuple):
     width_std: float
     q_std: float
 
-    @classmethod
-    def of(cls, pole: complex, error: complex) -> Resonance:
+
+class _Peak(NamedTuple):
+    pole: complex
+    error: complex
+    residue: float
+
+    @property
+    def relative_error(self) -> float:
+        return self.error.imag / abs(self.pole.imag)
+
+    def resonance(self, is_log: bool) -> Resonance:
+        pole, error = _exponential(self.pole, self.error) if is_log else (self.pole, self.error)
         width, width_std = 2 * abs(pole.imag), 2 * error.imag
         q = abs(pole.real) / width
-        return cls(pole.real, width, q, error.real, width_std, float(np.hypot(error.real, q * width_std)) / width)
+        return Resonance(pole.real, width, q, error.real, width_std, math.hypot(error.real, q * width_std) / width)
 
 
 def resonances(
@@ -50,25 +62,27 @@ def resonances(
         is_log: Whether the kernel works on ln x.
     """
     axis = np.log(x) if is_log else x
-    is_near = (axis[0] < poles.real) & (poles.real < axis[-1]) & (abs(poles.imag) > 0)
-    is_near &= (abs(poles.imag) < np.ptp(axis)) & (residues > 0) & ~np.isinf(errors)
-    poles, errors, residues = poles[is_near], errors[is_near], residues[is_near]
-    found = []
-    for group in _told_apart(poles, errors):
-        pole, error = _merged(poles[group], errors[group], residues[group])
-        residue, half_width = residues[group].sum(), abs(pole.imag)
-        power = np.var(residue / (axis - pole))
-        least_height = _STEEP * np.interp(pole.real, axis, abs(y)) * half_width / np.ptp(axis)
-        stands_out = residue / half_width > least_height or power > np.var(y) / 2
-        is_cancelled = power > _CANCELLED * np.mean(abs(y) ** 2)
-        if is_log:
-            pole, error = _exponential(pole, error)
-        rings = x[0] < 0 or pole.real > 2 * abs(pole.imag)  # below a Q of 1 nothing does
-        if stands_out and rings and not (is_cancelled or _SIGMAS * error.imag > abs(pole.imag)):
-            found.append((power, pole, error))
-    found.sort(key=lambda each: -each[0])
-    # All that is causal lies on one side of the axis.
-    return [Resonance.of(pole, error) for _, pole, error in found if pole.imag * found[0][1].imag > 0]
+    span, inside = np.ptp(axis), np.minimum(poles.real - axis[0], axis[-1] - poles.real)
+    has_flanks = (abs(poles.imag) > 0) & (abs(poles.imag) < np.minimum(4 * inside, span)) & ~np.isinf(errors)
+    poles, errors, residues = (each[has_flanks & (residues > 0)] for each in (poles, errors, residues))
+    peaks = [_merged(poles[group], errors[group], residues[group]) for group in _told_apart(poles, errors)]
+    power = {peak: np.var(peak.residue / (axis - peak.pole)) for peak in peaks}
+
+    def is_clear(peak: _Peak) -> bool:
+        half_width, level = abs(peak.pole.imag), max(np.interp(peak.pole.real, axis, abs(y)), np.median(abs(y)))
+        is_high = peak.residue / half_width > level * max(_FAINT, _STEEP * half_width / span)
+        rings = x[0] < 0 or peak.resonance(is_log).q > 1
+        return (is_high or power[peak] > np.var(y) / 2) and rings and not _SIGMAS * peak.relative_error > 1
+
+    def is_background(peak: _Peak, other: _Peak) -> bool:
+        breadth, strength = peak.pole.imag / other.pole.imag, power[peak] / power[other]
+        is_opposed = breadth < -0.5 and strength < _OPPOSED
+        # A pole that seems the stronger, and yet is far less well known, is cancelled by the rest of the kernel.
+        return is_opposed or (abs(breadth) > 2 and strength > 1 and peak.relative_error > 2 * other.relative_error)
+
+    clear = sorted(filter(is_clear, peaks), key=lambda peak: -power[peak])
+    found = [peak for peak in clear if not any(is_background(peak, other) for other in clear)]
+    return [peak.resonance(is_log) for peak in found if peak.pole.imag * found[0].pole.imag > 0]
 
 
 def of_all(lists: Iterable[list[Resonance]]) -> list[Resonance]:
@@ -93,12 +107,12 @@ def _told_apart(poles: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
     return [labels == label for label in range(count)]
 
 
-def _merged(poles: np.ndarray, errors: np.ndarray, residues: np.ndarray) -> tuple[complex, complex]:
+def _merged(poles: np.ndarray, errors: np.ndarray, residues: np.ndarray) -> _Peak:
     """Their centre of mass, whose error includes how far they lie from it."""
     shares = residues / residues.sum()
     pole = shares @ poles
     spread = (shares @ (part(errors) ** 2 + part(poles - pole) ** 2) for part in (np.real, np.imag))
-    return complex(pole), complex(*map(np.sqrt, spread))
+    return _Peak(complex(pole), complex(*map(np.sqrt, spread)), residues.sum())
 
 
 def _exponential(pole: complex, error: complex) -> tuple[complex, complex]:

@@ -29,7 +29,7 @@ from ..likelihoods import (
 )
 from ..means import ComplexConstantMean
 from . import doubt, outliers
-from .error_bars import Estimates, summit_of
+from .error_bars import Estimates, from_rival
 from .interpolation import better_interpolant
 from .loop import Search
 from .mirror import mirrored
@@ -59,7 +59,7 @@ class Choice:
     Attributes:
         sharp: The winner with its poles taken as exact, which gives the better mean and too narrow a band.
         summit: The winner in standard units, whose curvature gives the error bars. None for a given kernel.
-        estimates: The error bars of a given kernel.
+        estimates: Those that do not come from the summit: of a given kernel, or the poles of a rival.
     """
 
     fits: list[Fitted]
@@ -145,6 +145,7 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
     kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
     interpolant = better_interpolant(final.leader) if is_whole else None
     rivals = doubt.weighted_rivals(final.tried if interpolant is None else [interpolant])
+    estimates = from_rival([candidate for candidate, _ in rivals])
     symmetric = mirrored(rivals) if task.is_response and is_whole else {}
     rivals = doubt.weighted_rivals(list(symmetric)) if symmetric else rivals
     (winner, weight), is_mirrored = rivals[0], bool(symmetric)
@@ -173,7 +174,8 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
         trials=list(trials.values()),
         kept=kept,
         sharp=fitted(winner, winner.model, weight) if is_sharp else None,
-        summit=summit_of(symmetric.get(winner, winner)),
+        summit=symmetric.get(winner, winner),
+        estimates=estimates,
     )
 
 

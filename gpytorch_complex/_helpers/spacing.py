@@ -1,0 +1,13 @@
+"""How the points of a sweep are spread."""
+
+import math
+
+import numpy as np
+
+
+def is_logarithmic(x: np.ndarray) -> bool:
+    """Whether they are spread more evenly in their logarithm."""
+    x = np.unique(x)
+    if not (len(x) and x[0] > 0 and x[-1] > 10 * x[0]):
+        return False
+    return bool(np.median(x) < (math.sqrt(x[0] * x[-1]) + (x[0] + x[-1]) / 2) / 3)

@@ -1,0 +1,11 @@
+"""Pictures of fits and kernels. Each function takes matplotlib axes, or makes them, and returns them.
+
+`model` is a fitted `ComplexGPRegressor` or any of the GP models, and `x` the real, one-dimensional inputs at
+which to draw it. Bands hold the noise-free function with probability `level`. Outliers are red crosses.
+`column` picks one of an estimator's several targets.
+"""
+
+from .along_x import bode, kernel_parts, magnitude_phase, real_imaginary
+from .plane import complex_plane, nyquist, smith
+
+__all__ = ["bode", "complex_plane", "kernel_parts", "magnitude_phase", "nyquist", "real_imaginary", "smith"]

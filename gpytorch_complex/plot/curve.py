@@ -1,0 +1,128 @@
+"""A fit along one real axis with its data, as every picture needs it."""
+
+from __future__ import annotations
+
+from functools import partial
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._helpers.optional import optional
+from .._helpers.rounding import with_error
+from .._helpers.spacing import is_logarithmic
+from .._helpers.tensors import as_array, inputs_for
+from ..embedding import Moments
+from ..search.resonances import Resonance
+
+_MOST_DRAWN = 20_000
+
+
+class Curve(NamedTuple):
+    x: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    pseudo_variance: np.ndarray
+    x_data: np.ndarray
+    y_data: np.ndarray
+    is_outlier: np.ndarray
+    resonances: list[Resonance]
+
+    def std_along(self, direction: np.ndarray | complex) -> np.ndarray:
+        """Of the error's component along a unit complex number."""
+        return np.sqrt(np.maximum(self.variance + (self.pseudo_variance * np.conj(direction) ** 2).real, 0) / 2)
+
+
+@torch.no_grad()
+def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> Curve:
+    """With resonances, it gains the points that trace their loops."""
+    predict, outliers, resonances = None, (np.zeros(0), np.zeros(0, complex)), []
+    model, is_mirrored = getattr(model, "estimator_", model), False
+    if hasattr(model, "_fitted_ensembles"):
+        ensemble, outliers = model._fitted_ensembles()[column], model._outlier_points[column]
+        if ensemble.is_unobserved:
+            raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
+        if with_resonances:
+            resonances = (model.report_[column] if isinstance(model.report_, list) else model.report_).resonances
+        is_mirrored = ensemble.leader.is_mirrored
+        model, predict = ensemble.leader.model, partial(ensemble, known=Moments(torch.zeros(1, dtype=torch.float64)))
+    x_data, y_data = np.zeros(0), np.zeros(0, complex)
+    if getattr(model, "train_inputs", None) is not None:
+        x_data, y_data = _real_vector(model.train_inputs[0]), as_array(model.train_targets, "y")
+        is_measured = ~np.isnan(y_data) & (np.arange(len(y_data)) >= len(y_data) // 2 if is_mirrored else True)
+        x_data, y_data = x_data[is_measured], y_data[is_measured]
+    elif x is None:
+        raise ValueError("x is missing, and this model holds no training data to take a range from. Pass x.")
+    is_outlier = np.arange(len(x_data) + len(outliers[0])) >= len(x_data)
+    x_data, y_data = np.r_[x_data, _real_vector(outliers[0])], np.r_[y_data, as_array(outliers[1], "y")]
+    if x is None:
+        spaced = np.geomspace if is_logarithmic(x_data) else np.linspace
+        x = np.union1d(spaced(x_data.min(), x_data.max(), 600), x_data[:: len(x_data) // _MOST_DRAWN + 1])
+    grid, was_training = as_grid(x), model.training
+    resonances = [each for each in resonances if grid[0] <= each.frequency <= grid[-1]]
+    for each in resonances:
+        loop = each.frequency + each.width / 2 * np.tan(np.linspace(-1.5, 1.5, 61))
+        grid = np.union1d(grid, loop.clip(grid[0], grid[-1]))
+    try:
+        posterior = (predict or model.eval())(inputs_for(model, grid) if predict else grid)
+    finally:
+        model.train(was_training)
+    mean, variance, pseudo = (
+        as_array(v, "fit") for v in (posterior.mean, posterior.variance, posterior.pseudo_variance)
+    )
+    shown = (grid[0] <= x_data) & (x_data <= grid[-1])
+    return Curve(grid, mean, variance, pseudo, x_data[shown], y_data[shown], is_outlier[shown], resonances)
+
+
+def _real_vector(x: Any) -> np.ndarray:
+    values = as_array(x, "x")
+    if np.iscomplexobj(values) or values.shape[1:] not in ((), (1,)):
+        raise ValueError(f"Plots need one real column of inputs, but x is {values.dtype} with shape {values.shape}.")
+    return values.ravel()
+
+
+def as_grid(x: Any) -> np.ndarray:
+    return np.sort(_real_vector(x))
+
+
+def half_width(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level is a probability and must lie in (0, 1), got {level}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def draw_data(ax: Any, across: np.ndarray, up: np.ndarray, is_outlier: np.ndarray) -> None:
+    size = 4 if len(up) <= 150 else 2 if len(up) <= 600 else 1
+    ax.plot(across[~is_outlier], up[~is_outlier], "k.", markersize=size, label="data", zorder=1.9 if size < 4 else 2)
+    if is_outlier.any():  # a wild one is drawn at the edge, or it would flatten all else
+        ax.autoscale_view()
+        places = []
+        for values, (low, high) in zip((across, up), (ax.get_xlim(), ax.get_ylim()), strict=True):
+            places.append(values[is_outlier].clip(low - (high - low) / 2, high + (high - low) / 2))
+        ax.plot(*places, "x", color="C3", markersize=5, label="outliers")
+
+
+def mark_resonances(ax: Any, fit: Curve, line: Any, labelled: bool = True) -> None:
+    """On the line of the mean, the strongest with its Q."""
+    if not fit.resonances:
+        return
+    across, up = (np.interp([each.frequency for each in fit.resonances], fit.x, part) for part in line.get_data())
+    ax.plot(across, up, "D", color="C1", markersize=5, markeredgecolor="w", markeredgewidth=0.5, label="resonances")
+    if labelled:  # towards the middle, where there is room
+        right, high = np.less([np.median(part) for part in line.get_data()], [across[0], up[0]])
+        ax.annotate(
+            f"Q {with_error(fit.resonances[0].q, fit.resonances[0].q_std)}",
+            (across[0], up[0]),
+            (-16 if right else 16, -16 if high else 16),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            va="center",
+            fontsize="small",
+            bbox={"color": "w", "alpha": 0.8, "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": "C1"},
+        ).set_in_layout(False)
+
+
+def pyplot() -> Any:
+    return optional("matplotlib.pyplot", "matplotlib", "gc.plot")
