@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from gpytorch.kernels import Kernel
@@ -155,8 +154,12 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
         near = [poles[(poles - poles.real.clamp(data.x[0], data.x[-1])).abs() < 1] for poles in fits]
         near = list({len(poles): poles for poles in reversed(near) if len(poles)}.values())[::-2]
         cable = _with_best_delay(blank, data.y[0, :0])
-        near.append(_best_pole_behind(cable))
-        yield [_sized(_with_best_delay(blank, poles), torch.cat([poles, poles.new_tensor([_FAR])])) for poles in near]
+        starts = [_behind_a_cable(blank, poles) for poles in near]
+        if len(data.y) == 1:  # under noise or a long cable, the poles of a rational fit say little
+            pole = scans.best_resonance(data.x, (data.y - data.origin)[0], blank.trust[0], cable.delay[0])
+            lone = _behind_a_cable(blank, pole)
+            starts += [lone, lone.with_noise(3 * lone.learned_noise[:, 0])]  # all that it misses may be noise
+        yield starts
         yield [replace(model, delay=cable.delay) for model in alone]
 
 
@@ -232,16 +235,8 @@ def _with_best_delay(blank: Model, poles: Tensor) -> Model:
     return replace(blank, delay=torch.stack(delays))
 
 
-def _best_pole_behind(cable: Model) -> Tensor:
-    """By least squares, (1,). Under noise or a long cable, the poles of a rational fit say little."""
-    data, rows = cable.data, slice(None, None, len(cable.data) // scans.MOST_SCANNED + 1)
-    x, trust, y = data.x[rows], cable.trust[:, rows, None], (data.y * cable.carrier[:, 0].conj())[:, rows]
-
-    def without_level(values: Tensor) -> Tensor:
-        return trust * (values - (values * trust**2).sum(-2, keepdim=True) / (trust**2).sum(-2, keepdim=True))
-
-    options = torch.cat([scans.pole_candidates(x, []), scans.poles_at_bumps(x, without_level(y[..., None])[..., 0])])
-    return scans.best_addition(without_level, y, partial(scans.resonances, x), options)[0][None]
+def _behind_a_cable(blank: Model, poles: Tensor) -> Model:
+    return _sized(_with_best_delay(blank, poles), torch.cat([poles, poles.new_tensor([_FAR])]))
 
 
 def _sized(blank: Model, poles: Tensor) -> Model:

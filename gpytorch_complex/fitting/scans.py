@@ -68,6 +68,23 @@ def best_cable_delay(x: Tensor, y: Tensor, poles: Tensor) -> Tensor:
     return best
 
 
+def best_resonance(x: Tensor, y: Tensor, weights: Tensor, delay: Tensor) -> Tensor:
+    """The p, (1,), of the best fit of exp(-2 pi j tau x) (a x + b) / (x - p), within a turn of this delay.
+
+    Times its denominator the fit is linear, and is weighted by the last one, after Sanathanan and Koerner (1963).
+    """
+    x, y, weights = (values[:: len(y) // MOST_SCANNED + 1] for values in (x, y, weights))
+    delays = delay + torch.linspace(-1, 1, 65, dtype=x.dtype, device=x.device)[:, None] / (x[-1] - x[0])
+    straight, denominator = (y[:, None] * waves(x, delays)).mT[..., None], torch.ones_like(x)
+    columns = torch.cat(torch.broadcast_tensors(straight, x, torch.ones_like(x), straight * x), -1) * weights[:, None]
+    for _ in range(4):
+        basis, target = (columns / denominator.abs()).split(3, -1)
+        coefficients = torch.linalg.solve_ex(basis.mH @ basis, basis.mH @ target).result
+        denominator = x - coefficients[:, :1]
+    misfits = squared_modulus((columns[..., :3] @ coefficients - columns[..., 3:]) / denominator).sum((1, 2))
+    return coefficients[misfits.nan_to_num(math.inf).argmin(), 0]
+
+
 def rational_fits(x: Tensor, y: Tensor, weights: Tensor | None = None, most: int = _ORDERS[-1]) -> list[Tensor]:
     """The poles at several orders of the AAA fit to all columns of y, (c, n), whose errors count by `weights`.
 

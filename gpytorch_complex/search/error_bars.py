@@ -14,7 +14,7 @@ from torch import Tensor
 from ..evidence.model import Model
 from ..evidence.newton import NUMERICAL_ERRORS, Candidate
 from ..evidence.slopes import loss_of, solver_for
-from ..families.rational import Poles, with_free_level
+from ..families.rational import Poles, Szego, with_free_level
 from ..families.words import findings, gathered
 from ..fitting.errors import Laplace
 from ..fitting.objective import Objective, TooSlowError
@@ -70,13 +70,14 @@ def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
     return found
 
 
-def from_rival(rivals: Sequence[Candidate]) -> Estimates:
-    """If the first has no poles, those of one that is nearly as good. A Szegő kernel alone can draw a broad loop."""
+def from_rival(winner: Candidate, rivals: Sequence[Candidate]) -> Estimates:
+    """A Szegő kernel alone can draw a broad resonance. It is then read from a pole or two that do nearly as well."""
+    if not isinstance(winner.model.components[-1], Szego):
+        return {}
     for each in rivals:
-        is_close = each.score > rivals[0].score - _NEARLY and each.model.data.is_log == rivals[0].model.data.is_log
-        if is_close and isinstance(each.model.components[-1], Poles):
-            found = {} if each is rivals[0] else from_summits([each])[0]
-            return {name: found[name] for name in ("poles", "residues") if name in found}
+        poles, is_close = each.model.components[-1], each.score > winner.score - _NEARLY
+        if is_close and isinstance(poles, Poles) and len(poles.poles) <= 2 and each.model.data is winner.model.data:
+            return {name: found for name, found in from_summits([each])[0].items() if name != "cables"}
     return {}
 
 
