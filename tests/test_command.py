@@ -4,6 +4,7 @@ import csv
 import json
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -197,3 +198,25 @@ def test_the_summary_says_what_was_read(folder, capsys):
         found["read"][:2] == ["the table at line 1", "x: column 'f (kHz)', in kHz"]
         and "sign turned" in found["read"][2]
     )
+
+
+@pytest.mark.parametrize(
+    ("flags", "views"),
+    [("", ["nyquist", "smith", "bode"]), ("--view smith", ["smith"] * 3), ("--view bode", ["bode"] * 3)],
+)
+def test_each_column_is_drawn_in_the_view_that_suits_it(flags, views, folder, monkeypatch):
+    def record(view, draw, *args, **options):
+        calls.append((view, options.get("z0")))
+        return draw(*args, **options)
+
+    calls, y = [], measured(resonator(HERTZ))[:, None] * [50, 1, 1j]
+    for view in ("bode", "nyquist", "smith"):
+        monkeypatch.setattr(gc.plot, view, partial(record, view, getattr(gc.plot, view)))
+    header = "f (Hz),Z re,Z im,S11 re,S11 im,S21 re,S21 im"
+    np.savetxt("three.csv", np.c_[HERTZ, y.view(float)], delimiter=",", header=header)
+    assert main(["fit", "three.csv", "--plot", "fit.png", *flags.split()]) == 0
+    assert calls == list(zip(views, [50 if views[0] == "smith" else None, None, None], strict=True))
+
+
+def test_a_view_needs_a_plot(folder, capsys):
+    assert main(["fit", "dut.s1p", "--view", "smith"]) != 0 and "--plot" in capsys.readouterr().err

@@ -24,8 +24,10 @@ from .ensemble import Ensemble
 
 _PLACES = ("poles", "frequencies", "cables", "shifts")
 _ROUNDING = 1e-12
-_NEARLY = 5.0
-"""In nats of score."""
+_NEARLY = 8.0
+"""In nats of score: about what a pole costs."""
+_FURTHEST_MOVE = 4.0
+"""Of a pole under a rival, in standard errors. One that has gone further has split, or taken another job."""
 _SCAN, _SCAN_DEPTH = 4.0 * 2 ** np.arange(8), 5.0
 """The distances at which a delay is tried, in standard errors, until the loss has risen by these nats."""
 
@@ -52,20 +54,21 @@ def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
     size = int(summits[0].model.roles().is_shared.sum())
     factors, slopes, information, pull = [], [], [], []
     for summit, order in zip(summits, orders, strict=True):
-        model, own = summit.model, len(order) - size
+        model = summit.model
         factors.append(torch.linalg.cholesky(_precision(summit, len(summits))[order][:, order]))
         slopes.append(_solved(factors[-1], (summit.gradient[0] * model.roles().is_place)[order, None]))
-        if not any(torch.equal(model.data.y, other.model.data.y) for other in summits[: len(factors) - 1]):
-            shared = factors[-1][own:, own:]  # a copy, as S12 may be of S21, tells nothing more
-            information.append(shared @ shared.mT)
-            pull.append(shared @ slopes[-1][own:])
+    for i in _distinct([each.model.data.y for each in summits]):
+        own = len(orders[i]) - size
+        shared = factors[i][own:, own:]
+        information.append(shared @ shared.mT)
+        pull.append(shared @ slopes[i][own:])
     pooled = torch.linalg.cholesky(torch.stack(information).sum(0))
     pooled_slope, found = _solved(pooled, torch.stack(pull).sum(0)), []
     for summit, order, factor, slope in zip(summits, orders, factors, slopes, strict=True):
         own = len(order) - size
         factor[own:, own:], slope[own:] = pooled, pooled_slope
         modes = _solved(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
-        values = summit.model.values - slope.mT @ modes
+        values = summit.model.values - slope.mT @ modes * summit.model.roles().is_place
         found.append(_estimates(summit.model, values, _with_scanned_delay(summit.model, modes), len(summits)))
     return found
 
@@ -92,7 +95,7 @@ def with_rivals(estimates: Estimates, ensemble: Ensemble) -> Estimates:
     for member, others in poles.items():
         if len(others) and member.is_log == ensemble.leader.is_log:
             moves = others[abs(others - own[:, None]).argmin(1)] - own
-            variances += member.weight * (moves * (abs(moves) < abs(own.imag))).view(float) ** 2
+            variances += member.weight * np.minimum(abs(moves.view(float)), _FURTHEST_MOVE * std.view(float)) ** 2
     return estimates | {"poles": Estimate(value, np.sqrt(variances).view(complex))}
 
 
@@ -116,12 +119,17 @@ def from_tied_models(models: Sequence[ComplexExactGP]) -> list[Estimates]:
     """The precisions of the poles and frequencies, which they share, add up."""
     found = [from_model(model) for model in models]
     for name in {"poles", "frequencies"} & set(found[0]):
-        stds = np.stack([each[name].std for each in found])
+        stds = np.stack([found[i][name].std for i in _distinct([model.train_targets for model in models])])
         with np.errstate(divide="ignore"):
             pooled = ((stds.view(float) ** -2).sum(0) ** -0.5).view(stds.dtype)
         for each in found:
             each[name] = each[name]._replace(std=pooled)
     return found
+
+
+def _distinct(columns: list[Tensor]) -> list[int]:
+    """A copy, as S12 may be of S21, tells nothing more."""
+    return list({column.cpu().numpy().tobytes(): i for i, column in enumerate(columns)}.values())
 
 
 def _precision(summit: Candidate, num_sharing: int) -> Tensor:

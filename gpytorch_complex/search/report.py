@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ class Report:
     weights: tuple[tuple[str, float], ...] = ()
     num_outliers: int = 0
     shared_with: tuple[int, ...] = ()
-    resonances: list[Resonance] = field(default_factory=list)
+    resonances: Sequence[Resonance] = ()
     frequency_stds: Any = None
     delay_stds: Any = None
 
@@ -91,7 +92,7 @@ class Report:
         if len(estimated("poles")[0]) and x.shape[1] == 1:
             rows = x[:, 0].argsort()[len(x) // 2 if leader.is_mirrored else 0 :]
             found = resonances(*estimated("poles"), estimated("residues")[0], x[rows, 0], y[rows], self.is_log)
-        return replace(self, resonances=found, frequency_stds=frequency_stds, delay_stds=delay_stds)
+        return replace(self, resonances=list(found), frequency_stds=frequency_stds, delay_stds=delay_stds)
 
     @property
     def winner(self) -> str:

@@ -19,6 +19,10 @@ _FAINT, _STEEP = 0.02, 0.4
 _OPPOSED = 5.0
 """All that is causal lies on one side of the axis. A pole with less than this many times the power of one across it,
 which is not much broader, shapes a ripple."""
+_BLIP = 20.0
+"""A pole with this many times less power than another cannot hide it."""
+_CANCELLED = 4.0
+"""A pole with this many times the power of the whole signal is cancelled by others."""
 
 
 class Resonance(NamedTuple):
@@ -78,14 +82,15 @@ def resonances(
         breadth, strength = peak.pole.imag / other.pole.imag, power[peak] / power[other]
         is_opposed = breadth < -0.5 and strength < _OPPOSED
         # A pole that seems the stronger, and yet is far less well known, is cancelled by the rest of the kernel.
-        return is_opposed or (abs(breadth) > 2 and strength > 1 and peak.relative_error > 2 * other.relative_error)
+        is_cancelled = abs(breadth) > 2 and 1 < strength < _BLIP and peak.relative_error > 2 * other.relative_error
+        return is_opposed or is_cancelled or power[peak] > _CANCELLED * np.mean(abs(y) ** 2)
 
     clear = sorted(filter(is_clear, peaks), key=lambda peak: -power[peak])
     found = [peak for peak in clear if not any(is_background(peak, other) for other in clear)]
     return [peak.resonance(is_log) for peak in found if peak.pole.imag * found[0].pole.imag > 0]
 
 
-def of_all(lists: Iterable[list[Resonance]]) -> list[Resonance]:
+def of_all(lists: Iterable[Iterable[Resonance]]) -> list[Resonance]:
     """Each resonance of columns that share their poles once, those that lead in any column first."""
     found: list[Resonance] = []
     for _, each in sorted((pair for column in lists for pair in enumerate(column)), key=lambda pair: pair[0]):
