@@ -38,6 +38,7 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/large.py
 	$(BENCH) benchmarks/linear_time.py
 	$(BENCH) benchmarks/bands.py
+	$(BENCH) benchmarks/resonances.py
 	$(BENCH) benchmarks/waits.py
 	$(BENCH) benchmarks/reading.py
 ifdef DATA

@@ -41,7 +41,7 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - In GPyTorch: [models.md, kernels.md, devices.md, large-data.md, streaming.md]
-  - The estimator and the command: [estimator.md, uncertainty.md, columns.md, command.md]
+  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, columns.md, command.md]
   - Details: [saving.md, limits.md, performance.md, paper.md, design.md]
   - API reference:
       - api/gc.md

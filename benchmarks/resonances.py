@@ -59,7 +59,7 @@ def measured(seed, kind, size, noise):
     sweep = sweeps.sweep(seed, kind, size, noise)
     report = gc.ComplexGPRegressor(random_state=0, progress=False).fit(sweep.f, sweep.y).report_
     found = [(each.frequency, each.q) for each in report.resonances]
-    row = {"kind": kind, "size": size, "noise": noise, "ours": errors(found, sweep), "seed": seed}
+    row = {"kind": kind, "size": size, "noise": noise, "ours": errors(found, sweep)}
     row |= {"missed": max(len(sweep.qs) - len(found), 0), "extra": max(len(found) - len(sweep.qs), 0)}
     row |= {"centre": [], "width": [], "Q": [], "delay": []}
     for centre, q in zip(sweep.centres, sweep.qs, strict=True) if found else ():
@@ -112,7 +112,6 @@ def main():
     groups |= {f"ripple, noise {noise}": [row for row in groups["ripple"] if row["noise"] == noise] for noise in NOISES}
     header = [f"{part}: {name}" for part in ("Q", "centre") for name in ("ours", "Qfactor", "vector fit")]
     print_table(["sweeps", *header], [error_row(*group) for group in groups.items()])
-    return rows
 
 
 if __name__ == "__main__":

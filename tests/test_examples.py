@@ -60,7 +60,9 @@ def test_botorch_finds_the_match():
 
 def test_paper_surface(tmp_path, capsys):
     paper_surface.main(["--draws", "1", "--output", str(tmp_path)])
-    assert "in 1 of 1 draws" in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == 4
+    printed = capsys.readouterr().out
+    assert "in 1 of 1 draws" in printed and len(list(tmp_path.glob("*.png"))) == 4
+    assert 0.02 < float(re.findall(r"\| Re mu \| (\S+)", printed)[1]) < 0.15
 
 
 def test_channel_equalisation(tmp_path, capsys, monkeypatch):

@@ -59,6 +59,14 @@ def test_a_plain_notch_has_the_errors_of_least_squares(is_given):
     assert f"Q {with_error(found.q, found.q_std)}" in repr(report)
 
 
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_a_scale_around_a_given_kernel_counts_in_its_residues(scale):
+    kernel, f = gc.kernels.ScaleKernel(gc.kernels.ResonanceKernel()).initialize(outputscale=scale), band(8, 41)
+    kernel.raw_outputscale.requires_grad_(False)
+    [found] = report_of(f, 1 - 0.5 * lorentzian(f, CENTRE, Q), 0.01, kernel=kernel).resonances
+    assert is_near(found.q, Q, found.q_std)
+
+
 def test_the_errors_of_mixed_sweeps_are_as_large_as_stated():
     scores = []
     for seed in range(16):

@@ -34,7 +34,8 @@ def run(options: argparse.Namespace, caught: list) -> None:
     summary["warnings"] = list(dict.fromkeys(_reworded(str(warning.message)) for warning in caught))
     for message in summary["warnings"]:
         print(f"{PROGRAM}: warning: {message}", file=sys.stderr)
-    text = json.dumps(summary, indent=2, allow_nan=False) if options.json else "\n".join(lines)
+    plain = json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN for an unknown error
+    text = json.dumps(plain, indent=2) if options.json else "\n".join(lines)
     encoding = sys.stdout.encoding or "utf-8"
     text = text if "±".encode(encoding, "ignore") else text.replace("±", "+/-")
     print(text.encode(encoding, "replace").decode(encoding))

@@ -24,7 +24,8 @@ def of(path: Path, model: Model) -> dict:
         is_frequency = Axis(data).hertz is not None
         num_cables = len(report.delays) - (0 if report.is_log else len(report.frequencies))
         as_delays = slice(0 if is_time else None if is_frequency else num_cables)
-        as_turns, lines = slice(num_cables if is_time else 0), slice(0 if is_frequency or report.is_log else None)
+        cable_turns = slice(num_cables if is_time else 0)
+        line_turns = slice(0 if is_frequency or report.is_log else None)
         columns.append(
             {
                 "name": name,
@@ -34,8 +35,8 @@ def of(path: Path, model: Model) -> dict:
                 "resonances": [] if is_time else [each._asdict() for each in report.resonances],
                 "delays": report.delays[as_delays].tolist(),
                 "delay_stds": report.delay_stds[as_delays].tolist(),
-                "frequencies": np.r_[-report.delays[as_turns], report.frequencies[lines]].tolist(),
-                "frequency_stds": np.r_[report.delay_stds[as_turns], report.frequency_stds[lines]].tolist(),
+                "frequencies": np.r_[-report.delays[cable_turns], report.frequencies[line_turns]].tolist(),
+                "frequency_stds": np.r_[report.delay_stds[cable_turns], report.frequency_stds[line_turns]].tolist(),
                 "noise_std": report.noise_std,
                 "gaps": int(np.isnan(data.y[:, i]).sum()),
                 "outliers": data.x[outliers[:, i]].tolist(),

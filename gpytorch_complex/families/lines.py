@@ -256,3 +256,9 @@ def _words_of_lines(kernel: kernels.SpectralMixtureKernel) -> str:
 @findings.register
 def _findings(kernel: kernels.SpectralMixtureKernel) -> dict[str, Tensor]:
     return {"frequencies": kernel.frequencies.squeeze(-1), "strengths": kernel.weights}
+
+
+@findings.register(kernels.ScaleKernel)
+@findings.register(stock.ScaleKernel)
+def _scale_findings(kernel: Any) -> dict[str, Tensor]:
+    return {"scale": kernel.outputscale}

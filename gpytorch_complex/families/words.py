@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from functools import singledispatch
 from typing import Any
@@ -14,6 +15,8 @@ from torch import Tensor
 from .. import kernels
 from ..kernels.base import ProductKernel, SumKernel
 
+_POWER_OF_SCALE = {"strengths": 1.0, "residues": 0.5}
+
 
 @singledispatch
 def words(kernel: Any) -> str:
@@ -24,14 +27,19 @@ def words(kernel: Any) -> str:
 
 @singledispatch
 def findings(kernel: Any) -> dict[str, Tensor]:
-    """What it has learned: `frequencies` and `strengths`, `poles` and `residues`, `cables`, `shifts`, `is_log`."""
+    """What it holds: `frequencies` and `strengths`, `poles` and `residues`, `cables`, `shifts`, `scale`, `is_log`."""
     return {}
 
 
 def gathered(model: Any, name: str) -> np.ndarray:
-    """One of the `findings`, from all of a model's kernels."""
-    found = [findings(module) for module in model.covar_module.modules()]
-    parts = [np.atleast_1d(each[name].detach().cpu().numpy()) for each in found if name in each]
+    """One of the `findings`, from all of a model's kernels. Sizes include the scales around their kernel."""
+    found = {f"{path}.": findings(module) for path, module in model.covar_module.named_modules(prefix="kernel")}
+    parts = []
+    for path, each in found.items():
+        if name in each:
+            scales = [outer["scale"] for start, outer in found.items() if "scale" in outer and path.startswith(start)]
+            value = each[name] * math.prod(scales) ** _POWER_OF_SCALE[name] if name in _POWER_OF_SCALE else each[name]
+            parts.append(np.atleast_1d(value.detach().cpu().numpy()))
     return np.concatenate(parts or [np.zeros(0)])
 
 

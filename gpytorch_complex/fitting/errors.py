@@ -109,15 +109,16 @@ class Laplace:
         """By central differences of the gradient, as the solvers have no second derivatives."""
         (loss, gradient), rows = self._evaluated(self.coordinates.origin), []
         for direction in torch.ones_like(gradient).diag():
+            rows.append(torch.zeros_like(gradient))
             for step in (_DIFFERENCE / 30**i for i in range(10)):  # a user's own parameter may have any scale
                 (ahead, rising), (behind, falling) = (self._evaluated(s * direction) for s in (step, -step))
                 if ahead + behind - 2 * loss < 1:
+                    rows[-1] = (rising - falling) / (2 * step)
                     break
-            rows.append((rising - falling) / (2 * step))
         # A parameter that is still running to a bound has as much curvature as slope, and that says nothing.
         curvature = torch.stack(rows) - gradient.abs().diag()
         is_felt = curvature.diagonal() > _WIDE**-2
-        return curvature * (is_felt & is_felt[:, None])
+        return torch.where(is_felt & is_felt[:, None], curvature, 0)
 
 
 def _covariance(curvature: Tensor, prior_width: float) -> Tensor:

@@ -1,9 +1,9 @@
-"""Where the poles, lines and delays lie and how surely, from the curvature at the winner's summit."""
+"""Where the poles, lines and delays lie and how surely, from the curvature at the summit of a fit."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -45,32 +45,14 @@ Estimates = dict[str, Estimate]
 
 @torch.inference_mode()
 def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
-    """For one column, or for columns that share a shape, about which their information adds up.
-
-    With a column's own values first, the last block of the Cholesky factor of its curvature holds what it tells about
-    the shared ones. One more Newton step is taken, as a climb stops short and a group is searched on few columns.
-    """
-    orders = [each.model.roles().is_shared.long().argsort(stable=True) for each in summits]
-    size = int(summits[0].model.roles().is_shared.sum())
-    factors, slopes, information, pull = [], [], [], []
-    for summit, order in zip(summits, orders, strict=True):
-        model = summit.model
-        factors.append(torch.linalg.cholesky(_precision(summit, len(summits))[order][:, order]))
-        slopes.append(_solved(factors[-1], (summit.gradient[0] * model.roles().is_place)[order, None]))
-    for i in _distinct([each.model.data.y for each in summits]):
-        own = len(orders[i]) - size
-        shared = factors[i][own:, own:]
-        information.append(shared @ shared.mT)
-        pull.append(shared @ slopes[i][own:])
-    pooled = torch.linalg.cholesky(torch.stack(information).sum(0))
-    pooled_slope, found = _solved(pooled, torch.stack(pull).sum(0)), []
-    for summit, order, factor, slope in zip(summits, orders, factors, slopes, strict=True):
-        own = len(order) - size
-        factor[own:, own:], slope[own:] = pooled, pooled_slope
-        modes = _solved(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
-        values = summit.model.values - slope.mT @ modes * summit.model.roles().is_place
-        found.append(_estimates(summit.model, values, _with_scanned_delay(summit.model, modes), len(summits)))
-    return found
+    """For one column, or for columns that share a shape. If the numbers fail, the fit stands without estimates."""
+    try:
+        return [
+            _estimates(summit.model, values, _with_scanned_delay(summit.model, modes), len(summits))
+            for summit, (values, modes) in zip(summits, _posteriors(summits), strict=True)
+        ]
+    except NUMERICAL_ERRORS:
+        return [{} for _ in summits]
 
 
 def from_rival(winner: Candidate, rivals: Sequence[Candidate]) -> Estimates:
@@ -127,7 +109,32 @@ def from_tied_models(models: Sequence[ComplexExactGP]) -> list[Estimates]:
     return found
 
 
-def _distinct(columns: list[Tensor]) -> list[int]:
+def _posteriors(summits: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each column's values, (1, p), and modes, (p, p): its errors are those rows times independent standard normals.
+
+    With a column's own values first, the last block of the Cholesky factor of its curvature holds what it tells about
+    the shared ones, and that adds up. The places take one more Newton step, as a climb stops short and a group is
+    searched on few of its columns.
+    """
+    roles = [summit.model.roles() for summit in summits]
+    orders = [each.is_shared.long().argsort(stable=True) for each in roles]
+    size, factors, slopes = int(roles[0].is_shared.sum()), [], []
+    for summit, each, order in zip(summits, roles, orders, strict=True):
+        factors.append(torch.linalg.cholesky(_precision(summit, len(summits))[order][:, order]))
+        slopes.append(_solved(factors[-1], (summit.gradient[0] * each.is_place)[order, None]))
+    shared = [slice(len(order) - size, None) for order in orders]
+    blocks = [
+        (factors[i][shared[i], shared[i]], slopes[i][shared[i]]) for i in _distinct(s.model.data.y for s in summits)
+    ]
+    pooled = torch.linalg.cholesky(torch.stack([factor @ factor.mT for factor, _ in blocks]).sum(0))
+    pooled_slope = _solved(pooled, torch.stack([factor @ slope for factor, slope in blocks]).sum(0))
+    for summit, each, order, factor, slope, last in zip(summits, roles, orders, factors, slopes, shared, strict=True):
+        factor[last, last], slope[last] = pooled, pooled_slope
+        modes = _solved(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
+        yield summit.model.values - slope.mT @ modes * each.is_place, modes
+
+
+def _distinct(columns: Iterable[Tensor]) -> list[int]:
     """A copy, as S12 may be of S21, tells nothing more."""
     return list({column.cpu().numpy().tobytes(): i for i, column in enumerate(columns)}.values())
 
@@ -150,10 +157,10 @@ def _with_scanned_delay(model: Model, modes: Tensor) -> Tensor:
 
     A leak past a peak passes for delay. The evidence then drops it, and the curvature alone would be far too sure.
     """
-    roles = model.roles()
-    is_delay = roles.is_place & ~roles.is_shared
     if not model.is_delayed:
         return modes
+    roles = model.roles()
+    is_delay = roles.is_place & ~roles.is_shared
     step = modes[:, is_delay].mT @ modes * roles.is_place / modes[:, is_delay].norm()  # the poles follow
 
     def loss(distance: float) -> float:
@@ -171,12 +178,12 @@ def _with_scanned_delay(model: Model, modes: Tensor) -> Tensor:
         return modes
     distances, heights = np.array(sorted(losses.items())).T
     fine = np.linspace(distances[0], distances[-1], 400)
+    # Linear in the square, which is exact for a parabola.
     chances = np.exp(heights.min() - np.interp(fine * abs(fine), distances * abs(distances), heights))
     return modes * torch.where(is_delay, max(1.0, math.sqrt(np.average(fine**2, weights=chances))), 1)
 
 
 def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) -> Estimates:
-    """The errors in `values`, (1, p), are the rows of `modes` times independent standard normals."""
     [units], moved = model.data.units, model.with_values(torch.cat([values, values + modes]))
     found = [each.places(units) for each in moved.components] + [{"cables": moved.delay / units.x_scale[0]}]
     widening = doubt.widening(int((~model.outlier_mask).sum()), doubt.degrees_of_freedom(model, num_sharing))

@@ -209,8 +209,18 @@ def test_the_search_runs_on_the_device(float64_device):
     here, there = (gc.ComplexGPRegressor(random_state=0, device=d).fit(F, y) for d in (None, float64_device))
     assert {parameter.device for parameter in there.model_.parameters()} == {float64_device}
     close(np.r_[there.predict(F + 0.05, return_std=True)], np.r_[here.predict(F + 0.05, return_std=True)], 1e-3)
+    np.testing.assert_allclose(there.report_[0].resonances, here.report_[0].resonances, 0.01)
     close(there.sample_y(F[:3] + 0.05), here.sample_y(F[:3] + 0.05), 1e-2)
     assert there.score(F, y) > 0.99 and there.report_[0].winner == here.report_[0].winner
+
+
+@pytest.mark.filterwarnings("ignore:The model is not at an optimum")
+def test_standard_errors_of_a_model_on_the_device(device):
+    here = gc.ComplexExactGP(X, Y, noise(), kernels.SpectralMixtureKernel(1))
+    gc.fit(here, progress=False)
+    found, expected = gc.standard_errors(copy.deepcopy(here).to(device)), gc.standard_errors(here)
+    assert {error.device for error in found.values()} == {device}
+    assert_alike([found["covar_module.frequencies"]], [expected["covar_module.frequencies"]], 0.01)
 
 
 def test_the_estimator_works_where_its_kernel_is(float64_device):
