@@ -147,3 +147,12 @@ def test_a_fit_too_large_for_memory_is_refused_at_once():
             log_likelihood(small)
         with gc.memory_limit(1):
             assert log_likelihood(small).isfinite()
+
+
+def test_three_lines_start_on_a_long_record():
+    t, frequencies = np.arange(1600) / 100, [-2.0, 0.5, 3.0]
+    y = np.exp(2j * np.pi * np.outer(t, frequencies)) @ [1, 0.7, 0.5]
+    kernel = gc.kernels.SpectralMixtureKernel(3, nu=1.5)
+    model = gc.ComplexExactGP(t, y, gc.FixedNoiseComplexGaussianLikelihood(0.01), kernel)
+    gc.fit(model, restarts=1, max_iterations=0, progress=False)
+    assert sorted(kernel.frequencies.flatten().tolist()) == pytest.approx(frequencies, abs=0.1)

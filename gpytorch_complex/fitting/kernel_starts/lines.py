@@ -56,7 +56,7 @@ def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -
         found.append((band.frequency[None], band.power.clamp(1e-3 * guess.power, guess.power)))
         if count < kernel.num_mixtures:
             gain = scans.waves(guess.x, band.frequency.view(1, 1)) * found[-1][1].sqrt()
-            so_far.append(Term(1.5, gain, x, 1 / lengthscale))
+            so_far.append(Term(1.5, gain, x, 1 / lengthscale.squeeze()))
             innovations = StateSpace(so_far, x, 0.03 * guess.power.expand_as(x)).whiten(guess.y[:, None])[:, 0]
     for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
         assign(kernel, name, torch.stack(values))
