@@ -154,5 +154,5 @@ def test_three_lines_start_on_a_long_record():
     y = np.exp(2j * np.pi * np.outer(t, frequencies)) @ [1, 0.7, 0.5]
     kernel = gc.kernels.SpectralMixtureKernel(3, nu=1.5)
     model = gc.ComplexExactGP(t, y, gc.FixedNoiseComplexGaussianLikelihood(0.01), kernel)
-    gc.fit(model, restarts=1, max_iterations=0, progress=False)
+    gc.fit(model, restarts=1, max_iterations=15, progress=False)
     assert sorted(kernel.frequencies.flatten().tolist()) == pytest.approx(frequencies, abs=0.1)

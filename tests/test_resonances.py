@@ -59,6 +59,14 @@ def test_a_plain_notch_has_the_errors_of_least_squares(is_given):
     assert f"Q {with_error(found.q, found.q_std)}" in repr(report)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_resonance_without_noise(is_given):
+    f, kernel = band(8, 31), gc.kernels.SzegoKernel() + gc.kernels.ResonanceKernel() if is_given else "auto"
+    [found] = report_of(f, 1 - 0.5 * lorentzian(f, CENTRE, Q), 0, kernel=kernel).resonances
+    assert is_near(found.q, Q, found.q_std) and found.q_std < 1e-5 * Q
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_a_scale_around_a_given_kernel_counts_in_its_residues(scale):
     kernel, f = gc.kernels.ScaleKernel(gc.kernels.ResonanceKernel()).initialize(outputscale=scale), band(8, 41)
@@ -122,7 +130,7 @@ def test_a_logarithmic_sweep_lists_what_rings_and_no_relaxation():
     [
         ([5 + 0.1j], [0.03], [1], [5]),
         ([5 + 0.1j], [0.04], [1], []),  # its width may be zero
-        ([5 + 0.1j], [np.inf], [1], []),
+        ([5 + 0.1j], [np.inf], [1], [5]),
         ([5 + 0.1j], [np.nan], [1], [5]),
         ([5 + 0.1j], [0], [0.025], [5]),
         ([5 + 0.1j], [0], [0.015], []),  # faint

@@ -21,10 +21,12 @@ from .coordinates import Coordinates, free_parameters
 from .fit import fitting_mode
 from .objective import Objective
 
-_DIFFERENCE = 0.01
-"""In natural steps. On clean data a smaller one would drown in the rounding of the gradient."""
-_WIDE, _WIDER = 10.0, 100.0
-"""Two prior widths, in natural steps. An error that depends on which is taken is not fixed by the data."""
+_CENTRAL, _FORWARD = (0.01, -0.01), (1e-4,)
+"""Differences, in natural steps. The second takes half the time, and on clean data drowns in rounding."""
+_SOUND, _DROWNED = 0.01, 0.25
+"""Asymmetries of a curvature, against its diagonal."""
+_NARROW, _WIDE, _WIDEST = 1.0, 10.0, 100.0
+"""Of priors, in natural steps. A variance that doubles from each to the next is not fixed by the data."""
 _MOST_TO_GAIN = 0.125
 """In nats: the optimum is then half a standard error away."""
 
@@ -74,20 +76,29 @@ def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
 class Laplace:
     """The normal distribution of a model's free parameters about their present values.
 
+    Args:
+        objective: Whose model is left as it is.
+        is_hurried: Try forward differences first. They serve for what is well known, and may miss what is not.
+
     Attributes:
         gain: The nats that a Newton step promises.
     """
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, is_hurried: bool = False) -> None:
         with fitting_mode(objective.model), iterative_solvers(False):
-            objective.loss()  # raises the cause, if it is not defined
             self.coordinates = Coordinates(objective)
-            _, gradient = self._evaluated(self.coordinates.origin)
+            if (start := self._evaluated(self.coordinates.origin)) is None:
+                objective.loss()  # raises the cause
+                raise ValueError("The priors rule out the present hyperparameters. Call gc.fit(gp) first.")
             objective.learns_noise = False  # the floor under the noise would pass for knowledge of it
-            curvature = self._curvature()
+            unfloored = self._evaluated(self.coordinates.origin) or start
+            curvature = self._curvature(*unfloored, _FORWARD) if is_hurried else None
+            if curvature is None or _asymmetries(curvature).max() > _SOUND:
+                curvature = self._curvature(*unfloored, _CENTRAL)
         self.slopes = self.coordinates.move_to(self.coordinates.origin)
-        self.wide, self.wider, near = (_covariance(curvature, width) for width in (_WIDE, _WIDER, 1.0))
-        self.gain = (gradient @ near @ gradient).item() / 2
+        curvature = _restricted(curvature, _asymmetries(curvature) < _DROWNED)
+        self.covariances = [_covariance(curvature, width) for width in (_NARROW, _WIDE, _WIDEST)]
+        self.gain = (start[1] @ self.covariances[0] @ start[1]).item() / 2
 
     def error_of(self, value: Tensor) -> Tensor:
         """Of any function of the parameters, to first order."""
@@ -98,27 +109,40 @@ class Laplace:
         rows = torch.stack(
             [self.coordinates.gradient_of(each, self.slopes, retain_graph=True) for each in value.flatten()]
         )
-        wide, wider = (((rows @ covariance) * rows).sum(1) for covariance in (self.wide, self.wider))
-        return torch.where((wider > 2 * wide) | ~(wide > 0), math.inf, wider.sqrt()).view_as(value)
+        narrow, wide, widest = (((rows @ covariance) * rows).sum(1) for covariance in self.covariances)
+        variance = torch.where(widest < 2 * wide, widest, torch.where(wide < 2 * narrow, wide, math.inf))
+        return variance.sqrt().view_as(value)
 
-    def _evaluated(self, point: Tensor) -> tuple[float, Tensor]:
+    def _evaluated(self, point: Tensor) -> tuple[float, Tensor] | None:
         found = self.coordinates.evaluate(point)
-        return (math.inf, point * 0) if found is None else (found[0], found[1]())
+        return None if found is None else (found[0], found[1]())
 
-    def _curvature(self) -> Tensor:
-        """By central differences of the gradient, as the solvers have no second derivatives."""
-        (loss, gradient), rows = self._evaluated(self.coordinates.origin), []
-        for direction in torch.ones_like(gradient).diag():
-            rows.append(torch.zeros_like(gradient))
-            for step in (_DIFFERENCE / 30**i for i in range(10)):  # a user's own parameter may have any scale
-                (ahead, rising), (behind, falling) = (self._evaluated(s * direction) for s in (step, -step))
-                if ahead + behind - 2 * loss < 1:
-                    rows[-1] = (rising - falling) / (2 * step)
-                    break
+    def _curvature(self, loss: float, gradient: Tensor, steps: tuple[float, ...]) -> Tensor:
+        """By differences of the gradient, as the solvers have no second derivatives."""
+
+        def change(direction: Tensor, step: float) -> Tensor:
+            for _ in range(10):  # within a standard error: a user's own parameter may have any scale
+                found = self.coordinates.evaluate(step * direction)
+                if found is not None and abs(found[0] - loss - step * gradient @ direction) < 0.5:
+                    return (found[1]() - gradient) / step
+                step /= 30
+            return 0 * gradient
+
+        axes = torch.ones_like(gradient).diag()
+        curvature = torch.stack([torch.stack([change(axis, step) for axis in axes]) for step in steps]).mean(0)
         # A parameter that is still running to a bound has as much curvature as slope, and that says nothing.
-        curvature = torch.stack(rows) - gradient.abs().diag()
-        is_felt = curvature.diagonal() > _WIDE**-2
-        return torch.where(is_felt & is_felt[:, None], curvature, 0)
+        curvature = curvature - gradient.abs().diag()
+        return _restricted(curvature, curvature.diagonal() > _WIDE**-2)
+
+
+def _restricted(curvature: Tensor, is_known: Tensor) -> Tensor:
+    return torch.where(is_known & is_known[:, None], curvature, 0)
+
+
+def _asymmetries(curvature: Tensor) -> Tensor:
+    """The error of the differences in each row."""
+    scale = (curvature.diagonal() + _WIDE**-2).rsqrt()
+    return ((curvature - curvature.mT) * scale * scale[:, None]).norm(dim=1)
 
 
 def _covariance(curvature: Tensor, prior_width: float) -> Tensor:

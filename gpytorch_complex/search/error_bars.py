@@ -87,7 +87,7 @@ def from_model(model: ComplexExactGP) -> Estimates:
     names = [name for name in _PLACES if any(name in each for each in found)]
     if not (names and any(parameter.requires_grad for parameter in model.covar_module.parameters())):
         return {}
-    laplace, estimates = Laplace(Objective(model)), {}
+    laplace, estimates = Laplace(Objective(model), is_hurried=True), {}
     with torch.enable_grad():
         found = [findings(module) for module in model.covar_module.modules()]
         for name in names:

@@ -43,7 +43,8 @@ class _Peak(NamedTuple):
 
     @property
     def relative_error(self) -> float:
-        return self.error.imag / abs(self.pole.imag)
+        """NaN, which fails no test, if the curvature gave none."""
+        return self.error.imag / abs(self.pole.imag) if math.isfinite(self.error.imag) else math.nan
 
     def resonance(self, is_log: bool) -> Resonance:
         pole, error = _exponential(self.pole, self.error) if is_log else (self.pole, self.error)
@@ -59,7 +60,7 @@ def resonances(
 
     Args:
         poles: On the kernel's axis, which is ln x if `is_log`.
-        errors: std(Re) + j std(Im) of each, or NaN.
+        errors: std(Re) + j std(Im) of each. Where it is not finite, the other rules decide.
         residues: Their sizes.
         x: Sorted.
         y: The data there.
@@ -67,7 +68,7 @@ def resonances(
     """
     axis = np.log(x) if is_log else x
     span, inside = np.ptp(axis), np.minimum(poles.real - axis[0], axis[-1] - poles.real)
-    has_flanks = (abs(poles.imag) > 0) & (abs(poles.imag) < np.minimum(4 * inside, span)) & ~np.isinf(errors)
+    has_flanks = (abs(poles.imag) > 0) & (abs(poles.imag) < np.minimum(4 * inside, span))
     poles, errors, residues = (each[has_flanks & (residues > 0)] for each in (poles, errors, residues))
     peaks = [_merged(poles[group], errors[group], residues[group]) for group in _told_apart(poles, errors)]
     power = {peak: np.var(peak.residue / (axis - peak.pole)) for peak in peaks}
