@@ -1,5 +1,6 @@
 """One small object of each kind that can be saved. Run this file to write a new format version's fixtures."""
 
+import pickle
 from pathlib import Path
 
 import gpytorch
@@ -93,4 +94,6 @@ if __name__ == "__main__":
     things = {name: build() for name, build in KINDS.items()}
     for name, thing in things.items():
         gc.save(thing, folder / f"{name}.pt")
+    for name in ("estimator", "estimator_shared", "network", "online_budget"):
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(things[name]))
     torch.save({name: behaviour(thing) for name, thing in things.items()}, folder / "predictions.pth")

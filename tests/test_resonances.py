@@ -246,6 +246,15 @@ def test_an_earlier_release_has_its_resonance_without_errors(name, suffix):
     assert report.delay_stds.shape == report.delays.shape and "resonance at 2.4" in repr(reports).replace("2.39", "2.4")
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_saved_estimator_keeps_its_errors():
+    path = Path(__file__).parent / "saved" / "version_3" / "estimator.pt"
+    [found], [pickled] = (
+        e.report_.resonances for e in (gc.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes()))
+    )
+    assert found == pickled and is_near(found.q, 12, found.q_std)
+
+
 @pytest.mark.parametrize(
     ("value", "std", "text"),
     [
