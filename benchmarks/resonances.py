@@ -10,6 +10,7 @@ import skrf
 import sweeps
 from joblib import Parallel, delayed
 from measuring import one_thread, print_table
+from scipy.stats import gmean
 from skrf.qfactor import Qfactor
 from skrf.vectorFitting import VectorFitting
 
@@ -18,6 +19,7 @@ import gpytorch_complex as gc
 SIZES, NOISES = (20, 61, 201, 2000), (0.001, 0.01, 0.05)
 METHODS = tuple(itertools.product(("NLQFIT6", "NLQFIT7", "NLQFIT8"), (False, True)))
 SPARE_POLES = (0, 1, 2, 4, 6)
+ROWS = ("flat", "cable", "ripple, notch", "ripple, peak", "pair")
 
 
 def by_qfactor(sweep, network, option):
@@ -44,12 +46,12 @@ def nearest(found, centre, q):
 
 
 def errors(found, sweep):
-    """Of each true resonance: in Q against Q, and in the centre against the width. A miss is an infinite error."""
+    """Of each true resonance: in Q against Q, and in the centre against the width. A miss counts as 1."""
     rows = []
     for centre, q in zip(sweep.centres, sweep.qs, strict=True):
         found_centre, found_q = found[nearest(found, centre, q)] if found else (np.inf, np.inf)
         rows.append([abs(found_q / q - 1), abs(found_centre - centre) * q / centre])
-    return np.nan_to_num(rows, nan=np.inf, posinf=np.inf)
+    return np.fmin(rows, 1)
 
 
 def measured(seed, kind, size, noise):
@@ -59,7 +61,8 @@ def measured(seed, kind, size, noise):
     sweep = sweeps.sweep(seed, kind, size, noise)
     report = gc.ComplexGPRegressor(random_state=0, progress=False).fit(sweep.f, sweep.y).report_
     found = [(each.frequency, each.q) for each in report.resonances]
-    row = {"kind": kind, "size": size, "noise": noise, "ours": errors(found, sweep)}
+    shape = "notch" if sweep.is_notch else "peak"
+    row = {"kind": f"{kind}, {shape}" if kind == "ripple" else kind, "ours": errors(found, sweep)}
     row |= {"missed": max(len(sweep.qs) - len(found), 0), "extra": max(len(found) - len(sweep.qs), 0)}
     row |= {"centre": [], "width": [], "Q": [], "delay": []}
     for centre, q in zip(sweep.centres, sweep.qs, strict=True) if found else ():
@@ -90,26 +93,25 @@ def coverage_row(label, rows):
 def error_row(label, rows):
     """Each peer has the setting that proves best on these very sweeps."""
 
-    def medians(method):
-        return np.median(np.concatenate([row[method] for row in rows]), 0)
+    def typical(method):
+        return gmean(np.concatenate([row[method] for row in rows]))
 
-    best = [medians("ours"), *(min(map(medians, options), key=np.prod) for options in (METHODS, SPARE_POLES))]
+    best = [typical("ours"), *(min(map(typical, options), key=np.prod) for options in (METHODS, SPARE_POLES))]
     return [label, *(f"{100 * each[part]:.2f}" for part in (0, 1) for each in best)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=20_000)
     args = parser.parse_args()
     cases = itertools.product(range(args.repeats), sweeps.KINDS, SIZES, NOISES)
     rows = Parallel(-1)(delayed(measured)(seed, *case[1:]) for seed, case in enumerate(cases, args.first_seed))
-    groups = {kind: [row for row in rows if row["kind"] == kind] for kind in sweeps.KINDS}
+    groups = {kind: [row for row in rows if row["kind"] == kind] for kind in ROWS}
     print("True values within two standard errors\n")
     header = ["sweeps", "count", "missed", "extra", "centre", "width", "Q", "delay"]
     print_table(header, [coverage_row(*group) for group in {**groups, "all": rows}.items()])
-    print("Median errors, in % of Q and of the width\n")
-    groups |= {f"ripple, noise {noise}": [row for row in groups["ripple"] if row["noise"] == noise] for noise in NOISES}
+    print("Geometric means of the errors, in % of Q and of the width\n")
     header = [f"{part}: {name}" for part in ("Q", "centre") for name in ("ours", "Qfactor", "vector fit")]
     print_table(["sweeps", *header], [error_row(*group) for group in groups.items()])
 

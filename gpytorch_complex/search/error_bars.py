@@ -161,7 +161,7 @@ def _with_scanned_delay(model: Model, modes: Tensor) -> Tensor:
         return modes
     roles = model.roles()
     is_delay = roles.is_place & ~roles.is_shared
-    step = modes[:, is_delay].mT @ modes * roles.is_place / modes[:, is_delay].norm()  # the poles follow
+    step = is_delay * modes[:, is_delay].norm()
 
     def loss(distance: float) -> float:
         with suppress(*NUMERICAL_ERRORS, TooSlowError):
