@@ -103,7 +103,7 @@ def error_row(label, rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=20_000)
+    parser.add_argument("--first-seed", type=int, default=30_000)
     args = parser.parse_args()
     cases = itertools.product(range(args.repeats), sweeps.KINDS, SIZES, NOISES)
     rows = Parallel(-1)(delayed(measured)(seed, *case[1:]) for seed, case in enumerate(cases, args.first_seed))

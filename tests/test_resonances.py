@@ -216,6 +216,14 @@ def test_a_mirrored_network_does_not_count_its_points_twice():
     assert "mirrored" in report.winner and is_near(found.q, 20, found.q_std) and found.q_std > 0.8 * plain.q_std
 
 
+def test_an_interpolant_that_takes_over_keeps_the_resonance_and_finds_none_in_a_step():
+    made = sweep(20050, "flat", 20, 0.05)
+    report = report_of(made.f, made.y, 0)
+    [found] = report.resonances
+    assert "interpolating" in report.winner and is_near(found.q, made.qs[0], found.q_std)
+    assert report_of(made.f, 1 + 1j * (made.f > 5e9), 0.02).resonances == []
+
+
 def test_a_whole_sweep():
     made = sweep(3, "cable", 2000, 0.01)
     report = gc.ComplexGPRegressor(random_state=0).fit(made.f, made.y).report_

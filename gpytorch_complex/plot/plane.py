@@ -27,6 +27,7 @@ def nyquist(
     """As for an impedance: -Im y upwards, on equal axes, with an estimator's `resonances` marked."""
     ax = _draw_path(curve_of(model, x, column, resonances), ax, level, np.conj)
     ax.set(xlabel="Re y", ylabel="-Im y")
+    ax.locator_params(nbins=5)  # those of milliohms are long
     return ax
 
 

@@ -56,11 +56,15 @@ def from_summits(summits: Sequence[Candidate]) -> list[Estimates]:
 
 
 def from_rival(winner: Candidate, rivals: Sequence[Candidate]) -> Estimates:
-    """A Szegő kernel alone can draw a broad resonance. It is then read from a pole or two that do nearly as well."""
-    if not isinstance(winner.model.components[-1], Szego):
+    """A Szegő kernel or an interpolant can draw a broad resonance without a pole.
+
+    It is then read from a pole or two that do nearly as well as the first of the rivals.
+    """
+    best = rivals[0]
+    if isinstance(winner.model.components[-1], Poles) or not isinstance(best.model.components[0], Szego):
         return {}
     for each in rivals:
-        poles, is_close = each.model.components[-1], each.score > winner.score - _NEARLY
+        poles, is_close = each.model.components[-1], each.score > best.score - _NEARLY
         if is_close and isinstance(poles, Poles) and len(poles.poles) <= 2 and each.model.data is winner.model.data:
             return {name: found for name, found in from_summits([each])[0].items() if name != "cables"}
     return {}

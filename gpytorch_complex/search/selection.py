@@ -145,7 +145,7 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
     kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
     interpolant = better_interpolant(final.leader) if is_whole else None
     rivals = doubt.weighted_rivals(final.tried if interpolant is None else [interpolant])
-    estimates = from_rival(rivals[0][0], [candidate for candidate, _ in rivals])
+    estimates = from_rival(rivals[0][0], [candidate for candidate, _ in doubt.weighted_rivals(final.tried)])
     symmetric = mirrored(rivals) if task.is_response and is_whole else {}
     rivals = doubt.weighted_rivals(list(symmetric)) if symmetric else rivals
     (winner, weight), is_mirrored = rivals[0], bool(symmetric)
