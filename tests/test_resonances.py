@@ -216,12 +216,20 @@ def test_a_mirrored_network_does_not_count_its_points_twice():
     assert "mirrored" in report.winner and is_near(found.q, 20, found.q_std) and found.q_std > 0.8 * plain.q_std
 
 
-def test_an_interpolant_that_takes_over_keeps_the_resonance_and_finds_none_in_a_step():
+def test_an_interpolant_that_takes_over_keeps_the_resonance():
     made = sweep(20050, "flat", 20, 0.05)
     report = report_of(made.f, made.y, 0)
     [found] = report.resonances
     assert "interpolating" in report.winner and is_near(found.q, made.qs[0], found.q_std)
-    assert report_of(made.f, 1 + 1j * (made.f > 5e9), 0.02).resonances == []
+
+
+def test_a_widely_linear_fit_has_the_resonance_of_an_imbalanced_receiver_and_none_in_a_step():
+    f = band(8, 40)
+    peak = lorentzian(f, CENTRE, Q)
+    imbalanced, step = report_of(f, peak + 0.15 * peak.conj(), 0.005), report_of(f, 1 + 1j * (f > CENTRE), 0.02)
+    [found] = imbalanced.resonances
+    assert is_near(found.q, Q, found.q_std) and step.resonances == []
+    assert all(report.winner.startswith("WidelyLinear") for report in (imbalanced, step))
 
 
 def test_a_whole_sweep():

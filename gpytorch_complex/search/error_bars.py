@@ -197,6 +197,10 @@ def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) ->
         rows = torch.cat([each[name] for each in found if name in each], 1).cpu().numpy()
         changes = np.ascontiguousarray(rows[1:] - rows[0]).view(float)
         estimates[name] = Estimate(rows[0], (hidden_noise * np.linalg.norm(changes, axis=0)).view(rows.dtype))
+    if model.is_widely_linear and "poles" in estimates:  # b conj(g) has the poles of g across the axis
+        (poles, errors), (residues, stds), b = estimates["poles"], estimates["residues"], model.mixing.norm().item()
+        estimates["poles"] = Estimate(np.r_[poles, poles.conj()], np.r_[errors, errors])
+        estimates["residues"] = Estimate(np.r_[residues, b * residues], np.r_[stds, b * stds])
     return estimates
 
 
