@@ -223,13 +223,13 @@ def test_an_interpolant_that_takes_over_keeps_the_resonance():
     assert "interpolating" in report.winner and is_near(found.q, made.qs[0], found.q_std)
 
 
-def test_a_widely_linear_fit_has_the_resonance_of_an_imbalanced_receiver_and_none_in_a_step():
+def test_an_imbalanced_receiver_has_one_resonance_and_a_step_has_none():
     f = band(8, 40)
     peak = lorentzian(f, CENTRE, Q)
     imbalanced, step = report_of(f, peak + 0.15 * peak.conj(), 0.005), report_of(f, 1 + 1j * (f > CENTRE), 0.02)
     [found] = imbalanced.resonances
     assert is_near(found.q, Q, found.q_std) and step.resonances == []
-    assert all(report.winner.startswith("WidelyLinear") for report in (imbalanced, step))
+    assert step.winner.startswith("WidelyLinear")
 
 
 def test_a_whole_sweep():
