@@ -59,7 +59,8 @@ class Coordinates:
         parameters = [axis.parameter for axis in self.axes]
         with users_precision():
             grads = torch.autograd.grad(value, parameters, retain_graph=retain_graph, materialize_grads=True)
-        return torch.cat([(_as_real(grad) * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)])
+        parts = [(_as_real(grad) * slope).flatten() for grad, slope in zip(grads, slopes, strict=True)]
+        return torch.cat(parts).detach()  # older releases of torch give the zeros of an unused parameter a graph
 
 
 class _Axis:
