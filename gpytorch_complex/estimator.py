@@ -133,10 +133,9 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.outliers_ = np.zeros((n, len(models)) if self._has_columns() else n, bool)
             self._ensembles = [Ensemble(Member(model)) for model in models]
             self._outlier_points = [[model.train_inputs[0][:0], model.train_targets[:0]] for model in models]
-        reports: Any = [] if not hasattr(self, "report_") else self.report_ if self._has_columns() else [self.report_]
-        if reports and reports[0].delay_stds is None:
-            reports = [old.with_estimates(each.leader, {}) for old, each in zip(reports, self._ensembles, strict=True)]
-            self.report_ = self._per_column(Reports(reports))
+        if hasattr(self, "report_") and self._reports()[0].delay_stds is None:
+            pairs = zip(self._reports(), self._ensembles, strict=True)
+            self.report_ = self._per_column(Reports(old.with_estimates(each.leader, {}) for old, each in pairs))
 
     @property
     def kernel_(self) -> Any:
@@ -223,6 +222,9 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _models(self) -> list:
         return [ensemble.leader.model for ensemble in self._fitted_ensembles()]
+
+    def _reports(self) -> list:
+        return self.report_ if isinstance(self.report_, list) else [self.report_]
 
     def _fitted_ensembles(self) -> list[Ensemble]:
         if not hasattr(self, "model_"):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from reference import complex_normal
 
 KINDS = ("flat", "cable", "ripple", "pair")
 
@@ -21,7 +22,7 @@ def lorentzian(f, centre, q):
 
 
 def noise(rng, size, rms):
-    return rms * (rng.standard_normal(size) + 1j * rng.standard_normal(size)) / np.sqrt(2)
+    return rms * complex_normal(rng, *np.atleast_1d(size))
 
 
 def sweep(seed, kind, num_points, rms):

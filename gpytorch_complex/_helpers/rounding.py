@@ -3,9 +3,9 @@
 import math
 
 
-def with_error(value: float, std: float | None) -> str:
+def with_error(value: float, std: float) -> str:
     """As in `7455 ± 2`. The error keeps one digit, or two where one would understate it by up to a third."""
-    if std is None or not 0 < std < math.inf:
+    if not 0 < std < math.inf:
         return f"{value:.6g}" + (" ± inf" if std == math.inf else "")
     std = max(std, 1e-14 * abs(value))
     last = math.floor(math.log10(std / 1.5))

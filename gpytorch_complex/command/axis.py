@@ -66,7 +66,7 @@ class Axis:
         digits = 5 + max(0, math.ceil(math.log10(narrowness or 1)))
         return with_prefix(x * self.hertz, "Hz", digits) if self.hertz else f"{x:.{digits}g} {self.data.x_unit}".strip()
 
-    def measured(self, x: float, std: float | None) -> str:
+    def measured(self, x: float, std: float) -> str:
         if not std:
             return self.text(x)
         if self.hertz:

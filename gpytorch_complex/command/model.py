@@ -34,7 +34,7 @@ class Model:
 
     @property
     def reports(self) -> list:
-        return report if isinstance(report := self.estimator.report_, list) else [report]
+        return self.estimator._reports()
 
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation of a new measurement, each (m, columns)."""

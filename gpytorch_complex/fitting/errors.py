@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._helpers.precision import in_full_precision
+from .._helpers.tensors import cast
 from ..embedding import from_pairs, to_pairs
 from ..likelihoods import ImproperGaussianLikelihood
 from ..models import ComplexSparseGP
@@ -67,9 +68,7 @@ def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
         for path, module, name, _ in free_parameters(model):
             plain = _plain_name(module, name)
             error = laplace.error_of(getattr(module, plain))
-            errors[path.removesuffix(name) + plain] = error.to(
-                like.device, like.dtype.to_complex() if error.is_complex() else like.dtype
-            )
+            errors[path.removesuffix(name) + plain] = cast(error, like.dtype, like.device)
     return errors
 
 

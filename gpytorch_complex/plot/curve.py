@@ -38,20 +38,19 @@ class Curve(NamedTuple):
 def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> Curve:
     """With resonances, it gains the points that trace their loops."""
     predict, outliers, resonances = None, (np.zeros(0), np.zeros(0, complex)), []
-    model, is_mirrored = getattr(model, "estimator_", model), False
+    model, rows = getattr(model, "estimator_", model), slice(None)
     if hasattr(model, "_fitted_ensembles"):
         ensemble, outliers = model._fitted_ensembles()[column], model._outlier_points[column]
         if ensemble.is_unobserved:
             raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
         if with_resonances:
-            resonances = (model.report_[column] if isinstance(model.report_, list) else model.report_).resonances
-        is_mirrored = ensemble.leader.is_mirrored
+            resonances = model._reports()[column].resonances
+        rows = ensemble.leader.measured
         model, predict = ensemble.leader.model, partial(ensemble, known=Moments(torch.zeros(1, dtype=torch.float64)))
     x_data, y_data = np.zeros(0), np.zeros(0, complex)
     if getattr(model, "train_inputs", None) is not None:
-        x_data, y_data = _real_vector(model.train_inputs[0]), as_array(model.train_targets, "y")
-        is_measured = ~np.isnan(y_data) & (np.arange(len(y_data)) >= len(y_data) // 2 if is_mirrored else True)
-        x_data, y_data = x_data[is_measured], y_data[is_measured]
+        x_data, y_data = _real_vector(model.train_inputs[0])[rows], as_array(model.train_targets, "y")[rows]
+        x_data, y_data = x_data[~np.isnan(y_data)], y_data[~np.isnan(y_data)]
     elif x is None:
         raise ValueError("x is missing, and this model holds no training data to take a range from. Pass x.")
     is_outlier = np.arange(len(x_data) + len(outliers[0])) >= len(x_data)

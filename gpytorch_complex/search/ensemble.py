@@ -50,6 +50,11 @@ class Member(nn.Module):
         self.mean_prior, self.is_log, self.learned_noise = mean_prior, is_log, learned_noise
         self.is_mirrored = is_mirrored
 
+    @property
+    def measured(self) -> slice:
+        """The rows of its model's data that are no mirror image."""
+        return slice(len(self.model.train_targets) // 2 if self.is_mirrored else 0, None)
+
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
         return self.model.eval()(self._within_reach(x))
 

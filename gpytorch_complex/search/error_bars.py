@@ -19,11 +19,13 @@ from ..families.words import findings, gathered
 from ..fitting.errors import Laplace
 from ..fitting.objective import Objective, TooSlowError
 from ..models import ComplexExactGP
+from ..operators.cholesky import whiten
 from . import doubt
 from .ensemble import Ensemble
 
 _PLACES = ("poles", "frequencies", "cables", "shifts")
 _ROUNDING = 1e-12
+"""Added to a curvature, against its diagonal, so that rounding cannot leave it indefinite."""
 _NEARLY = 8.0
 """In nats of score: about what a pole costs."""
 _FURTHEST_MOVE = 4.0
@@ -125,16 +127,16 @@ def _posteriors(summits: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]
     size, factors, slopes = int(roles[0].is_shared.sum()), [], []
     for summit, each, order in zip(summits, roles, orders, strict=True):
         factors.append(torch.linalg.cholesky(_precision(summit, len(summits))[order][:, order]))
-        slopes.append(_solved(factors[-1], (summit.gradient[0] * each.is_place)[order, None]))
+        slopes.append(whiten(factors[-1], (summit.gradient[0] * each.is_place)[order, None]))
     shared = [slice(len(order) - size, None) for order in orders]
     blocks = [
         (factors[i][shared[i], shared[i]], slopes[i][shared[i]]) for i in _distinct(s.model.data.y for s in summits)
     ]
     pooled = torch.linalg.cholesky(torch.stack([factor @ factor.mT for factor, _ in blocks]).sum(0))
-    pooled_slope = _solved(pooled, torch.stack([factor @ slope for factor, slope in blocks]).sum(0))
+    pooled_slope = whiten(pooled, torch.stack([factor @ slope for factor, slope in blocks]).sum(0))
     for summit, each, order, factor, slope, last in zip(summits, roles, orders, factors, slopes, shared, strict=True):
         factor[last, last], slope[last] = pooled, pooled_slope
-        modes = _solved(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
+        modes = whiten(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
         yield summit.model.values - slope.mT @ modes * each.is_place, modes
 
 
@@ -202,7 +204,3 @@ def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) ->
         estimates["poles"] = Estimate(np.r_[poles, poles.conj()], np.r_[errors, errors])
         estimates["residues"] = Estimate(np.r_[residues, b * residues], np.r_[stds, b * stds])
     return estimates
-
-
-def _solved(lower: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(lower, right, upper=False)

@@ -90,7 +90,7 @@ class Report:
         delay_stds = _delays(error("cables"), frequency_stds, error("shifts"), self.is_log)
         x, y, found = _numpy(leader.model.train_inputs[0]), _numpy(leader.model.train_targets), self.resonances
         if len(estimated("poles")[0]) and x.shape[1] == 1:
-            rows = x[:, 0].argsort()[len(x) // 2 if leader.is_mirrored else 0 :]
+            rows = x[:, 0].argsort()[leader.measured]
             found = resonances(*estimated("poles"), estimated("residues")[0], x[rows, 0], y[rows], self.is_log)
         return replace(self, resonances=list(found), frequency_stds=frequency_stds, delay_stds=delay_stds)
 

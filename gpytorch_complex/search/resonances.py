@@ -72,22 +72,25 @@ def resonances(
     poles, errors, residues = (each[has_flanks & (residues > 0)] for each in (poles, errors, residues))
     peaks = [_merged(poles[group], errors[group], residues[group]) for group in _told_apart(poles, errors)]
     power = {peak: np.var(peak.residue / (axis - peak.pole)) for peak in peaks}
+    size = abs(y)
+    typical_size, variance, total_power = np.median(size), np.var(y), np.mean(size**2)
 
     def is_clear(peak: _Peak) -> bool:
-        half_width, level = abs(peak.pole.imag), max(np.interp(peak.pole.real, axis, abs(y)), np.median(abs(y)))
+        half_width, level = abs(peak.pole.imag), max(np.interp(peak.pole.real, axis, size), typical_size)
         is_high = peak.residue / half_width > level * max(_FAINT, _STEEP * half_width / span)
-        rings = x[0] < 0 or peak.resonance(is_log).q > 1
-        return (is_high or power[peak] > np.var(y) / 2) and rings and not _SIGMAS * peak.relative_error > 1
+        rings = x[0] < 0 or peak.resonance(is_log).q > 1  # below a Q of 1 nothing does
+        return (is_high or power[peak] > variance / 2) and rings and not _SIGMAS * peak.relative_error > 1
 
     def is_background(peak: _Peak, other: _Peak) -> bool:
         breadth, strength = peak.pole.imag / other.pole.imag, power[peak] / power[other]
         is_opposed = breadth < -0.5 and strength < _OPPOSED
         # A pole that seems the stronger, and yet is far less well known, is cancelled by the rest of the kernel.
         is_cancelled = abs(breadth) > 2 and 1 < strength < _BLIP and peak.relative_error > 2 * other.relative_error
-        return is_opposed or is_cancelled or power[peak] > _CANCELLED * np.mean(abs(y) ** 2)
+        return is_opposed or is_cancelled
 
     clear = sorted(filter(is_clear, peaks), key=lambda peak: -power[peak])
-    found = [peak for peak in clear if not any(is_background(peak, other) for other in clear)]
+    possible = [peak for peak in clear if not power[peak] > _CANCELLED * total_power]
+    found = [peak for peak in possible if not any(is_background(peak, other) for other in clear)]
     return [peak.resonance(is_log) for peak in found if peak.pole.imag * found[0].pole.imag > 0]
 
 

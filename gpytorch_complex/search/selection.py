@@ -144,8 +144,9 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
     [data] = [each for each in axes if each.is_log == leader.data.is_log]
     kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
     interpolant = better_interpolant(final.leader) if is_whole else None
-    rivals = doubt.weighted_rivals(final.tried if interpolant is None else [interpolant])
-    estimates = from_rival(rivals[0][0], [candidate for candidate, _ in doubt.weighted_rivals(final.tried)])
+    searched = doubt.weighted_rivals(final.tried)
+    rivals = searched if interpolant is None else [(interpolant, 1.0)]
+    estimates = from_rival(rivals[0][0], [candidate for candidate, _ in searched])
     symmetric = mirrored(rivals) if task.is_response and is_whole else {}
     rivals = doubt.weighted_rivals(list(symmetric)) if symmetric else rivals
     (winner, weight), is_mirrored = rivals[0], bool(symmetric)
