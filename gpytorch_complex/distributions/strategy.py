@@ -19,21 +19,22 @@ from torch import Tensor
 
 from .._helpers.precision import in_full_precision
 from ..embedding import Moments, deinterleave, diagonal_blocks
-from ..operators import IndependentOperator, KernelOperator, LinearTimeOperator, cholesky, evaluate, select, widest
+from ..operators import IndependentOperator, KernelOperator, StructuredOperator, cholesky, evaluate, select, widest
 from ..operators.forms import require_observed
 from ..operators.linear_time import terms_at
+from ..operators.on_grid import GridSolver
 from ..operators.state_space import StateSpace
 from ..settings import ITERATIVE
-from .linear_time import LinearTimeConditional
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional
+from .structured import StructuredConditional
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
     """Ours, or GPyTorch's inside `iterative_solvers()`."""
     if ITERATIVE.get():
         return DefaultPredictionStrategy(inputs, prior, targets, likelihood)
-    return LinearTimeStrategy.of(inputs, prior, targets, likelihood) or ExactStrategy(
+    return StructuredStrategy.of(inputs, prior, targets, likelihood) or ExactStrategy(
         inputs, prior, targets, likelihood
     )
 
@@ -165,11 +166,11 @@ class ExactStrategy:
         """A copied model starts without a cache, as GPyTorch's do."""
 
 
-class LinearTimeStrategy(ExactStrategy):
+class StructuredStrategy(ExactStrategy):
     """The same without a dense factor. What its solver cannot do is left to the dense strategy."""
 
-    noisy: LinearTimeOperator
-    linear: LinearTimeConditional
+    noisy: StructuredOperator
+    linear: StructuredConditional
 
     def __init__(self, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
         self._observe(prior, targets, likelihood)
@@ -179,7 +180,7 @@ class LinearTimeStrategy(ExactStrategy):
     def of(cls, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy | None:
         with _cache_grad_mode():
             covariance = likelihood(prior, inputs).lazy_covariance_matrix
-            if not isinstance(covariance, LinearTimeOperator) or covariance.batch_shape:
+            if not isinstance(covariance, StructuredOperator) or covariance.batch_shape:
                 return None
             strategy = cls(inputs, prior, targets, likelihood)
             if strategy.observed is not None and strategy.observed.dim() > 1:
@@ -188,10 +189,11 @@ class LinearTimeStrategy(ExactStrategy):
             # A copy made in this grad mode, whichever the prior was made in.
             x = covariance.signal.x1[rows].clone()
             signal = KernelOperator(x, x, kernel=covariance.signal.kernel, **covariance.signal.params)
-            strategy.noisy = LinearTimeOperator(signal, covariance.noise.map(lambda moment: moment[rows]))
-            if strategy.noisy.solver is None:
-                return None
-            strategy.linear = LinearTimeConditional(strategy.noisy.solver, signal, strategy.residual[..., rows])
+            strategy.noisy = StructuredOperator(signal, covariance.noise.map(lambda moment: moment[rows]))
+            solver = strategy.noisy.solver
+            if solver is None or (isinstance(solver, GridSolver) and torch.is_grad_enabled()):
+                return None  # the variances on a grid have no gradient in the hyperparameters
+            strategy.linear = StructuredConditional(solver, signal, strategy.residual[..., rows])
         return strategy
 
     @cached_property
@@ -214,7 +216,7 @@ class LinearTimeStrategy(ExactStrategy):
     @cached_property
     @in_full_precision
     def given_ones(self) -> tuple[Callable, Tensor]:
-        linear = LinearTimeConditional(self.linear.solver, self.linear.signal, torch.ones_like(self.residual))
+        linear = StructuredConditional(self.linear.solver, self.linear.signal, torch.ones_like(self.residual))
         return linear.predict, linear.fit.weights().real.sum()
 
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:

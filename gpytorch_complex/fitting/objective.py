@@ -17,13 +17,16 @@ from ..embedding import from_pairs
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
 from ..operators import (
-    LinearTimeOperator,
     NoisyOperator,
     ProductOperator,
+    StructuredOperator,
     linear_time,
 )
-from ..operators.linear_time import Solver
+from ..operators.on_grid import GridSolver
+from ..operators.state_space import StateSpace
+from ..operators.structured import Solver
 
+SCREENING_SIZE = 1000
 _PROBE = 256
 
 
@@ -56,15 +59,22 @@ class Objective:
 
     @torch.no_grad()
     def solver(self) -> Solver | None:
-        """The one that takes linear time, if the present hyperparameters have one."""
+        """The one that forms no dense matrix, if the present hyperparameters have one."""
         marginal = None if self.is_sparse else self.marginal()
         return getattr(marginal and marginal.lazy_covariance_matrix, "solver", None)
+
+    def is_quick(self) -> bool:
+        """Whether all its points cost no more than a dense step on `SCREENING_SIZE`, or time linear in their number."""
+        solver = self.solver()
+        return (
+            solver.grid.cost <= SCREENING_SIZE**3 if isinstance(solver, GridSolver) else isinstance(solver, StateSpace)
+        )
 
     @torch.no_grad()
     def has_terms(self) -> bool:
         """Whether some hyperparameters may have one."""
         covariance = self.marginal().lazy_covariance_matrix
-        return isinstance(covariance, LinearTimeOperator) and linear_time.terms_at(covariance.signal) is not None
+        return isinstance(covariance, StructuredOperator) and linear_time.terms_at(covariance.signal) is not None
 
     @users_precision()
     def prior(self) -> ComplexMultivariateNormal:

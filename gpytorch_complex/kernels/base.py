@@ -33,6 +33,7 @@ from ..operators.deferred import points_as_batch
 from ..operators.forms import outermost_kernels, refuse_stock_variational
 from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, copy_with, declare
+from .separable import column_groups
 
 
 class ComplexKernel(ComplexModule, Kernel):
@@ -80,6 +81,11 @@ class ComplexKernel(ComplexModule, Kernel):
     def terms_of(root: Kernel, x: Tensor) -> list[Term] | None:
         """How operators ask for `terms`, of a kernel whose active_dims are applied."""
         return terms(root, cast(x, precision_of(x, *root.parameters())))
+
+    @staticmethod
+    def factors_of(root: Kernel, num_dims: int) -> tuple[list[list[int]], Callable[[Tensor], Tensor] | None]:
+        """How operators ask over which groups of columns such a kernel is a product, and behind what carrier."""
+        return [sorted(group) for group in column_groups(root, list(range(num_dims)), selected=True)], None
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
         """The dense complex K, (..., n, m)."""
@@ -171,6 +177,7 @@ class ScaleKernel(WrapperKernel):
         base_kernel: A complex kernel.
     """
 
+    _combines = "product"
     outputscale = Hyperparameter(Unit(y=2), positive=True)
 
     def __init__(
@@ -189,6 +196,8 @@ class ScaleKernel(WrapperKernel):
 class ConjugateKernel(WrapperKernel):
     """conj(k(x, x'))."""
 
+    _combines = "product"
+
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return moments(self.base_kernel, x1, x2).map(torch.conj)
 
@@ -206,6 +215,8 @@ class _CombinedKernel(ComplexKernel):
 class SumKernel(_CombinedKernel):
     """The kernel of a sum of independent processes."""
 
+    _combines = "sum"
+
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return _summed(self.kernels, x1, x2)
 
@@ -215,6 +226,8 @@ class SumKernel(_CombinedKernel):
 
 class ProductKernel(_CombinedKernel):
     """The kernel of a product of independent processes; proper if any factor is."""
+
+    _combines = "product"
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         return reduce(Moments.times, (moments(kernel, x1, x2) for kernel in self.kernels))

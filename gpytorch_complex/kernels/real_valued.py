@@ -27,6 +27,8 @@ class RealValuedKernel(ComplexKernel):
         base_kernel: A real GPyTorch kernel. Its `ard_num_dims` and `active_dims` count complex columns.
     """
 
+    _combines = "product"
+
     def __init__(self, base_kernel: stock.Kernel, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.base_kernel = require_real(base_kernel)

@@ -15,6 +15,8 @@ class LogInputKernel(WrapperKernel):
         base_kernel: k, whose hyperparameters are in units of ln x.
     """
 
+    _combines = "product"
+
     def warp(self, x: Tensor) -> Tensor:
         message = "This model works on log x, so x must be positive. Remove inputs that are <= 0."
         refuse_if(real_inputs(self, x) <= 0, lambda: ValueError(message))

@@ -11,7 +11,7 @@ from .deferred import (
     snapshot,
 )
 from .forms import ComplexOperator, EmbeddingOperator, ImproperOperator, RealOperator, evaluate, widest
-from .linear_time import LinearTimeOperator, with_noise
+from .structured import StructuredOperator, with_noise
 
 __all__ = [
     "ComplexOperator",
@@ -20,7 +20,7 @@ __all__ = [
     "ImproperOperator",
     "IndependentOperator",
     "KernelOperator",
-    "LinearTimeOperator",
+    "StructuredOperator",
     "NoisyOperator",
     "ProductOperator",
     "RealOperator",

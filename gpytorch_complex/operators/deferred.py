@@ -269,7 +269,13 @@ class NoisyOperator(DeferredOperator):
         return self.evaluated.marginals if "evaluated" in vars(self) else marginals(self.signal).plus(self.noise)
 
     def _select(self, points: Points) -> NoisyOperator:
-        return NoisyOperator(select(self.signal, points, points), self.noise.map(lambda moment: moment[..., points]))
+        signal = select(self.signal, points, points)
+
+        def at_points(moment: Tensor) -> Tensor:  # one noise for all stays one value, as the Kronecker form needs
+            is_one = moment.stride(-1) == 0
+            return moment[..., :1].expand(*moment.shape[:-1], signal.size(-1) // 2) if is_one else moment[..., points]
+
+        return NoisyOperator(signal, self.noise.map(at_points))
 
 
 def select(operator: LinearOperator, rows: Points, columns: Points) -> LinearOperator:

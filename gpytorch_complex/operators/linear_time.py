@@ -1,22 +1,13 @@
-"""The fourth stored form: a noisy covariance on one real input, held as its terms and solved in time linear in n."""
+"""The fourth stored form: a kernel of one real input, plus noise, held as its terms and solved in time linear in n."""
 
 from __future__ import annotations
-
-import math
-from functools import cached_property
-from typing import Any
 
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from .._helpers.precision import in_full_precision
-from .._helpers.waits import checked_together
-from ..embedding import PART_SHARE, Moments, Points
-from ..settings import ITERATIVE
-from .deferred import NoisyOperator
-from .forms import ComplexOperator, _as_columns, outermost_kernels, require_observed
+from .forms import outermost_kernels
 from .low_rank import TOLERANCE, LowRank
 from .state_space import StateSpace, num_states
 from .terms import CAUCHY, CONSTANT, Term
@@ -54,67 +45,3 @@ def terms_at(signal: LinearOperator, x: Tensor | None = None) -> list[Term] | No
         # Phases count from the first point, which must be the same for all.
         terms = first.terms_of(signal.kernel, centres if x is None else torch.cat([centres[:1], x]))
         return terms if terms is None or x is None else [term.at(slice(1, None)) for term in terms]
-
-
-def with_noise(signal: LinearOperator, noise: Moments) -> NoisyOperator:
-    """signal + noise, in the form that is fastest."""
-    is_long = isinstance(signal, LazyEvaluatedKernelTensor) and signal.x1.size(-2) >= FEWEST_POINTS
-    is_plain = noise.pseudo_covariance is None and noise.covariance.dim() == 1
-    if is_long and is_plain and (signal.x1 is signal.x2 or torch.equal(signal.x1, signal.x2)):
-        return LinearTimeOperator(signal, noise)
-    return NoisyOperator(signal, noise)
-
-
-class LinearTimeOperator(NoisyOperator):
-    """It solves by its `solver`. Where it has none, and for all else, it is the dense operator."""
-
-    @cached_property
-    def solver(self) -> Solver | None:
-        with torch.set_grad_enabled(self._records_grad), checked_together():
-            return solver_for(terms_at(self.signal), self.signal.x2[..., 0], self.noise.covariance)
-
-    def _solves(self) -> bool:
-        return not ITERATIVE.get() and self.solver is not None
-
-    def require_memory(self) -> None:
-        if not self._solves():
-            super().require_memory()
-
-    def evaluate_kernel(self) -> LinearOperator:
-        return self if self._solves() else super().evaluate_kernel()
-
-    def _select(self, points: Points) -> LinearOperator:
-        part = super()._select(points)
-        return with_noise(part.signal, part.noise)
-
-    @in_full_precision
-    def inv_quad_logdet(
-        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
-    ) -> tuple[Any, Any]:
-        if self.solver is None or not self._solves():
-            return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
-        rhs = self.noise.covariance.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
-        require_observed(rhs)
-        quadratic, stored_logdet = self.solver.quadratic_and_logdet(self._packed(rhs))
-        quadratic = quadratic.view(*rhs.shape[:-2], -1) / PART_SHARE
-        return (
-            None if inv_quad_rhs is None else quadratic.sum(-1) if reduce_inv_quad else quadratic,
-            2 * stored_logdet + self.size(-1) * math.log(PART_SHARE) if logdet else None,
-        )
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
-
-    @in_full_precision
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        if self.solver is None or not self._solves():
-            return super().solve(right_tensor, left_tensor)
-        rhs = _as_columns(right_tensor)
-        weights = self.solver.condition(self._packed(rhs)).weights().unflatten(1, (*rhs.shape[:-2], -1))
-        solution = ComplexOperator.unpack(weights.movedim(0, -2)) / PART_SHARE
-        solution = solution if left_tensor is None else left_tensor @ solution
-        return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
-
-    def _packed(self, rhs: Tensor) -> Tensor:
-        """Real (..., 2n, k) as complex (n, columns)."""
-        return ComplexOperator.pack(rhs.to(self.dtype)).movedim(-2, 0).flatten(1)

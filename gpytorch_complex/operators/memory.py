@@ -17,16 +17,16 @@ _NEGLIGIBLE_BYTES = 2**28
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> None:
-    """Raise `MemoryError` if a training step on an embedding of this shape would exceed the limit."""
+def require_memory(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.device, n: int = 0) -> None:
+    """Raise `MemoryError` if a step on an embedding of this shape exceeds the limit. It may stand for n points."""
     needed = MATRICES_PER_STEP * math.prod(shape) / 4 * form.reals_per_entry * dtype.itemsize
     limit = MEMORY_LIMIT.get()
     if limit is None:
         limit = math.inf if needed < _NEGLIGIBLE_BYTES else _free_bytes(device)
     if needed > limit:
         raise MemoryError(
-            f"An exact GP on {shape[-1] // 2:,} points needs about {needed / 2**30:,.2f} GiB of memory, and the limit "
-            f"is {limit / 2**30:,.2f} GiB. Use gc.ComplexSparseGP or ComplexGPRegressor(num_inducing=...), "
+            f"An exact GP on {n or shape[-1] // 2:,} points needs about {needed / 2**30:,.2f} GiB of memory, and "
+            f"the limit is {limit / 2**30:,.2f} GiB. Use gc.ComplexSparseGP or ComplexGPRegressor(num_inducing=...), "
             "or raise the limit with `with gc.memory_limit(gib):`."
         )
 

@@ -18,7 +18,6 @@ from ..fitting.objective import Objective, random_rows
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
-from ..operators.state_space import StateSpace
 from ..settings import memory_limit
 from . import doubt, error_bars
 from .report import Trial
@@ -86,7 +85,7 @@ def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor, estimates: 
 
 
 def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, FitResult]:
-    """On all the kept points where that takes linear time, and otherwise on a subset."""
+    """On all the kept points where that is quick, and otherwise on a subset."""
     everything = kept.nonzero()[:, 0]
     n, mean, likelihood = len(everything), _mean_for(kernel, len(everything)), ComplexGaussianLikelihood()
 
@@ -97,7 +96,7 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, F
 
     size = constants.SUBSETS[-1] if task.num_inducing is None else SPARSE_SUBSET_SIZE
     whole = model_on(everything)
-    if n <= size or isinstance(Objective(whole).solver(), StateSpace):
+    if n <= size or Objective(whole).is_quick():
         size = n
     rows = everything[random_rows(n, size, task.generator(), task.x.device)]
     options = {"tolerance": 1e-4 if n <= _SMALL else 0.1, "progress": task.progress, "seed": task.seed}

@@ -1,7 +1,8 @@
-"""Exact conditioning in time linear in n, for the covariances that `LinearTimeOperator` can solve."""
+"""Exact conditioning without a dense matrix, for the covariances that `StructuredOperator` can solve."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,13 +14,15 @@ from .._helpers.waits import block_entries
 from ..embedding import Moments, Points, as_complex, interleave
 from ..operators import ComplexOperator, EmbeddingOperator, evaluate, marginals, select
 from ..operators.cholesky import mean_diagonal
-from ..operators.linear_time import Solver, terms_at
+from ..operators.linear_time import terms_at
+from ..operators.on_grid import GridRegression
+from ..operators.structured import Solver
 from .posterior import Conditional, PosteriorCovariance
 
 _CHUNK_ENTRIES = 2**21
 
 
-class LinearTimeConditional:
+class StructuredConditional:
     """What a model predicts from. It answers as `Conditional` does.
 
     Args:
@@ -37,10 +40,10 @@ class LinearTimeConditional:
     def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
         """The posterior's embedded mean and covariance, from the prior's at the new points."""
         x = cross.x1
-        shift, fall = self.at(self.fit, prior, x.reshape(-1, 1))
+        shift, fall = self.at(self.fit, prior, x.reshape(-1, x.size(-1)))
         shift = shift.mT.reshape(*self.batch_shape, *x.shape[:-1])
         loc = loc + interleave(shift)
-        return loc, _PosteriorOperator(self, prior, fall.view(x.shape[:-1]), loc.shape[:-1])
+        return loc, _PosteriorOperator(self, prior, lambda: fall().view(x.shape[:-1]), loc)
 
     @in_full_precision
     def from_covariances(self) -> Conditional:
@@ -52,11 +55,15 @@ class LinearTimeConditional:
 
         return Conditional(ComplexOperator, self.fit.weights().mT.reshape(*self.batch_shape, -1, 1), whiten)
 
-    def at(self, fit: Any, prior: LinearOperator, x: Tensor) -> tuple[Tensor, Tensor]:
-        return fit.predict(terms_at(_between(prior, x, self.signal.x2), x), x[:, 0])
+    def at(self, fit: Any, prior: LinearOperator, x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        """The change of the mean, (m, k), and what gives the fall of the variance, (m,)."""
+        if isinstance(fit, GridRegression):
+            return fit.predict(prior, x)
+        shift, fall = fit.predict(terms_at(_between(prior, x, self.signal.x2), x), x[:, 0])
+        return shift, lambda: fall
 
     def explained(self, prior: LinearOperator, x: Tensor) -> Tensor:
-        """k^H C^-1 k for points x, (m, 1): the mean that each column of k, taken as targets, would give."""
+        """k^H C^-1 k for points x, (m, d): the mean that each column of k, taken as targets, would give."""
         centres = self.signal.x2
         columns = []
         for chunk in x.split(max(1, block_entries(_CHUNK_ENTRIES, x.device) // len(centres))):
@@ -72,21 +79,21 @@ def _between(operator: LinearOperator, x1: Tensor, x2: Tensor) -> LinearOperator
 
 class _PosteriorOperator(PosteriorCovariance):
     def __init__(
-        self, conditional: LinearTimeConditional, prior: LinearOperator, fall: Tensor, batch_shape: torch.Size
+        self, conditional: StructuredConditional, prior: LinearOperator, fall: Callable[[], Tensor], loc: Tensor
     ) -> None:
-        super().__init__((*batch_shape, *prior.matrix_shape), fall.dtype, fall.device)
-        self.conditional, self.prior, self.fall = conditional, prior, fall
+        super().__init__((*loc.shape[:-1], *prior.matrix_shape), loc.dtype, loc.device)
+        self.conditional, self.prior, self.fall, self.loc = conditional, prior, fall, loc
 
     def _evaluate(self) -> EmbeddingOperator:
         prior, x = as_complex(evaluate(self.prior).matrix), self.prior.x1
-        explained = torch.stack([self.conditional.explained(self.prior, each) for each in x.reshape(-1, x.size(-2), 1)])
+        explained = torch.stack([self.conditional.explained(self.prior, each) for each in x.reshape(-1, *x.shape[-2:])])
         posterior = ComplexOperator.of((prior - explained.view(prior.shape)).expand(*self.batch_shape, -1, -1))
         posterior.rounding_scale = mean_diagonal(prior).expand(self.batch_shape)
         return posterior
 
     def _marginals(self) -> Moments:
-        return Moments((marginals(self.prior).covariance - self.fall).clamp_min(0))
+        return Moments((marginals(self.prior).covariance - self.fall()).clamp_min(0))
 
     def _select(self, points: Points) -> LinearOperator:
         prior = select(self.prior, points, points)
-        return _PosteriorOperator(self.conditional, prior, self.fall[..., points], self.batch_shape)
+        return _PosteriorOperator(self.conditional, prior, lambda: self.fall()[..., points], self.loc)

@@ -1,0 +1,91 @@
+"""Points that are a set of settings times a set of frequencies, in any order and perhaps with gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_EIGH = 8
+"""What diagonalising a matrix costs, against factorising and inverting it."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table with a row for each setting and a column for each value of the sweep.
+
+    Attributes:
+        sweep: The columns of x that change along a row.
+        cells: The row and the column of each point, (2, n).
+        firsts: One point of each row, and one of each column.
+    """
+
+    sweep: list[int]
+    cells: Tensor
+    firsts: list[Tensor]
+
+    @classmethod
+    def of(cls, x: Tensor, sweep: Sequence[int]) -> Grid:
+        """A point that is measured again begins another row or another column, whichever is cheaper."""
+        values = x.detach().cpu().resolve_conj().numpy()
+        rows, columns = _ranks(np.delete(values, sweep, 1).T), _ranks(values[:, sweep].T)
+        repeats = _repeats(rows * len(values) + columns)
+        layouts = [(rows, columns)]
+        if repeats.any():
+            layouts = [(_ranks([rows, repeats]), columns), (rows, _ranks([columns, repeats]))]
+        cells = min(layouts, key=lambda layout: _cost(int(layout[0].max()) + 1, int(layout[1].max()) + 1, len(x)))
+        firsts = [torch.from_numpy(np.unique(each, return_index=True)[1]) for each in cells]
+        return cls(list(sweep), torch.from_numpy(np.stack(cells)), firsts).to(x.device)
+
+    def to(self, device: torch.device) -> Grid:
+        return Grid(self.sweep, self.cells.to(device), [first.to(device) for first in self.firsts])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.firsts[0]), len(self.firsts[1])
+
+    @property
+    def num_gaps(self) -> int:
+        return self.shape[0] * self.shape[1] - self.cells.size(1)
+
+    @property
+    def cost(self) -> float:
+        """Of a training step in Kronecker form, where one in dense form costs n^3."""
+        return _cost(*self.shape, self.cells.size(1))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """(..., n) as tables, with zeros in the gaps."""
+        tables = values.new_zeros(*values.shape[:-1], self.shape[0] * self.shape[1])
+        return tables.index_copy(-1, self.cells[0] * self.shape[1] + self.cells[1], values).unflatten(-1, self.shape)
+
+    def gather(self, tables: Tensor) -> Tensor:
+        return tables.flatten(-2).index_select(-1, self.cells[0] * self.shape[1] + self.cells[1])
+
+    def dense(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The Kronecker product of two matrices, between the points."""
+        return rows[self.cells[0, :, None], self.cells[0]] * columns[self.cells[1, :, None], self.cells[1]]
+
+
+def _cost(a: int, b: int, n: int) -> float:
+    gaps = a * b - n
+    per_line = min(a, gaps) * a * a * b + min(b, gaps) * b * b * a
+    return _EIGH * (a**3 + b**3) + (a + b) * (a * b + gaps**2) * 4 + gaps**3 + 2 * per_line
+
+
+def _ranks(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """Of each row among the distinct ones. `numpy.unique(axis=0)` takes ten times as long."""
+    ranks = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        ranks = np.unique(ranks * len(ranks) + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
+    return ranks
+
+
+def _repeats(keys: np.ndarray) -> np.ndarray:
+    """How often each key has come before."""
+    order = keys.argsort(kind="stable")
+    repeats = np.empty_like(keys)
+    repeats[order] = np.arange(len(keys)) - keys[order].searchsorted(keys[order])
+    return repeats

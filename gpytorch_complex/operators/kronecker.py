@@ -1,0 +1,161 @@
+"""Exact algebra with C = A (x) B + noise I on a grid, from the eigenvectors of A and B.
+
+W is the inverse on the whole grid, where it is diagonal in those. A gap is a cell of infinite noise, which takes
+W E S E^H W from it, for the cells E and S = (E^H W E)^-1. linear_operator's own Kronecker products are real, have no
+gaps, and differentiate through `eigh`, which divides by the distances between eigenvalues.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._helpers.waits import block_entries
+from ..embedding import as_complex, squared_modulus
+from . import cholesky
+from .grid import Grid
+
+_CHUNK_ENTRIES = 2**21
+
+
+class Kronecker:
+    """Vectors are complex rows, (..., n). It records no gradients.
+
+    Args:
+        grid: Of the n points.
+        factors: A between its rows, and B between its columns.
+        noise: The variance that all points have.
+        excess: What some points have beyond that, (n,). Each costs as much as a gap.
+    """
+
+    @torch.no_grad()
+    def __init__(self, grid: Grid, factors: list[Tensor], noise: Tensor, excess: Tensor | None = None) -> None:
+        self.grid, self.factors, self.noise = grid, [factor.detach() for factor in factors], noise.detach()
+        values, self.bases = zip(*map(torch.linalg.eigh, self.factors), strict=True)
+        self.values = [each.clamp_min(0) for each in values]
+        self.spectrum = 1 / (torch.outer(*self.values) + noise)
+        self.logdet = -self.spectrum.log().sum()
+        self.gaps: tuple[Tensor, ...] = ()
+        if grid.num_gaps or excess is not None:
+            trust = grid.spread(1 / (noise.new_zeros(grid.cells.size(1)) if excess is None else excess))
+            self.gaps = trust.isfinite().nonzero(as_tuple=True)
+            self.trust = trust[self.gaps]
+            block = cholesky.add_to_diagonal(self._between_gaps(), self.trust)
+            self.lower = as_complex(cholesky.least_jittered(block, cholesky.mean_diagonal(block)))
+            self.logdet += cholesky.log_determinant(self.lower) - torch.where(self.trust > 0, self.trust, 1).log().sum()
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """Such that plain inner products are those under C^-1."""
+        rotated, shifts = self._filled(vectors)
+        whitened = (rotated * self.spectrum.sqrt()).flatten(-2)
+        return whitened if shifts is None else torch.cat([whitened, shifts * self.trust.sqrt()], -1)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.grid.gather(self._unrotated(self._filled(vectors)[0] * self.spectrum))
+
+    def precisions(self) -> Tensor:
+        """The diagonal of C^-1."""
+        left, right = map(squared_modulus, self.bases)
+        diagonal = left @ self.spectrum @ right.mT
+        if self.gaps:
+            for rows in cholesky.whiten(self.lower, torch.ones_like(self.lower[0]).diag()).conj().split(self._chunk):
+                diagonal -= squared_modulus(self._unrotated(self._rotated(self._in_gaps(rows)) * self.spectrum)).sum(0)
+        return self.grid.gather(diagonal).clamp_min(torch.finfo(diagonal.dtype).eps * self.spectrum.min())
+
+    def explained(self, left: Tensor, right: Tensor) -> Tensor:
+        """k^H C^-1 k, (m,), for each k that is the outer product of a row of `left`, (m, a), and of `right`, (m, b)."""
+        left, right = (
+            as_complex(side) @ basis.conj() for side, basis in zip((left, right), self._complex_bases, strict=True)
+        )
+        explained = ((squared_modulus(left) @ self.spectrum) * squared_modulus(right)).sum(-1)
+        if not self.gaps:
+            return explained
+        lost = []
+        for first, second in zip(left.split(self._chunk), right.split(self._chunk), strict=True):
+            at_gaps = self._unrotated(first[..., None] * second[:, None] * self.spectrum)[:, self.gaps[0], self.gaps[1]]
+            lost.append(squared_modulus(cholesky.whiten(self.lower, at_gaps.mT)).sum(0))
+        return explained - torch.cat(lost)
+
+    def logdet_slopes(self) -> list[Tensor]:
+        """G for A and for B, such that log det C changes by tr(G dA)."""
+        inverse = cholesky.inverse(self.lower) if self.gaps else None
+        slopes = []
+        for side, spectrum in enumerate((self.spectrum, self.spectrum.mT)):
+            basis, weighted = self.bases[side], spectrum * self.values[1 - side]
+            inner = weighted.sum(1).diag()
+            if inverse is not None:
+                inner = inner - self._lost_slope(side, inverse, spectrum, weighted)
+            slopes.append(basis @ (inner if basis.is_complex() else inner.real).to(basis.dtype) @ basis.mH)
+        return slopes
+
+    # Tables in the basis of the eigenvectors
+
+    @cached_property
+    def _complex_bases(self) -> list[Tensor]:
+        return [as_complex(basis) for basis in self.bases]
+
+    @property
+    def _chunk(self) -> int:
+        return block_entries(_CHUNK_ENTRIES, self.spectrum.device) // self.spectrum.numel() + 1
+
+    def _rotated(self, tables: Tensor) -> Tensor:
+        return self._complex_bases[0].mH @ tables @ self._complex_bases[1].conj()
+
+    def _unrotated(self, tables: Tensor) -> Tensor:
+        return self._complex_bases[0] @ tables @ self._complex_bases[1].mT
+
+    # Gaps. Their sums are taken line by line, which saves a factor of the line's length.
+
+    def _in_gaps(self, values: Tensor) -> Tensor:
+        tables = values.new_zeros(*values.shape[:-1], *self.grid.shape)
+        tables[..., self.gaps[0], self.gaps[1]] = values
+        return tables
+
+    def _filled(self, vectors: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Rotated, with the likeliest values in the gaps; and how far those are from the given ones."""
+        rotated = self._rotated(self.grid.spread(as_complex(vectors)))
+        if not self.gaps:
+            return rotated, None
+        pulls = self._unrotated(rotated * self.spectrum)[..., self.gaps[0], self.gaps[1]]
+        shifts = cholesky.solve(self.lower, pulls.reshape(-1, pulls.size(-1)).mT).mT.reshape(pulls.shape)
+        return rotated - self._rotated(self._in_gaps(shifts)), shifts
+
+    def _lines(self, side: int) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...]]:
+        """The basis at each line that has gaps; the other basis at each gap; each gap's line; each line's gaps."""
+        dtype = torch.promote_types(*(basis.dtype for basis in self.bases))
+        lines, line_of, counts = self.gaps[side].unique(return_inverse=True, return_counts=True)
+        across, along = self.bases[side][lines].to(dtype), self.bases[1 - side][self.gaps[1 - side]].to(dtype)
+        return across, along, line_of, line_of.argsort(stable=True).split(counts.tolist())
+
+    def _between_gaps(self) -> Tensor:
+        """E^H W E. The gaps are sorted by row."""
+        across, along, line_of, members = self._lines(0)
+        spectrum, conjugate = self.spectrum.to(along.dtype), along.conj().resolve_conj()
+        blocks = [
+            along[own] @ (((line * across.conj()) @ spectrum)[line_of] * conjugate).mT
+            for line, own in zip(across, members, strict=True)
+        ]
+        return torch.cat(blocks)
+
+    def _lost_slope(self, side: int, inverse: Tensor, spectrum: Tensor, weighted: Tensor) -> Tensor:
+        """What W E S E^H W adds to G, in the basis of the eigenvectors."""
+        across, along, line_of, members = self._lines(side)
+        inverse = inverse if along.is_complex() else inverse.real
+        lost, weighted = along.new_zeros(len(spectrum), len(spectrum)), weighted.to(along.dtype)
+        for line, own in zip(across, members, strict=True):
+            by_gap = (inverse[own].mT @ along[own].conj()) * along
+            by_line = along.new_zeros(len(across), along.size(1)).index_add_(0, line_of, by_gap)
+            lost += line.conj()[:, None] * (weighted @ ((across.mT @ by_line) * spectrum).mT)
+        return lost
+
+
+def product_slopes(grid: Grid, factors: list[Tensor], left: Tensor, right: Tensor) -> list[Tensor]:
+    """G for A and for B, such that the sum of left^H (A (x) B) right, over rows (k, n), changes by tr(G^H dA)."""
+    left, right, (a, b) = grid.spread(left), grid.spread(right), map(as_complex, factors)
+    slopes = (
+        torch.einsum("kij,klj->il", left, (right @ b.mT).conj()),
+        torch.einsum("kij,kil->jl", left, (a @ right).conj()),
+    )
+    return [slope if factor.is_complex() else slope.real for slope, factor in zip(slopes, factors, strict=True)]

@@ -1,0 +1,162 @@
+"""The fifth stored form: a product kernel on a grid, plus one noise, held as its two factors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .._helpers.precision import in_full_precision
+from ..embedding import as_complex
+from . import cholesky
+from .deferred import marginals
+from .forms import ComplexOperator, ImproperOperator, evaluate, outermost_kernels
+from .grid import Grid
+from .kronecker import Kronecker, product_slopes
+from .memory import require_memory
+
+Carrier = Callable[[Tensor], Tensor]
+_CHUNK = 4096
+
+
+def solver_for(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
+    """For a lazy kernel matrix plus noise, (n,); or None if the dense form is the only one, or the faster."""
+    if not isinstance(signal, LazyEvaluatedKernelTensor) or signal.params or signal.batch_shape:
+        return None
+    x, [first, *_] = signal.x2, outermost_kernels(signal.kernel)
+    is_one_value = noise.stride(0) == 0
+    if not hasattr(first, "factors_of") or x.requires_grad or (noise.requires_grad and not is_one_value):
+        return None
+    groups, carrier = first.factors_of(signal.kernel, x.size(-1))
+    if len(groups) < 2 or not ((noise == noise[0]) & (noise > 0)).all():
+        return None
+    on_host = x.cpu()
+    grid = min((Grid.of(on_host, group) for group in groups[len(groups) == 2 :]), key=lambda grid: grid.cost)
+    if grid.cost >= len(x) ** 3:
+        return None
+    size = 2 * max(*grid.shape, grid.num_gaps)
+    require_memory(ComplexOperator, torch.Size([size, size]), noise.dtype, noise.device, len(x))
+    if isinstance(evaluate(type(signal)(x[:1], x[:1], kernel=signal.kernel)), ImproperOperator):
+        return None
+    return GridSolver(signal, noise[0], grid.to(x.device), carrier)
+
+
+class GridSolver:
+    """It answers as the solvers that take linear time do, so vectors are columns, (n, k).
+
+    The kernel is carrier(x) A(p, p') B(f, f') conj(carrier(x')), with a carrier of modulus 1. Both factors are read
+    from the whole kernel, along the two lines through one point, the anchor.
+    """
+
+    def __init__(self, signal: LinearOperator, noise: Tensor, grid: Grid, carrier: Carrier | None) -> None:
+        self.x, self.noise, self.grid, self.carrier = signal.x2, noise, grid, carrier
+        self.is_sweep = torch.zeros_like(self.x[0], dtype=torch.bool)
+        self.is_sweep[grid.sweep] = True
+        with torch.no_grad():
+            self.anchor = self.x[marginals(signal).covariance.argmax()[None]]
+        self.factors = self._sides(signal, *(self.x[first] for first in grid.firsts))
+        for factor in self.factors:  # refuse what the dense form refuses
+            jitter = cholesky.JITTERS[noise.dtype][-1] * cholesky.mean_diagonal(factor)
+            cholesky.cholesky(cholesky.add_to_diagonal(factor.detach(), jitter + torch.finfo(noise.dtype).tiny))
+        self.turns = noise.new_ones(()) if carrier is None else carrier(self.x)
+
+    @cached_property
+    def kronecker(self) -> Kronecker:
+        return Kronecker(self.grid, self.factors, self.noise)
+
+    def quadratic_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        quadratic = torch.linalg.vecdot(as_complex(columns), self.condition(columns).weights(), dim=0).real
+        return quadratic, _Logdet.apply(self.kronecker, self.noise, *self.factors)
+
+    def condition(self, columns: Tensor) -> GridRegression:
+        straight = as_complex(columns).mT * self.turns.conj()
+        return GridRegression(self, _Solve.apply(self.kronecker, straight, self.noise, *self.factors))
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        return self.kronecker.whiten(columns.mT * self.turns.conj()).mT
+
+    def _sides(self, operator: LinearOperator, settings: Tensor, sweep: Tensor) -> list[Tensor]:
+        """A from the grid's rows to the settings of some points, and B from its columns to the sweep of others."""
+
+        def between(x1: Tensor, x2: Tensor) -> Tensor:
+            matrix = evaluate(type(operator)(x1, x2, kernel=operator.kernel)).matrix
+            return matrix if self.carrier is None else matrix * torch.outer(self.carrier(x1).conj(), self.carrier(x2))
+
+        a, b = (
+            between(*(torch.where(is_held, self.anchor, x) for x in (self.x[first], new)))
+            for is_held, first, new in zip(
+                (self.is_sweep, ~self.is_sweep), self.grid.firsts, (settings, sweep), strict=True
+            )
+        )
+        return [a, b / between(self.anchor, self.anchor).real.clamp_min(torch.finfo(self.noise.dtype).tiny)]
+
+
+class GridRegression:
+    """`solved` is C^-1 y behind the carrier, (k, n)."""
+
+    def __init__(self, solver: GridSolver, solved: Tensor) -> None:
+        self.solver, self.solved = solver, solved
+
+    def weights(self) -> Tensor:
+        return (self.solved * self.solver.turns).mT
+
+    def precisions(self) -> Tensor:
+        return self.solver.kronecker.precisions()
+
+    def predict(self, prior: LinearOperator, x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        """The change of the mean, (m, k), and the fall of the variance, (m,), which gaps make far dearer."""
+        solver, tables = self.solver, self.solver.grid.spread(self.solved)
+
+        def sides() -> Any:
+            return ([as_complex(side).mT for side in solver._sides(prior, part, part)] for part in x.split(_CHUNK))
+
+        shift = torch.cat([((a.conj() @ tables) * b.conj()).sum(-1) for a, b in sides()], -1)
+        shift = shift if solver.carrier is None else shift * solver.carrier(x)
+        return shift.mT, lambda: torch.cat([solver.kronecker.explained(a, b) for a, b in sides()])
+
+
+class _Solve(torch.autograd.Function):
+    """a = C^-1 y for rows y. As da = C^-1 (dy - dC a), the backward pass is one more solve, and has one in turn."""
+
+    @staticmethod
+    def forward(ctx: Any, kronecker: Kronecker, rows: Tensor, noise: Tensor, *factors: Tensor) -> Tensor:
+        ctx.kronecker, solved = kronecker, kronecker.solve(rows)
+        ctx.save_for_backward(solved, noise, *factors)
+        return solved
+
+    @staticmethod
+    @in_full_precision
+    def backward(ctx: Any, grad: Tensor) -> tuple:
+        solved, noise, *factors = ctx.saved_tensors
+        pull = _Solve.apply(ctx.kronecker, grad, noise, *factors)
+        slopes = product_slopes(ctx.kronecker.grid, factors, -pull, solved)
+        return None, pull, -(pull.conj() * solved).real.sum(), *slopes
+
+
+class _Logdet(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kronecker: Kronecker, noise: Tensor, *factors: Tensor) -> Tensor:
+        ctx.kronecker = kronecker
+        ctx.save_for_backward(noise, *factors)
+        return kronecker.logdet.clone()
+
+    @staticmethod
+    @in_full_precision
+    def backward(ctx: Any, grad: Tensor) -> tuple:
+        (noise, *factors), grid = ctx.saved_tensors, ctx.kronecker.grid
+        n = grid.cells.size(1)
+        if torch.is_grad_enabled():  # second derivatives take the dense form
+            require_memory(ComplexOperator, torch.Size([2 * n, 2 * n]), noise.dtype, noise.device)
+            inputs = [each if each.requires_grad else each.detach().requires_grad_() for each in (noise, *factors)]
+            inputs = [each.view_as(each) for each in inputs]  # one may have been computed from another
+            dense = cholesky.add_to_diagonal(grid.dense(*inputs[1:]), inputs[0])
+            return None, *torch.autograd.grad(torch.linalg.slogdet(dense).logabsdet, inputs, grad, create_graph=True)
+        slopes = ctx.kronecker.logdet_slopes()
+        # The trace of C^-1 follows from tr(C^-1 C) = n.
+        trace = (n - (slopes[0].conj() * factors[0]).real.sum()) / noise
+        return None, grad * trace, *(grad * slope for slope in slopes)
