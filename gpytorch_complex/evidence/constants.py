@@ -41,6 +41,8 @@ RESTART_GAIN = 0.3
 """If outliers or changing noise gain this much a point, they have misled the seeds, which start again under them."""
 MOST_FINALISTS = 3
 """That go on from a subset to more points."""
+MOST_MEMBERS = 6
+"""Of the average that predicts."""
 MOST_STEPS = 25
 """Of one climb. A branch that is still rising goes on in its next move."""
 MOST_POLES, MOST_LINES = 48, 8
@@ -60,3 +62,5 @@ MOST_LOW_RANK_WORK = 1e8
 """The most n r^2 for a step at rank r."""
 MOST_COLUMNS = 32
 """That a shared shape is learned on."""
+GRID_BUDGETS = 500**3, 2500**3
+"""What a step on a grid may cost, where a dense one on n points costs n^3: to compete, and to refit the winner."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..embedding import squared_modulus
 from ..kernels.radial import real_features
+from ..operators.grid import Grid
 from .constants import FEWEST_POINTS
 from .units import Units
 
@@ -24,6 +25,7 @@ class Data:
 
     Attributes:
         x: (n, d), sorted.
+        given_x: The same in the user's units.
         y: (c, n), zero at gaps.
         known_noise: (c, n): what the user gave or else zero, and `GAP` at gaps.
         known_pseudo_noise: (c, n), if the user gave it.
@@ -34,6 +36,7 @@ class Data:
     """
 
     x: Tensor
+    given_x: Tensor
     y: Tensor
     known_noise: Tensor
     known_pseudo_noise: Tensor | None
@@ -51,6 +54,7 @@ class Data:
         return replace(
             self,
             x=self.x[rows],
+            given_x=self.given_x[rows],
             y=self.y[:, rows],
             known_noise=self.known_noise[:, rows],
             known_pseudo_noise=None if self.known_pseudo_noise is None else self.known_pseudo_noise[:, rows],
@@ -67,6 +71,11 @@ class Data:
     def full(self, value: float, *shape: int) -> Tensor:
         """Real, (c, *shape)."""
         return self.known_noise.new_full((len(self.y), *shape), value)
+
+    def grid(self, sweep: int) -> Grid:
+        if sweep not in self.scratch:
+            self.scratch[sweep] = Grid.of(self.given_x, [sweep])
+        return self.scratch[sweep]
 
     @property
     def is_log(self) -> bool:

@@ -19,7 +19,7 @@ class Dense(Solver):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.shapes = [component.shape(model.data) for component in model.components]
-        self.parts = [_part(gain, shape) for gain, shape in zip(model.gains, self.shapes, strict=True)]
+        self.parts = [part_of(gain, shape) for gain, shape in zip(model.gains, self.shapes, strict=True)]
         self.lower = torch.linalg.cholesky(self._covariance(reduce(add, (part.sum(1) for part in self.parts))))
         self.whitened = self.whiten(model.data.y[:, None])
         logdet = self.lower.diagonal(dim1=1, dim2=2).real.log().sum().item() * 2 * len(model.data) / self.lower.size(-1)
@@ -141,7 +141,7 @@ def _stacked(vectors: Tensor) -> Tensor:
     return torch.cat([vectors.real, vectors.imag], -1)
 
 
-def _part(gain: Tensor, shape: Shape | None) -> Tensor:
+def part_of(gain: Tensor, shape: Shape | None) -> Tensor:
     """A component's matrix, (c, 1 or r, n, n): apart for each summand that has a shape of its own."""
     if shape is not None and shape.matrix.size(0) == gain.size(1):
         return gain[..., None] * gain.conj()[:, :, None] * shape.matrix

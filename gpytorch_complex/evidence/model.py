@@ -78,6 +78,20 @@ class Component(ABC):
         """Those of its kernel's `findings` that get error bars, in the user's units, with a row for each column."""
         return {}
 
+    @property
+    def num_places(self) -> int:
+        return self.gain_values[0, :, 1:].numel()
+
+    def fee(self) -> float:
+        return COMPONENT_FEE * self.gain_values.size(1)
+
+    def prior_loss(self) -> float:
+        """Minus the log prior of those of its values that have a precision among their `Roles`."""
+        return 0.0
+
+    def on(self, data: Data) -> Self:
+        return self
+
     def is_special_case(self, data: Data) -> bool:
         """Whether, as the whole kernel, it assumes a symmetry that these data have no reason to have."""
         return False
@@ -95,6 +109,14 @@ class Component(ABC):
         return Scales(self.gain_values[..., 1:], self.gain_values[..., 1:])
 
     def shape(self, data: Data) -> Shape | None:
+        return None
+
+    def shape_roles(self) -> list[tuple]:
+        """A row of `Roles` for each shape value."""
+        return [(1, 0, 0)] * self.shape_values[0].numel()
+
+    def shape_scales(self, data: Data) -> Scales | None:
+        """If they are not those of the logarithm of a length."""
         return None
 
     def linear_time_form(self) -> tuple[float | str, Any] | None:
@@ -128,6 +150,11 @@ class Roles(NamedTuple):
     is_shared: Tensor
     is_place: Tensor
     precision: Tensor
+
+    @property
+    def is_variance(self) -> Tensor:
+        """In a proper model with one noise."""
+        return ~(self.is_shared | self.is_place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +207,7 @@ class Model:
         return replace(
             self,
             data=data,
+            components=tuple(each.on(data) for each in self.components),
             noise_values=level if data.learns_noise else blank.noise_values,
             noise_design=blank.noise_design,
             outlier_variances=blank.outlier_variances,
@@ -239,7 +267,7 @@ class Model:
 
     @property
     def num_places(self) -> int:
-        return sum(component.gain_values[0, :, 1:].numel() for component in self.components)
+        return sum(component.num_places for component in self.components)
 
     @property
     def outlier_mask(self) -> Tensor:
@@ -270,12 +298,25 @@ class Model:
     @cached_property
     def fees(self) -> tuple[float, float]:
         """Minus the log prior of its discrete choices: those that columns share, and the rest."""
-        shape = COMPONENT_FEE * sum(each.gain_values.size(1) for each in self.components) + self._num_unresolved()
+        shape = sum(each.fee() for each in self.components) + self._num_unresolved()
         own = self.noise_fee + self._outlier_fee() + COMPONENT_FEE * self.delay.numel()
         own += sum(CHOICE_FEE for part in (self.mixing, self.circularity) if part.numel())
         if any(each.is_special_case(self.data) for each in self.components):
             own += SPECIAL_CASE_FEE
         return shape if self.shape_fee is None else self.shape_fee, own
+
+    def prior_loss(self) -> float:
+        loss = sum(each.prior_loss() for each in self.components)
+        if self.has_changing_noise:
+            loss += self.noise_values[:, 1:].square().sum().item() / (2 * NOISE_SHAPE_WIDTH**2)
+        return loss
+
+    def places(self) -> dict[str, Tensor]:
+        """Those of all its components, and its delay."""
+        units = self.data.units[0]
+        found = [each.places(units) for each in self.components] + [{"cables": self.delay / units.x_scale[0]}]
+        names = {name for each in found for name in each}
+        return {name: torch.cat([each[name] for each in found if name in each], 1) for name in names}
 
     def _num_unresolved(self) -> int:
         lengths = [each.shape_values for each in self.components if each.shape_values.numel()]
@@ -361,11 +402,11 @@ class Model:
         )
 
     def roles(self) -> Roles:
-        log_variance, place, length, own_place = (0, 0, 0), (1, 1, 0), (1, 0, 0), (0, 1, 0)
+        log_variance, place, own_place = (0, 0, 0), (1, 1, 0), (0, 1, 0)
         rows: list[tuple] = []
         for each in self.components:
             _, count, size = each.gain_values.shape
-            rows += [log_variance, *[place] * (size - 1)][:size] * count + [length] * each.shape_values[0].numel()
+            rows += [log_variance, *[place] * (size - 1)][:size] * count + each.shape_roles()
         rows += [own_place] * self.delay.size(1) + [log_variance] * (self.mixing.size(1) + self.circularity.size(1))
         rows += [(0, 0, NOISE_SHAPE_WIDTH**-2 if i else 0) for i in range(len(self.noise_design))]
         is_shared, is_place, precision = self.values.new_tensor(rows).mT
@@ -376,7 +417,9 @@ class Model:
         both = self.values.new_empty(2, *self.values.shape)
         both[0], both[1] = 1.0, LOG_WIDTH
         *signal, delay, mixing, _, noise = both.split_with_sizes([part.shape[1:].numel() for part in self._parts], -1)
-        for each, part in zip(self.components, signal[::2], strict=True):
+        for each, part, shape in zip(self.components, signal[::2], signal[1::2], strict=True):
+            if (own := each.shape_scales(self.data)) is not None:
+                shape[0], shape[1] = (values.flatten(1) for values in own)
             if each.gain_values.size(-1) > 1:
                 places = part.view(2, *each.gain_values.shape)[..., 1:]
                 places[0], places[1] = each.place_scales(self.data)

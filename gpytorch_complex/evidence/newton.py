@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..embedding import squared_modulus
 from ..fitting.objective import TooSlowError
-from .constants import MOST_STEPS, NOISE_SHAPE_WIDTH, TOLERANCE, TOLERANCE_PER_POINT
+from .constants import MOST_STEPS, TOLERANCE, TOLERANCE_PER_POINT
 from .model import Model
 from .slopes import loss_of, slopes_of, solver_for
 from .solver import Solver
@@ -121,9 +121,7 @@ def _guessed_penalty(model: Model) -> float:
 
 def _evaluated(model: Model) -> _Point:
     solver = solver_for(model)
-    loss = loss_of(solver)
-    if model.has_changing_noise:
-        loss += model.noise_values[:, 1:].square().sum().item() / (2 * NOISE_SHAPE_WIDTH**2)
+    loss = loss_of(solver) + model.prior_loss()
     if not math.isfinite(loss):
         raise NanError("The loss is not finite.")
     return _Point(loss, solver)
@@ -134,6 +132,7 @@ def _climb(point: _Point, rival: float, most_steps: int) -> Candidate:
     roles, rival = model.roles(), rival + _guessed_penalty(model)
     is_free = ~roles.is_shared if model.is_shared else torch.ones_like(roles.is_shared)
     is_shared = roles.is_shared if len(model.values) > 1 else None
+    has_prior = bool(roles.precision.any())
     factors = (1 + roles.is_place.to(roles.precision)).sqrt()[:, None]
     tolerance, damping, values = TOLERANCE + TOLERANCE_PER_POINT * model.data.num_observed, 0.3, model.values
     for count in range(most_steps + 1):
@@ -144,8 +143,8 @@ def _climb(point: _Point, rival: float, most_steps: int) -> Candidate:
             steps = model.scales().steps * is_free
             squares = steps[:, None] * steps[..., None]
         slope, bowl = gradient * steps, curvature * squares
-        if model.has_changing_noise:
-            slope, bowl = slope + roles.precision * values, bowl + roles.precision.diag()
+        if has_prior:
+            slope, bowl = slope + roles.precision * values * steps, bowl + roles.precision.diag() * squares
         # Damping by the slope too keeps each step within two natural ones.
         caution, trial = _pooled(slope, is_shared).abs() / 2, point
         for _ in range(_MOST_RETREATS):

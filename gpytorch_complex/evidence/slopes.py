@@ -18,6 +18,8 @@ from .data import GAP
 from .dense import Dense, Improper
 from .linear_time import LowRank, StateSpace
 from .model import Model
+from .on_grid import OnGrid
+from .product import Product
 from .solver import Solver
 
 
@@ -25,6 +27,8 @@ def solver_for(model: Model) -> Solver:
     """The fastest that applies. It raises `TooSlowError` if none is within the budget."""
     data, (_, most_to_compete, most_to_refit) = model.data, constants.SUBSETS
     is_improper = model.is_widely_linear or model.pseudo_noise is not None
+    if isinstance(model.components[0], Product):
+        return OnGrid(model, model.components[0])
     if data.is_one_axis and len(data) >= linear_time.FEWEST_POINTS and not is_improper:
         forms = [form for component in model.components if (form := component.linear_time_form())]
         shapes = {shape for shape, _ in forms}

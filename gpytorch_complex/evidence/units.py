@@ -12,6 +12,7 @@ from ..embedding import Moments, from_pairs, to_pairs
 from ..fitting.starts import children_of, spread_of
 from ..kernels import LogInputKernel
 from ..kernels.base import ProductKernel
+from ..kernels.field import FieldKernel
 from ..parameters import Unit, hyperparameters_of
 
 _GRID = 2.0**-32
@@ -49,6 +50,8 @@ class Units:
         return noise.map(lambda moment: moment / self.y_scale**2)
 
     def restore_kernel(self, kernel: Kernel) -> Kernel:
+        if isinstance(kernel, FieldKernel):  # each of its factors has had units of its own
+            return kernel
         self.restore(kernel)
         return LogInputKernel(kernel) if self.is_log else kernel
 
@@ -63,7 +66,8 @@ class Units:
 
     def _convert(self, module: nn.Module, name: str, unit: Unit) -> None:
         old = getattr(module, name).detach()
-        value = old * self.y_scale**unit.y * (self.x_scale.squeeze() ** unit.x if unit.x else 1)
+        x_scale = self.x_scale.norm() if getattr(module, "is_isotropic", False) else self.x_scale.squeeze()
+        value = old * self.y_scale**unit.y * (x_scale**unit.x if unit.x else 1)
         if unit.is_position:
             value = value + (self.x_offset.squeeze() if unit.x else self.y_offset)
         if value.shape != old.shape:  # one value for standardised columns is one for each of the user's

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from ..evidence.model import Model
 from ..evidence.newton import Candidate
-from . import complex_inputs, convolution, lines, rational
+from . import complex_inputs, convolution, lines, rational, waves
 
 Starts = list[Model]
 """Alternatives, of which the most promising is climbed."""
@@ -17,6 +17,7 @@ SEEDERS: dict[str, Seeder] = {
     "spectral lines": lines.seeds,
     "real-valued kernels": lines.real_seeds,
     "poles": rational.seeds,
+    "a diffuse field": waves.seeds,
     "kernels of complex inputs": complex_inputs.seeds,
 }
 

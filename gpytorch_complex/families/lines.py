@@ -41,8 +41,8 @@ class Matern(Component):
     nu: float
 
     @classmethod
-    def of(cls, data: Data, length: float, nu: float) -> Matern:
-        return cls(data.full(0.0, 1, 1), data.full(math.log(length), 1, 1), nu)
+    def of(cls, data: Data, length: float, nu: float, per_column: bool = False) -> Matern:
+        return cls(data.full(0.0, 1, 1), data.full(math.log(length), 1, data.x.size(-1) if per_column else 1), nu)
 
     @property
     def name(self) -> str:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import torch
 from gpytorch.kernels import Kernel
@@ -208,8 +210,14 @@ def other_convention(candidate: Candidate) -> list[Model]:
     return [flipped] if change > -REACH and abs(change) > COMPONENT_FEE else []
 
 
-def delayed_kernel(kernel: Kernel, delay: Tensor) -> Kernel:
-    return kernels.DelayedKernel(kernel).to(delay).initialize(delay=delay)
+def kernel_of(model: Model) -> Kernel:
+    """The sum of its components, behind its delay."""
+    kernel = reduce(add, (component.kernel() for component in model.components))
+    return (
+        kernels.DelayedKernel(kernel).to(model.delay).initialize(delay=model.delay[0, 0])
+        if model.is_delayed
+        else kernel
+    )
 
 
 def _most_poles(data: Data) -> int:

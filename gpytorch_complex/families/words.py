@@ -32,8 +32,9 @@ def findings(kernel: Any) -> dict[str, Tensor]:
 
 
 def gathered(model: Any, name: str) -> np.ndarray:
-    """One of the `findings`, from all of a model's kernels. Sizes include the scales around their kernel."""
-    found = {f"{path}.": findings(module) for path, module in model.covar_module.named_modules(prefix="kernel")}
+    """One of the `findings`, from a model's kernels or a field's sweep. Sizes include the scales around them."""
+    kernel = getattr(model.covar_module, "sweep_kernel", model.covar_module)
+    found = {f"{path}.": findings(module) for path, module in kernel.named_modules(prefix="kernel")}
     parts = []
     for path, each in found.items():
         if name in each:

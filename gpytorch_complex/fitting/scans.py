@@ -15,6 +15,7 @@ _MOST_FREQUENCIES = 30_000
 _ORDERS = (1, 2, 3, 4, 6, 8, 11, 15, 19, 24, 31, 40)
 CHUNK_ENTRIES = 2**18
 _OVERSAMPLING = 4
+_BINS, _MOST_PEAKS = 2048, 8
 _LARGEST_GRID = 2**22
 MOST_SCANNED = 400
 """More points than this are thinned for a scan whose cost is not linear."""
@@ -41,6 +42,24 @@ def waves(x: Tensor, frequencies: Tensor) -> Tensor:
     """exp(2 pi j f . x), (n, F)."""
     angle = 2 * math.pi * (x - x.mean(0)) @ frequencies.mT
     return torch.complex(angle.cos(), angle.sin())
+
+
+def wavenumber_candidates(x: Tensor, y: Tensor) -> Tensor:
+    """Where the pairs of y, (c, n), correlate best with sin(k r) / (k r), up to a turn between neighbours."""
+    apart = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
+    if not (span := apart.max()) > 0:
+        return x.new_ones(1)
+    nearest = apart.masked_fill(apart == 0, math.inf).amin(1).median()
+    options = torch.arange(1, min(int(2 * math.pi * span / nearest), _BINS // 2) + 1, device=x.device) / span
+    # Pairs at one distance count as one, so that each k costs no n^2.
+    bins, is_pair = (apart / span * (_BINS - 1)).round().long().flatten(), (apart > 0).flatten().to(x.dtype)
+    counts, products = (
+        x.new_zeros(_BINS).index_add(0, bins, is_pair * each) for each in (1, (y.mT @ y.conj()).real.flatten())
+    )
+    shapes = torch.sinc(options[:, None] * torch.arange(_BINS, device=x.device) * (span / (_BINS - 1) / math.pi))
+    scores = (shapes @ products) * (shapes.square() @ counts).rsqrt()
+    is_peak = scores >= torch.nn.functional.max_pool1d(scores[None], 3, 1, 1)[0]
+    return options[is_peak][scores[is_peak].argsort(descending=True)[:_MOST_PEAKS]]
 
 
 def resonances(x: Tensor, poles: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from .base import ComplexKernel, ScaleKernel
 from .check import check_kernel
+from .helmholtz import HelmholtzKernel
 from .improper import MirroredKernel, WidelyLinearKernel
 from .index import IndexKernel
 from .linear import LinearKernel, PhaseEquivariantKernel
@@ -17,6 +18,7 @@ __all__ = [
     "ComplexKernel",
     "ConvolutionKernel",
     "DelayedKernel",
+    "HelmholtzKernel",
     "IndependentKernel",
     "IndexKernel",
     "LinearKernel",

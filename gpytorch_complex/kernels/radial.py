@@ -31,7 +31,7 @@ def radial(x1: Tensor, x2: Tensor, lengthscale: Tensor, nu: float = math.inf) ->
     lengthscale = lengthscale / math.sqrt(2 * nu)
     if _is_scalar(x1) and not (x1.requires_grad or x2.requires_grad):
         return matern((x1 - x2.mT).abs() / lengthscale, nu)
-    squared = _squared_distance(x1, x2, lengthscale)
+    squared = squared_distance(x1, x2, lengthscale)
     if not squared.requires_grad:
         return matern(squared.sqrt(), nu)
     # The root has no derivatives at 0. There the function's series gives the right first and second ones.
@@ -63,7 +63,7 @@ def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> T
     return left @ right.mT
 
 
-def _squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+def squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     if _is_scalar(x1):
         return ((x1 - x2.mT) / lengthscale).square()
     # A root would turn the expansion's rounding into errors of sqrt(eps) between equal points, and cdist has no

@@ -36,7 +36,9 @@ class Grid:
         layouts = [(rows, columns)]
         if repeats.any():
             layouts = [(_ranks([rows, repeats]), columns), (rows, _ranks([columns, repeats]))]
-        cells = min(layouts, key=lambda layout: _cost(int(layout[0].max()) + 1, int(layout[1].max()) + 1, len(x)))
+        cells = min(
+            layouts, key=lambda layout: kronecker_cost(int(layout[0].max()) + 1, int(layout[1].max()) + 1, len(x))
+        )
         firsts = [torch.from_numpy(np.unique(each, return_index=True)[1]) for each in cells]
         return cls(list(sweep), torch.from_numpy(np.stack(cells)), firsts).to(x.device)
 
@@ -53,8 +55,7 @@ class Grid:
 
     @property
     def cost(self) -> float:
-        """Of a training step in Kronecker form, where one in dense form costs n^3."""
-        return _cost(*self.shape, self.cells.size(1))
+        return kronecker_cost(*self.shape, self.cells.size(1))
 
     def spread(self, values: Tensor) -> Tensor:
         """(..., n) as tables, with zeros in the gaps."""
@@ -69,7 +70,8 @@ class Grid:
         return rows[self.cells[0, :, None], self.cells[0]] * columns[self.cells[1, :, None], self.cells[1]]
 
 
-def _cost(a: int, b: int, n: int) -> float:
+def kronecker_cost(a: int, b: int, n: int) -> float:
+    """Of a training step on n points of an a x b grid, where one in dense form costs n^3."""
     gaps = a * b - n
     per_line = min(a, gaps) * a * a * b + min(b, gaps) * b * b * a
     return _EIGH * (a**3 + b**3) + (a + b) * (a * b + gaps**2) * 4 + gaps**3 + 2 * per_line

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from ..embedding import squared_modulus
-from ..evidence.constants import TEMPERATURE
+from ..evidence.constants import MOST_MEMBERS, TEMPERATURE
 from ..evidence.model import Model
 from ..evidence.newton import Candidate
 from ..kernels.base import moments
@@ -17,7 +17,6 @@ from ..likelihoods import ComplexGaussianLikelihood
 from ..models import ComplexExactGP
 
 _LEAST_WEIGHT = 0.025
-_MOST_MEMBERS = 6
 _FEW_POINTS = 64
 """Up to here a fit can pass through the noise, which then seems to be none."""
 
@@ -35,7 +34,7 @@ def weighted_rivals(candidates: list[Candidate]) -> list[tuple[Candidate, float]
         weight = min(1.0, math.exp((other.score + fee - leader.score) / TEMPERATURE - max(fee, fee / TEMPERATURE)))
         if weight >= _LEAST_WEIGHT and torch.equal(other.model.outlier_mask, leader.model.outlier_mask):
             best.setdefault(other.model.kind, (other, weight))
-    rivals = sorted(best.values(), key=lambda rival: -rival[1])[:_MOST_MEMBERS]
+    rivals = sorted(best.values(), key=lambda rival: -rival[1])[:MOST_MEMBERS]
     total = sum(weight for _, weight in rivals)
     return [(candidate, weight / total) for candidate, weight in rivals]
 

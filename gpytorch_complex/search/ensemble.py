@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import Moments
+from ..kernels.field import FieldKernel
 from ..models import ComplexExactGP
 from ..models.base import ComplexGP
 from ..operators import IndependentOperator
@@ -58,8 +59,8 @@ class Member(nn.Module):
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
         return self.model.eval()(self._within_reach(x))
 
-    def doubts(self, x: Tensor) -> list[Tensor]:
-        """Shifts of the mean, each (m,), that the model takes for impossible and that are not."""
+    def doubts(self, x: Tensor, mean: Tensor) -> list[Tensor]:
+        """Shifts of its mean, each (m,), that the model takes for impossible and that are not."""
         shifts = []
         if self.mean_prior and isinstance(self.model, ComplexExactGP):
             shifts.append(
@@ -73,6 +74,8 @@ class Member(nn.Module):
             # The kernels are smooth through zero. Losses need not be: they may go on straight into a cusp there.
             smooth, first, second = self.model(lowest * torch.arange(3, device=x.device)).mean.abs()
             shifts.append((2 * first - second - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
+        if isinstance(kernel := self.model.covar_module, FieldKernel) and kernel.delay is not None:
+            shifts.append(1j * (mean - self.model.mean_module(x)) * kernel.phase_doubt(x))
         return shifts
 
     def noise_at(self, x: Tensor, mean: Tensor) -> Moments | None:
@@ -130,7 +133,8 @@ class Ensemble(nn.Module):
                 parts.append((widened, posterior.lazy_covariance_matrix))
                 if known is None and (noise := member.noise_at(x, mean)) is not None:
                     parts.append((widened, IndependentOperator(noise)))
-                shifts += [member.weight**0.5 * (posterior.mean - mean), *(widened**0.5 * s for s in member.doubts(x))]
+                shifts.append(member.weight**0.5 * (posterior.mean - mean))
+                shifts += [widened**0.5 * shift for shift in member.doubts(x, posterior.mean)]
         latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1)))
         return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
 

@@ -190,13 +190,11 @@ def _with_scanned_delay(model: Model, modes: Tensor) -> Tensor:
 
 
 def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) -> Estimates:
-    [units], moved = model.data.units, model.with_values(torch.cat([values, values + modes]))
-    found = [each.places(units) for each in moved.components] + [{"cables": moved.delay / units.x_scale[0]}]
     widening = doubt.widening(int((~model.outlier_mask).sum()), doubt.degrees_of_freedom(model, num_sharing))
     hidden_noise = math.sqrt((1 + widening) / 2) if model.data.learns_noise else 1.0
     estimates = {}
-    for name in {name for each in found for name in each}:
-        rows = torch.cat([each[name] for each in found if name in each], 1).cpu().numpy()
+    for name, places in model.with_values(torch.cat([values, values + modes])).places().items():
+        rows = places.cpu().numpy()
         changes = np.ascontiguousarray(rows[1:] - rows[0]).view(float)
         estimates[name] = Estimate(rows[0], (hidden_noise * np.linalg.norm(changes, axis=0)).view(rows.dtype))
     if model.is_widely_linear and "poles" in estimates:  # b conj(g) has the poles of g across the axis

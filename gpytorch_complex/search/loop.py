@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from .._helpers.progress import name_stage
 from ..evidence import constants
 from ..evidence.constants import LEAST_GAIN_PER_POINT, LOOKAHEAD, MOST_FINALISTS, REACH
+from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
 from ..families import Move, Starts
@@ -19,6 +22,14 @@ from .noise import changing, is_junk
 from .outliers import reviewed, settled
 
 _FOR_SHARED_SHAPES = reviewed, changing
+
+
+class Rival(NamedTuple):
+    """A member of the average: its weight, and a factor on its variances."""
+
+    candidate: Candidate
+    weight: float
+    widening: float = 1.0
 
 
 @dataclass
@@ -39,10 +50,11 @@ class Search:
     tried: list[Candidate] = field(default_factory=list)
     heads: list[Candidate] = field(default_factory=list)
     seeded: list[Model] = field(default_factory=list)
+    rivals: list[Rival] = field(default_factory=list)
 
     @property
     def leader(self) -> Candidate:
-        return max(self.tried, key=lambda candidate: candidate.score)
+        return self.rivals[0].candidate if self.rivals else max(self.tried, key=lambda candidate: candidate.score)
 
     @property
     def best_score(self) -> float:
@@ -78,6 +90,19 @@ class Search:
             return None
         self.tried.append(candidate)
         return candidate
+
+    def carry_over(self, model: Model, data: Data) -> Candidate | None:
+        """To other points. These are reviewed first, or a wild one would throw the climb."""
+        starts: Starts = [model.on(data)]
+        with suppress(TooSlowError):
+            if not (there := climb(starts, most_steps=0)).has_failed:
+                starts = reviewed(there) or starts
+        return self.fit(starts, f"the best on {len(data):,} points")
+
+    def seed(self, seeds: Iterable[Starts], label: str) -> list[Candidate | None]:
+        with suppress(*NUMERICAL_ERRORS, TooSlowError):
+            return [self.fit(starts, label) for starts in seeds]
+        return []
 
     def grow(self, seeds: Iterable[Candidate | None], moves: dict[str, Move]) -> None:
         branches = [Branch(seed, list(moves)) for seed in seeds if seed is not None and not seed.has_failed]

@@ -46,6 +46,7 @@ def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
     data = replace(
         half,
         x=with_image(half.x, 2 * zero - half.x),
+        given_x=with_image(half.given_x, -half.given_x),
         y=with_image(half.y, (half.y - half.origin).conj() + half.origin, 1),
         known_noise=with_image(half.known_noise, dim=1),
         nearest=with_image(half.nearest),

@@ -20,11 +20,13 @@ from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
 from ..families import Starts, lines, rational
+from ..kernels.radial import real_features
 
 _ROUNDS = 12
 _SLIGHT = 0.002
 """If less than this share of the mask changes, the fit is only scored again."""
 _NEIGHBOURS = 8
+_CHUNK = 64
 _HUGGING = 16.0
 """The ratio of a pole's power at one point to that at the next, from which it may be a spike."""
 
@@ -71,10 +73,16 @@ def among_all(model: Model, data: Data) -> Tensor:
     num_parts = math.ceil(len(data) / min(len(model.data), constants.SUBSETS[1])) if _may_have_outliers(data) else 0
     for first in range(num_parts):
         rows = torch.arange(first, len(data), num_parts, device=mask.device)
-        part = climb([model.on(data.on(rows))], most_steps=0)
-        if not part.has_failed and (starts := reviewed(part)):
-            mask[rows] = settled(climb(starts, most_steps=0), -math.inf, 0).model.outlier_mask[0]
+        mask[rows] = judged(model, data.on(rows)).model.outlier_mask[0]
     return mask
+
+
+def judged(model: Model, data: Data) -> Candidate:
+    """Scored on other points as it stands, with its outliers among them."""
+    there = climb([model.on(data)], most_steps=0)
+    if not there.has_failed and (starts := reviewed(there)):
+        return settled(climb(starts, most_steps=0), -math.inf, 0)
+    return there
 
 
 def in_place_of_poles(candidate: Candidate) -> Starts:
@@ -134,8 +142,12 @@ def _scatter(data: Data, surprises: Tensor) -> Tensor:
     if data.is_one_axis:
         return _windows(surprises, _NEIGHBOURS).median(-1).values / math.log(2)
     # Such a region may be an edge, which holds fewer than half of a point's neighbours.
-    neighbours = data.distances.topk(min(2 * _NEIGHBOURS + 1, len(data)), largest=False).indices
-    return surprises[:, neighbours].quantile(0.75, -1) / math.log(4)
+    scatter, points = torch.zeros_like(surprises), real_features(data.x)
+    for rows in (surprises > OUTLIER_GATE).any(0).nonzero()[:, 0].split(_CHUNK):
+        apart = torch.cdist(points[rows], points, compute_mode="donot_use_mm_for_euclid_dist")
+        neighbours = apart.topk(min(2 * _NEIGHBOURS + 1, len(data)), largest=False).indices
+        scatter[:, rows] = surprises[:, neighbours].quantile(0.75, -1) / math.log(4) if len(rows) else 0
+    return scatter
 
 
 def _runs_with(is_chosen: Tensor, mask: Tensor) -> Tensor:

@@ -70,7 +70,8 @@ class Report:
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
         delays = _delays(gathered("cables"), -frequencies, gathered("shifts"), is_log)
-        poles = np.sort(_nearby(gathered("poles"), _numpy(leader.model.train_inputs[0]).real, is_log))
+        x, sweep = _numpy(leader.model.train_inputs[0]).real, getattr(leader.model.covar_module, "sweep", None)
+        poles = np.sort(_nearby(gathered("poles"), x if sweep is None else x[:, sweep], is_log))
         poles = poles[poles.real >= 0] if leader.is_mirrored else poles
         return cls(trials, frequencies, delays, poles, noise_std, is_log).with_estimates(leader, estimates)
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import add
 
 import torch
 from gpytorch.kernels import Kernel
@@ -19,7 +17,7 @@ from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
 from ..evidence.slopes import solver_for
 from ..evidence.units import Units
-from ..families.rational import delayed_kernel
+from ..families.rational import kernel_of
 from ..fitting.objective import TooSlowError
 from ..likelihoods import (
     ComplexGaussianLikelihood,
@@ -118,6 +116,7 @@ def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None 
         axes.append(
             Data(
                 x=standard_x,
+                given_x=x,
                 y=spread([each.standard_y(task.y) for task, each in pairs], 0),
                 known_noise=spread(known, GAP),
                 known_pseudo_noise=None if pseudo is None or rows is not None else pseudo[None],
@@ -144,10 +143,12 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
     [data] = [each for each in axes if each.is_log == leader.data.is_log]
     kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
     interpolant = better_interpolant(final.leader) if is_whole else None
-    searched = doubt.weighted_rivals(final.tried)
+    searched = [rival[:2] for rival in final.rivals] or doubt.weighted_rivals(final.tried)
+
+    factors = {rival.candidate: rival.widening for rival in final.rivals}
     rivals = searched if interpolant is None else [(interpolant, 1.0)]
     estimates = from_rival(rivals[0][0], [candidate for candidate, _ in searched])
-    symmetric = mirrored(rivals) if task.is_response and is_whole else {}
+    symmetric = mirrored(rivals) if task.is_response and is_whole and data.is_one_axis else {}
     rivals = doubt.weighted_rivals(list(symmetric)) if symmetric else rivals
     (winner, weight), is_mirrored = rivals[0], bool(symmetric)
     for candidate in reversed(list(symmetric) or [winner]):
@@ -163,7 +164,8 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
             mean=mean,
             likelihood=likelihood,
             weight=weight,
-            widening=doubt.widening(num_points, doubt.degrees_of_freedom(candidate.model, num_sharing)),
+            widening=factors.get(candidate, 1)
+            * doubt.widening(num_points, doubt.degrees_of_freedom(candidate.model, num_sharing)),
             is_log=model.data.is_log,
             is_mirrored=is_mirrored,
         )
@@ -193,9 +195,7 @@ def _with_own_doubt(model: Model) -> Model:
 
 def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, ComplexLikelihood]:
     data, [units] = model.data, model.data.units
-    kernel = reduce(add, (component.kernel() for component in model.components))
-    if model.is_delayed:
-        kernel = delayed_kernel(kernel, model.delay[0, 0])
+    kernel = kernel_of(model)
     if model.is_widely_linear:
         kernel = kernels.WidelyLinearKernel(kernel).to(model.mixing).initialize(mixing=torch.complex(*model.mixing[0]))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import torch
 from linear_operator.utils.warnings import NumericalWarning
@@ -15,11 +15,11 @@ from .._helpers.progress import progress_bar
 from ..evidence import constants
 from ..evidence.data import Data
 from ..evidence.model import Model
-from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
-from ..families import SEEDERS, SHAPE_MOVES, Move, Starts
+from ..evidence.newton import Candidate
+from ..families import SEEDERS, SHAPE_MOVES, Move
 from ..families.lines import Matern
-from ..fitting.objective import TooSlowError, random_rows, rows_at_all_scales
-from . import noise, outliers
+from ..fitting.objective import random_rows, rows_at_all_scales
+from . import grids, noise, outliers
 from .loop import Search
 
 NOISE_MOVES: dict[str, Move] = {
@@ -54,18 +54,21 @@ def search(
         is_binding: There are no seeds, unless no offered model can be fitted.
     """
     stages: list[Search] = []
+    on_grid = grids.stages(axes[0], generator, bar)
     for rows in _subsets(axes[0], generator, bool(offered)):
         stage, parts = Search(bar), {data.is_log: data.on(rows) for data in axes}
         inherited = stages[-1].finalists() if stages else offered
-        heads = [_carried_over(stage, model, parts[model.data.is_log]) for model in inherited]
+        heads = [stage.carry_over(model, parts[model.data.is_log]) for model in inherited]
         if not stages and not (is_binding and stage.has_leader):
             _from_seeds(stage, [Model.blank(part) for part in parts.values()], heads)
         else:
             stage.grow(heads, _moves() if axes[0].is_one_axis or len(rows) <= constants.SUBSETS[1] else {})
+        if on_grid and grids.is_ahead(on_grid[-1], stage, axes[0]):
+            return [*stages, stage, *on_grid]
         if not stage.has_leader:  # none can be afforded on so many points
-            return stages or [stage]
+            return [*on_grid, *stages] or [stage]
         stages.append(stage)
-    return stages
+    return [*on_grid, *stages]
 
 
 def _moves() -> dict[str, Move]:
@@ -120,8 +123,7 @@ def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
     stage.seeded += blanks
     for blank in blanks:
         for label, seeder in {**SEEDERS, "outliers": outliers.seeds}.items():
-            with suppress(*NUMERICAL_ERRORS, TooSlowError):
-                heads += [stage.fit(starts, label) for starts in seeder(blank)]
+            heads += stage.seed(seeder(blank), label)
     return heads
 
 
@@ -133,12 +135,3 @@ def _noise_gain(candidate: Candidate, others: list[Candidate]) -> float:
 
 def _much(data: Data) -> float:
     return max(constants.REACH, constants.RESTART_GAIN * data.num_observed)
-
-
-def _carried_over(stage: Search, model: Model, data: Data) -> Candidate | None:
-    """The new points are reviewed first, or a wild one would throw the climb."""
-    starts: Starts = [model.on(data)]
-    with suppress(TooSlowError):
-        if not (there := climb(starts, most_steps=0)).has_failed:
-            starts = outliers.reviewed(there) or starts
-    return stage.fit(starts, f"the best on {len(data):,} points")

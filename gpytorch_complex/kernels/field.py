@@ -1,0 +1,98 @@
+"""The kernel that the search builds for sweeps at several settings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ..embedding import Moments
+from .base import ComplexKernel, moments, on_both
+from .radial import radial
+
+_NEGLIGIBLE = 1e-10
+"""Of an eigenvalue, against the largest."""
+
+
+class DelayMap(nn.Module):
+    """tau(p) = offset + features(p) weights. With standard normal weights it is a Matérn process plus a constant.
+
+    Args:
+        knots: The settings at which the features hold all of that process, (k, d).
+        lengthscale: (1, d).
+        nu: The smoothness.
+        offset: The prior mean.
+        amplitude: The prior deviation of either part.
+    """
+
+    knots: Tensor
+    lengthscale: Tensor
+    offset: Tensor
+    amplitude: Tensor
+    projection: Tensor
+    weights: Tensor
+
+    def __init__(self, knots: Tensor, lengthscale: Tensor, nu: float, offset: Tensor, amplitude: Tensor) -> None:
+        super().__init__()
+        self.nu = nu
+        values, vectors = torch.linalg.eigh(1 + radial(knots, knots, lengthscale, nu))
+        projection = (vectors * values.rsqrt())[:, values > _NEGLIGIBLE * values[-1]]
+        buffers = {"knots": knots, "lengthscale": lengthscale, "offset": offset, "amplitude": amplitude}
+        for name, value in (buffers | {"projection": projection, "weights": torch.zeros_like(projection[0])}).items():
+            self.register_buffer(name, value)
+
+    def features(self, settings: Tensor) -> Tensor:
+        return self.amplitude * (1 + radial(settings, self.knots, self.lengthscale, self.nu)) @ self.projection
+
+    def forward(self, settings: Tensor) -> Tensor:
+        return self.offset + self.features(settings) @ self.weights
+
+    def stddev(self, settings: Tensor) -> Tensor:
+        """What the delays at the knots leave open."""
+        return (2 * self.amplitude**2 - self.features(settings).square().sum(-1)).clamp_min(0).sqrt()
+
+
+class FieldKernel(ComplexKernel):
+    """The kernel of exp(-2 pi j f tau(p)) g(p, f), where that of g is a product over the settings p and the sweep f.
+
+    Attributes:
+        settings_kernel: On all columns of x but one.
+        sweep_kernel: On that one.
+        sweep: Its index.
+        delay: tau, which takes the settings, (n, d - 1); or None.
+    """
+
+    def __init__(self, settings: Kernel, along: Kernel, sweep: int, num_dims: int, delay: DelayMap | None) -> None:
+        super().__init__(ard_num_dims=num_dims)
+        self.settings_kernel, self.sweep_kernel, self.sweep, self.delay = settings, along, sweep, delay
+        self.others = [column for column in range(num_dims) if column != sweep]
+        for kernel, columns in ((settings, self.others), (along, [sweep])):
+            kernel.active_dims = torch.tensor(columns, device=kernel.device)
+
+    def carrier(self, x: Tensor) -> Tensor:
+        """(..., n)."""
+        assert self.delay is not None
+        angle = -2 * math.pi * x[..., self.sweep] * self.delay(x[..., self.others])
+        return torch.complex(angle.cos(), angle.sin())
+
+    def phase_doubt(self, x: Tensor) -> Tensor:
+        """The root of E|exp(j e) - 1|^2, for the error e that the doubt about tau leaves in the carrier's angle."""
+        assert self.delay is not None
+        angle = 2 * math.pi * x[..., self.sweep] * self.delay.stddev(x[..., self.others])
+        return angle.sign() * (-2 * (-angle.square() / 2).expm1()).sqrt()
+
+    def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        product = moments(self.settings_kernel, x1, x2).covariance * moments(self.sweep_kernel, x1, x2).covariance
+        if self.delay is None:
+            return Moments(product)
+        a, b = on_both(lambda x: self.carrier(x)[..., None], x1, x2)
+        return Moments(product * (a * b.mH))
+
+    @staticmethod
+    def factors_of(root: Kernel, num_dims: int) -> tuple[list[list[int]], Callable[[Tensor], Tensor] | None]:
+        if type(root) is not FieldKernel:
+            return ComplexKernel.factors_of(root, num_dims)
+        return [root.others, [root.sweep]], None if root.delay is None else root.carrier
