@@ -10,7 +10,7 @@ import gpytorch
 import numpy as np
 import torch
 from linear_operator.utils.warnings import NumericalWarning
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
@@ -21,6 +21,7 @@ from ._helpers.tensors import as_array, device_for
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
+from .options import Options
 from .search.columns import fit_columns
 from .search.ensemble import Ensemble, Member
 from .search.regression import Regression, unobserved
@@ -28,7 +29,7 @@ from .search.report import Reports
 from .search.task import Task
 
 
-class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
     """A GP for complex targets that chooses its own kernel. It works in float64.
 
     Args:
@@ -49,27 +50,6 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_skipped_: How many rows had a NaN or masked target. For several columns, a list.
         outliers_: Which targets were left out as outliers: boolean, shaped as y.
     """
-
-    def __init__(
-        self,
-        kernel: gpytorch.kernels.Kernel | str = "auto",
-        num_inducing: int | None = None,
-        random_state: Any = None,
-        *,
-        device: torch.device | str | None = None,
-        progress: bool = True,
-        robust: bool | str = "auto",
-        share: bool | str = "auto",
-        n_jobs: int | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.num_inducing = num_inducing
-        self.random_state = random_state
-        self.device = device
-        self.progress = progress
-        self.robust = robust
-        self.share = share
-        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any, noise: Any = None, pseudo_noise: Any = None) -> ComplexGPRegressor:
         """Fit a GP to each column of y.

@@ -5,25 +5,83 @@ from __future__ import annotations
 import warnings
 from typing import Any, Self
 
-import gpytorch
 import numpy as np
-import torch
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from ._helpers import swept
 from ._helpers.optional import optional
 from ._helpers.tensors import as_array
 from .estimator import ComplexGPRegressor
 from .io.measurement import Ports
 from .io.touchstone import as_network, entry_names
+from .options import Options
 
-__all__ = ["NetworkRegressor"]
+__all__ = ["NetworkRegressor", "NetworkSetRegressor"]
 
 _PASSIVE_WITHIN = 1e-3
 """A gain of up to 0.01 dB is let pass, or every lossless device would be called active for its rounding."""
 
 
-class NetworkRegressor(BaseEstimator):
+class _OfNetworks(Options):
+    """What does not depend on whether there are settings. `rows` holds them, (networks, k), and k may be 0."""
+
+    @property
+    def report_(self) -> Any:
+        return self._fitted().report_
+
+    def _fit_rows(self, networks: list, rows: np.ndarray, noise: Any) -> Self:
+        first = networks[0]
+        hertz, names = _hertz(first.frequency), entry_names(first.nports)
+        y = np.concatenate([each.s.reshape(-1, len(names)) for each in networks])
+        noise = np.reshape(noise, y.shape) if np.ndim(noise) > 2 else noise
+        estimator = ComplexGPRegressor(**self.get_params(deep=False))
+        self.estimator_ = estimator._fit(swept.inputs(rows, hertz), y, noise, None, True, names)
+        order = hertz.argsort(kind="stable")
+        self._hertz, self._z0 = hertz[order], np.array(first.z0)[order]
+        self._labels = {
+            "name": first.name,
+            "unit": first.frequency.unit,
+            "port_names": None if first.port_names is None else [str(name) for name in first.port_names],
+            "s_def": first.s_def,
+            "port_modes": [str(mode) for mode in first.port_modes],
+        }
+        self._check_passivity(rows)
+        return self
+
+    def _predict(self, frequency: Any, row: np.ndarray, return_std: bool, noise: Any) -> Any:
+        estimator, hertz, labels = self._fitted(), _hertz(frequency), self._labels
+        noise = np.reshape(noise, (len(hertz), -1)) if np.ndim(noise) == 3 else noise
+        found = estimator.predict(swept.inputs(row, hertz), return_std, noise=noise)
+        s = self._as_matrices(found[0] if return_std else found)
+        s[hertz == 0] = s[hertz == 0].real
+        z0 = np.stack([np.interp(hertz, self._hertz, port) for port in self._z0.T], 1)
+        network = as_network(hertz, s, Ports(z0, labels["port_names"], labels["s_def"]))
+        network.name, network.port_modes = labels["name"], np.array(labels["port_modes"])
+        network.frequency.unit = getattr(frequency, "unit", labels["unit"])
+        return (network, self._as_matrices(found[1])) if return_std else network
+
+    def _fitted(self) -> ComplexGPRegressor:
+        if not hasattr(self, "estimator_"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self.estimator_
+
+    def _as_matrices(self, columns: np.ndarray) -> np.ndarray:
+        return columns.reshape(len(columns), self._z0.shape[1], -1)
+
+    def _check_passivity(self, rows: np.ndarray) -> None:
+        points = swept.inputs(rows, np.union1d(self._hertz, np.linspace(self._hertz[0], self._hertz[-1], 201)))
+        gains = np.linalg.norm(np.nan_to_num(self._as_matrices(self.estimator_.predict(points))), 2, (1, 2))
+        self.max_gain_ = float(gains.max())
+        if self.max_gain_ > 1 + _PASSIVE_WITHIN:
+            hertz = points[gains.argmax(), -1]
+            warnings.warn(
+                f"The fit is not passive: its gain reaches {self.max_gain_:.4g} at {hertz:.6g} Hz. "
+                "If the device is passive, check the calibration, or measure more points there.",
+                stacklevel=4,
+            )
+
+
+class NetworkRegressor(_OfNetworks):
     """`ComplexGPRegressor` for the S-parameters of a `skrf.Network`, with the same arguments.
 
     It knows that x is a frequency, that time goes as exp(+jwt), and that the impulse response is real.
@@ -35,52 +93,13 @@ class NetworkRegressor(BaseEstimator):
         max_gain_: The largest singular value of the fitted S across the measured band. Above 1 it is not passive.
     """
 
-    def __init__(
-        self,
-        kernel: gpytorch.kernels.Kernel | str = "auto",
-        num_inducing: int | None = None,
-        random_state: Any = None,
-        *,
-        device: torch.device | str | None = None,
-        progress: bool = True,
-        robust: bool | str = "auto",
-        share: bool | str = "auto",
-        n_jobs: int | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.num_inducing = num_inducing
-        self.random_state = random_state
-        self.device = device
-        self.progress = progress
-        self.robust = robust
-        self.share = share
-        self.n_jobs = n_jobs
-
     def fit(self, network: Any, noise: Any = None) -> Self:
         """Fit every entry. `noise` is the known variance E|e|^2: a number, (n,) or (n, p, p)."""
         if not isinstance(network, optional("skrf", "scikit-rf", "gc.rf").Network):
             raise TypeError(
                 f"network is a {type(network).__name__}. Pass a skrf.Network, or use gc.ComplexGPRegressor."
             )
-        hertz, names = _hertz(network.frequency), entry_names(network.nports)
-        noise = np.reshape(noise, (len(hertz), -1)) if np.ndim(noise) == 3 else noise
-        estimator = ComplexGPRegressor(**self.get_params(deep=False))
-        self.estimator_ = estimator._fit(hertz, network.s.reshape(-1, len(names)), noise, None, True, names)
-        order = hertz.argsort(kind="stable")
-        self._hertz, self._z0 = hertz[order], np.array(network.z0)[order]
-        self._labels = {
-            "name": network.name,
-            "unit": network.frequency.unit,
-            "port_names": None if network.port_names is None else [str(name) for name in network.port_names],
-            "s_def": network.s_def,
-            "port_modes": [str(mode) for mode in network.port_modes],
-        }
-        self._check_passivity()
-        return self
-
-    @property
-    def report_(self) -> Any:
-        return self._fitted().report_
+        return self._fit_rows([network], np.zeros((1, 0)), noise)
 
     @property
     def outliers_(self) -> np.ndarray:
@@ -94,35 +113,66 @@ class NetworkRegressor(BaseEstimator):
             return_std: Also return sqrt(E|s - mean|^2) of a new measurement, (m, p, p).
             noise: Its variance, in place of the learned one. Pass 0 for the network itself.
         """
-        estimator, hertz, labels = self._fitted(), _hertz(frequency), self._labels
-        noise = np.reshape(noise, (len(hertz), -1)) if np.ndim(noise) == 3 else noise
-        found = estimator.predict(hertz, return_std, noise=noise)
-        s = self._as_matrices(found[0] if return_std else found)
-        s[hertz == 0] = s[hertz == 0].real
-        z0 = np.stack([np.interp(hertz, self._hertz, port) for port in self._z0.T], 1)
-        network = as_network(hertz, s, Ports(z0, labels["port_names"], labels["s_def"]))
-        network.name, network.port_modes = labels["name"], np.array(labels["port_modes"])
-        network.frequency.unit = getattr(frequency, "unit", labels["unit"])
-        return (network, self._as_matrices(found[1])) if return_std else network
+        return self._predict(frequency, np.zeros((1, 0)), return_std, noise)
 
-    def _fitted(self) -> ComplexGPRegressor:
-        if not hasattr(self, "estimator_"):
-            raise NotFittedError("This NetworkRegressor is not fitted yet. Call fit(network) first.")
-        return self.estimator_
 
-    def _as_matrices(self, columns: np.ndarray) -> np.ndarray:
-        return columns.reshape(len(columns), self._z0.shape[1], -1)
+class NetworkSetRegressor(_OfNetworks):
+    """`ComplexGPRegressor` for a `skrf.NetworkSet`, with the same arguments. The networks' `params` are the settings.
 
-    def _check_passivity(self) -> None:
-        hertz = np.union1d(self._hertz, np.linspace(self._hertz[0], self._hertz[-1], 201))
-        gains = np.linalg.norm(np.nan_to_num(self._as_matrices(self.estimator_.predict(hertz))), 2, (1, 2))
-        self.max_gain_ = float(gains.max())
-        if self.max_gain_ > 1 + _PASSIVE_WITHIN:
-            warnings.warn(
-                f"The fit is not passive: its gain reaches {self.max_gain_:.4g} at {hertz[gains.argmax()]:.6g} Hz. "
-                "If the device is passive, check the calibration, or measure more points there.",
-                stacklevel=3,
-            )
+    Attributes:
+        estimator_: The `ComplexGPRegressor` of every entry. Its x holds the settings that vary, and then hertz.
+        settings_: For each name in `params`, its value for each network.
+        report_: The estimator's report.
+        outliers_: Boolean, (networks, n, p, p).
+        max_gain_: The largest singular value of the fitted S at the measured settings.
+    """
+
+    def fit(self, network_set: Any, noise: Any = None) -> Self:
+        """Fit every entry. `noise` is the known variance E|e|^2: a number, (n,), (n, p, p) or (networks, n, p, p)."""
+        skrf = optional("skrf", "scikit-rf", "gc.rf")
+        networks = list(network_set) if isinstance(network_set, skrf.networkSet.NetworkSet | list | tuple) else []
+        if not networks or not all(isinstance(each, skrf.Network) for each in networks):
+            raise TypeError("network_set must be a skrf.NetworkSet, or a list of networks, and not be empty.")
+        params = [each.params or {} for each in networks]
+        if any(set(each) != set(params[0]) for each in params):
+            raise ValueError("Every network must have the same names in its params, as in params={'bias': 0.7}.")
+        settings = {str(name): np.array([each[name] for each in params]) for name in params[0]}
+        if taken := set(swept.varied(settings)) & {"frequency", "return_std", "noise"}:
+            raise ValueError(f"The setting {taken.pop()!r} has the name of an argument of predict. Rename it.")
+        return self._fit(networks, settings, noise)
+
+    def _fit(self, networks: list, settings: dict[str, np.ndarray], noise: Any) -> Self:
+        first, rows = networks[0], swept.measured(settings)
+        if not all(np.array_equal(each.f, first.f) and each.nports == first.nports for each in networks):
+            raise ValueError("The networks differ in their frequencies or ports. Use gc.ComplexGPRegressor for those.")
+        if not all(np.allclose(each.z0, first.z0, 1e-9, 0) and each.s_def == first.s_def for each in networks):
+            raise ValueError("The networks differ in their reference impedances. Call renormalize(50) on each.")
+        if np.ndim(noise):
+            noise = np.reshape(noise, (-1, 1, 1)) if np.ndim(noise) == 1 else noise
+            noise = np.broadcast_to(noise, (len(networks), *first.s.shape))
+        self._fit_rows(networks, rows, noise)
+        self.settings_, self._labels["name"] = settings, None
+        return self
+
+    @property
+    def outliers_(self) -> np.ndarray:
+        outliers = self._as_matrices(self._fitted().outliers_)
+        return outliers.reshape(-1, len(self._hertz), *outliers.shape[1:])
+
+    def predict(self, frequency: Any, return_std: bool = False, *, noise: Any = None, **settings: float) -> Any:
+        """The `skrf.Network` at these settings, which it has as its `params`.
+
+        Args:
+            frequency: A `skrf.Frequency`, or hertz.
+            return_std: Also return sqrt(E|s - mean|^2) of a new measurement, (m, p, p).
+            noise: Its variance, in place of the learned one. Pass 0 for the network itself.
+            settings: A value for each that varies. One outside its measured range gets a warning.
+        """
+        self._fitted()
+        found = self._predict(frequency, swept.requested(self.settings_, settings), return_std, noise)
+        network = found[0] if return_std else found
+        network.params = {name: values.tolist()[0] for name, values in self.settings_.items()} | settings
+        return found
 
 
 def _hertz(frequency: Any) -> np.ndarray:

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
+from scipy.stats import qmc
 
+from .._helpers.spacing import is_logarithmic
 from ..estimator import ComplexGPRegressor
 
+_SETTINGS = 64
 
-def most_informative(estimator: ComplexGPRegressor, candidates: np.ndarray, count: int, apart: int) -> np.ndarray:
+
+def most_informative(
+    estimator: ComplexGPRegressor, candidates: np.ndarray, count: int, apart: int, size: int = 1
+) -> list[int]:
     """The candidates that together tell most about all the columns, most useful first.
 
     Each has the largest information gain, the sum of log(1 + variance / noise), once those before it are measured.
-    That counts a weak column as much as a strong one. No two are fewer than `apart` candidates apart.
+    That counts a weak column as much as a strong one. They come in sweeps of `size`, each measured whole and named by
+    its best point. No two are fewer than `apart` sweeps apart.
     """
     covariances, noises = [], []
     for ensemble, x, known in estimator._queries(candidates, 0, None):
@@ -24,14 +33,30 @@ def most_informative(estimator: ComplexGPRegressor, candidates: np.ndarray, coun
     variances = np.stack([covariance.diagonal().real for covariance in covariances])
     noise = np.maximum(np.stack(noises), 1e-9 * variances.max(1, keepdims=True) + 1e-300)
     explained = np.zeros((len(noise), 0, len(candidates)), complex)
-    is_free, chosen = np.ones(len(candidates), bool), []
+    is_free, chosen = np.ones(len(candidates) // size, bool), []
     for _ in range(count):
-        best = int(np.where(is_free, np.log1p(variances / noise).sum(0), -np.inf).argmax())
-        rows = np.stack([c[best] for c in covariances]) - np.einsum(
-            "ck,ckm->cm", explained[..., best].conj(), explained
-        )
-        rows /= np.sqrt(variances[:, best] + noise[:, best])[:, None]
-        explained, variances = np.concatenate([explained, rows[:, None]], 1), np.maximum(variances - abs(rows) ** 2, 0)
+        gains = np.log1p(variances / noise).sum(0).reshape(-1, size)
+        best = int(np.where(is_free, gains.sum(1), -np.inf).argmax())
         is_free[max(best - apart + 1, 0) : best + apart] = False
-        chosen.append(best)
-    return candidates[chosen]
+        chosen.append(best * size + int(gains[best].argmax()))
+        for point in range(best * size, (best + 1) * size):
+            rows = np.stack([c[point] for c in covariances]) - (explained[:, None, :, point].conj() @ explained)[:, 0]
+            rows /= np.sqrt(variances[:, point] + noise[:, point])[:, None]
+            explained = np.concatenate([explained, rows[:, None]], 1)
+            variances = np.maximum(variances - abs(rows) ** 2, 0)
+    return chosen
+
+
+def new_settings(measured: np.ndarray, count: int) -> np.ndarray:
+    """Round values that fill the ranges of the measured settings, (a, k), and are none of those."""
+    shares = qmc.Sobol(measured.shape[1], scramble=False).random_base2(math.ceil(math.log2(max(_SETTINGS, 2 * count))))
+    columns = []
+    for values, share in zip(measured.T, shares.T, strict=True):
+        low, high = values.min(), values.max()
+        spread = low * (high / low) ** share if is_logarithmic(values) else low + (high - low) * share
+        steps = 10 ** np.floor(
+            np.log10(np.minimum(high - low, spread if is_logarithmic(values) else np.inf) / len(share))
+        )
+        columns.append([float(f"{value:.12g}") for value in (np.round(spread / steps) * steps).clip(low, high)])
+    rows = np.unique(np.transpose(columns), axis=0)
+    return rows[~(rows[:, None] == measured).all(-1).any(1)] if len(rows) >= len(measured) + count else rows

@@ -5,16 +5,20 @@ from __future__ import annotations
 import argparse
 import io
 import json
+import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._helpers import swept
 from .._helpers.atomic import replacing
 from .._helpers.optional import optional
 from ..io import read
 from ..io.measurement import Measurement
+from ..io.sweeps import Sweeps
 from ..io.touchstone import SUFFIX
 from ..io.writing import as_date, table_text, touchstone_text
 from .arguments import PROGRAM
@@ -23,6 +27,7 @@ from .axis import Axis
 _MOST_VALUES = 20_000_000
 _FEWEST_TO_CHECK = 6
 _CANDIDATES = 801
+_ALONG_SWEEP, _MOST_CANDIDATES = 25, 1500
 
 
 def run(options: argparse.Namespace, caught: list) -> None:
@@ -50,16 +55,23 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
     span, x = axis.span(options.start, options.stop), data.x
     if options.points or options.start or options.stop:
         x = axis.grid(*span, options.points or len(data.x))
-    _require_sound_requests(options, data, len(x))
+    sweeps = Sweeps.of(data) if options.at else None
+    at = None if sweeps is None else swept.requested(sweeps.settings, _assignments(options.at))
+    fitted = data if sweeps is None else replace(data, names=sweeps.names, ports=data.swept_ports)
+    _require_sound_requests(options, fitted, len(x))
 
     from .. import persistence
     from . import check, figure, summary
+    from .field import FieldModel
     from .model import Model
 
-    model = Model.fitted(data, options)
+    model = Model.fitted(data, options) if sweeps is None or at is None else FieldModel.of(sweeps, at, options)
     found = summary.of(options.file, model)
+    if isinstance(model, FieldModel):
+        found["at"] = found["columns"][0]["settings"]
     if options.check:
-        found["check"] = check.held_out(model, options)
+        held_out: Any = check.held_out_settings if options.at else check.held_out
+        found["check"] = held_out(model, options)
     if options.output:
         with replacing(options.output) as file:
             file.write(_text_of(model, x, options.output).encode())
@@ -67,17 +79,27 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
         persistence.save(model.regressor, options.save)
     if options.plot:
         picture = io.BytesIO()
-        drawn = figure.drawn(model, span, options.file.name, options.view)
+        drawn = figure.drawn(
+            model, span, " at ".join([options.file.name, *_named([found["at"]] if options.at else [])]), options.view
+        )
         drawn.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         with replacing(options.plot) as file:
             file.write(picture.getvalue())
     written = [f"wrote {path}" for path in (options.output, options.plot, options.save) if path]
     text = summary.lines(found, axis)
+    if options.at:
+        text.insert(1 + len(data.notes), f"  all settings as one field, predicted at {_named([found['at']])[0]}")
     return found, [*text, "", *written] if written else text
 
 
 def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str]]:
     axis = Axis(data)
+    try:
+        sweeps = Sweeps.of(data)
+    except ValueError:  # curves that no number tells apart are fitted side by side
+        pass
+    else:
+        return _next_settings(options, sweeps, axis)
     candidates = axis.grid(*axis.span(options.start, options.stop), _CANDIDATES)
     candidates = candidates[~np.isclose(_nearest(data.x, candidates), candidates, rtol=1e-12, atol=0)]
     if len(candidates) < 2 * options.count:  # the file's own points are that grid
@@ -87,9 +109,41 @@ def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[st
     from .model import Model
 
     apart = max(1, len(candidates) // (4 * (len(data.x) + options.count)))
-    places = most_informative(Model.fitted(data, options).estimator, candidates, options.count, apart).tolist()
+    chosen = most_informative(Model.fitted(data, options).estimator, candidates, options.count, apart)
+    places = candidates[chosen].tolist()
     lines = [f"{options.file}: measure next, most useful first", *(f"  {axis.text(place)}" for place in places)]
     return {"file": str(options.file), "x_unit": data.x_unit, "next": places}, lines
+
+
+def _next_settings(options: argparse.Namespace, sweeps: Sweeps, axis: Axis) -> tuple[dict, list[str]]:
+    x = axis.grid(*axis.span(options.start, options.stop), _ALONG_SWEEP)
+
+    from .acquisition import most_informative, new_settings
+    from .field import FieldModel
+
+    rows = new_settings(sweeps.rows, options.count)
+    x = x[:: len(rows) * len(x) // _MOST_CANDIDATES + 1]
+    estimator, points = FieldModel.of(sweeps, rows[:1], options).estimator, swept.inputs(rows, x)
+    chosen = points[most_informative(estimator, points, options.count, 1, len(x))]
+    settings = [dict(zip(swept.varied(sweeps.settings), row, strict=True)) for row in chosen[:, :-1].tolist()]
+    places = chosen[:, -1].tolist()
+    lines = [f"  {at}, most of all at {axis.text(place)}" for at, place in zip(_named(settings), places, strict=True)]
+    found = {"file": str(options.file), "x_unit": sweeps.data.x_unit, "next": places, "settings": settings}
+    return found, [f"{options.file}: sweep next, most useful first", *lines]
+
+
+def _assignments(words: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for word in (part for each in words for part in re.split(r",(?=[^,]*=)", each)):
+        name, sign, value = (part.strip() for part in word.rpartition("="))
+        if not (name and sign) or name in found:
+            raise ValueError(f"--at takes NAME=VALUE once for each setting, got {word!r}.")
+        found[name] = value
+    return found
+
+
+def _named(settings: list[dict]) -> list[str]:
+    return [" ".join(f"{name}={value:.12g}" for name, value in each.items()) for each in settings]
 
 
 def _nearest(x: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -129,9 +183,7 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
 
 def _text_of(model: Any, x: np.ndarray, path: Path) -> str:
     if path.suffix.lower() != ".csv":
-        return touchstone_text(
-            model.regressor.predict(np.unique(x)), path.suffix.lower() == ".ts", model.data.ports.modes
-        )
+        return touchstone_text(model.network(np.unique(x)), path.suffix.lower() == ".ts", model.data.ports.modes)
     data = model.data
     places = [as_date(place) for place in x] if data.x_unit == "date" else x.tolist()
     x_name = data.x_name if data.x_unit in data.x_name or data.x_unit == "date" else f"{data.x_name} ({data.x_unit})"

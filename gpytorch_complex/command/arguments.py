@@ -28,12 +28,15 @@ def parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help=text, description=text.capitalize() + ".")
     fit.add_argument("--output", "-o", type=Path, metavar="FILE", help="write the fit: .csv, or Touchstone (.s2p, .ts)")
     fit.add_argument("--points", type=_whole(2, MOST_POINTS), metavar="N", help="at N points; by default at the file's")
+    fit.add_argument(
+        "--at", nargs="+", action="extend", metavar="NAME=VALUE", help="predict the sweep at this value of each setting"
+    )
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fit: .png, .pdf or .svg")
     fit.add_argument("--view", choices=("bode", "nyquist", "smith"), help="how; by default as suits the quantity")
     fit.add_argument("--save", type=Path, metavar="FILE", help="write the model, for gpytorch_complex.load")
     fit.add_argument("--check", action="store_true", help="also hold points out, and compare with cubic interpolation")
 
-    text = "name the places most worth measuring next"
+    text = "name the places, and the settings, most worth measuring next"
     following = commands.add_parser("next", help=text, description=text.capitalize() + ".")
     following.add_argument("--count", type=_whole(1, MOST_PLACES), default=1, metavar="K", help="how many (default: 1)")
 

@@ -7,10 +7,12 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, RBFInterpolator
 
 from .. import metrics
+from .._helpers import swept
 from .axis import Axis
+from .field import FieldModel
 from .model import Model
 
 _EVERY = 5
@@ -30,12 +32,34 @@ def held_out(model: Model, options: argparse.Namespace) -> dict:
     warp = np.log if Axis(data).is_logarithmic else np.asarray
     cubic = np.stack([_cubic(warp(rest.x), column, warp(data.x[is_out])) for column in rest.y.T], 1)
     y = np.where(model.estimator.outliers_, np.nan, data.y)[is_out]
+    return _scores(y, mean, std, cubic, len(np.unique(data.x[is_out])))
+
+
+def held_out_settings(model: FieldModel, options: argparse.Namespace) -> dict:
+    """The same for whole sweeps, of those that have no setting at an end of its range."""
+    sweeps, rows = model.sweeps, model.sweeps.rows
+    inner = np.unique(rows[((rows.min(0) < rows) & (rows < rows.max(0))).all(1)], axis=0)
+    if not len(inner):
+        raise ValueError("--check needs a sweep whose settings all lie inside their ranges, to hold it out.")
+    is_out = (rows[:, None] == inner[min(len(inner), _EVERY) // 2 :: _EVERY]).all(-1).any(1)
+    rest, places = sweeps.only(~is_out), (rows - rows.min(0)) / np.ptp(rows, axis=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        estimator = FieldModel.of(rest, model.at, options).estimator
+    found = estimator.predict(swept.inputs(rows[is_out], sweeps.data.x), return_std=True)
+    mean, std = (each.reshape(sweeps.y[is_out].shape) for each in found)
+    # The smoothing is only there so that repeated settings are averaged.
+    cubic = RBFInterpolator(places[~is_out], rest.y, kernel="cubic", smoothing=1e-10)(places[is_out])
+    return _scores(sweeps.y[is_out], mean, std, cubic, int(is_out.sum()) * len(sweeps.data.x))
+
+
+def _scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray, cubic: np.ndarray, count: int) -> dict:
     is_scored = ~np.isnan(y + mean + cubic)
     if not y[is_scored].any():
         raise ValueError("--check found no value but gaps and zeros among the points that it holds out.")
     y, mean, std, cubic = (values[is_scored] for values in (y, mean, std, cubic))
     return {
-        "held_out": len(np.unique(data.x[is_out])),
+        "held_out": count,
         "nmse_db": max(metrics.nmse_db(y, mean), _ROUNDING_DB),
         "coverage": metrics.coverage(y, mean, np.maximum(std, 1e-150)),
         "cubic_nmse_db": max(metrics.nmse_db(y, cubic), _ROUNDING_DB),

@@ -41,16 +41,16 @@ def drawn(model: Model, span: tuple[float, float], title: str, view: str | None)
             continue
         if chosen == "bode":
             below = figure.add_subplot(grid[2 * row + 1, column], sharex=ax)
-            plot.bode(model.estimator, x, (ax, below), **options)
+            plot.bode(model.drawable(i), x, (ax, below), **options)
             ax.tick_params(labelbottom=False)
             _label_axis(below, axis)
         elif chosen == "nyquist":
-            plot.nyquist(model.estimator, x, ax, **options).set(xlabel=f"Re {heading}", ylabel=f"-Im {heading}")
+            plot.nyquist(model.drawable(i), x, ax, **options).set(xlabel=f"Re {heading}", ylabel=f"-Im {heading}")
         elif _IMPEDANCE.fullmatch(name):
-            plot.smith(model.estimator, x, ax, z0=_OHMS, **options)
+            plot.smith(model.drawable(i), x, ax, z0=_OHMS, **options)
             heading += f" against {_OHMS:g} Ω"
         else:
-            plot.smith(model.estimator, x, ax, **options)
+            plot.smith(model.drawable(i), x, ax, **options)
         ax.set_title(heading, fontweight="bold")
         ax.get_legend().remove()
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):

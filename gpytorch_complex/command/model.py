@@ -23,7 +23,7 @@ class Model:
 
     @classmethod
     def fitted(cls, data: Measurement, options: argparse.Namespace) -> Model:
-        settings: dict[str, Any] = {"random_state": 0, "robust": not options.keep_outliers, "n_jobs": options.jobs}
+        settings = estimator_options(options)
         if data.ports is None:
             return cls(data, ComplexGPRegressor(**settings)._fit(data.x, data.y, None, None, names=data.names))
         return cls(data, NetworkRegressor(**settings).fit(as_network(data.x, data.y, data.ports)))
@@ -40,3 +40,13 @@ class Model:
         """The mean and the deviation of a new measurement, each (m, columns)."""
         mean, std = self.regressor.predict(x, return_std=True)
         return getattr(mean, "s", mean).reshape(len(x), -1), std.reshape(len(x), -1)
+
+    def network(self, x: np.ndarray) -> Any:
+        return self.regressor.predict(x)
+
+    def drawable(self, column: int) -> Any:
+        return self.estimator
+
+
+def estimator_options(options: argparse.Namespace) -> dict[str, Any]:
+    return {"random_state": 0, "robust": not options.keep_outliers, "n_jobs": options.jobs}

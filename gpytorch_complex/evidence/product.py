@@ -139,7 +139,7 @@ def axis_of(data: Data, sweep: int, side: int, units: Units) -> Data:
         units=[units],
         learns_noise=False,
         is_robust=False,
-        is_response=data.is_response and side == SWEEP and sweep == data.x.size(-1) - 1,
+        is_response=data.is_response and side == SWEEP,
     )
 
 

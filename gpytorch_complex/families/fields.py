@@ -59,15 +59,18 @@ class Field(Product):
         return FieldKernel(settings, along, self.sweep, self.data.x.size(-1), delay)
 
     def places(self, units: Units) -> dict[str, Tensor]:
-        return self.factors[SWEEP].places()
+        return self.factors[SWEEP].places() if self.delay is None else {}
 
 
 def sweeps_of(data: Data) -> list[int]:
-    """The columns of x along which the points are sweeps at two or more settings, the longest first."""
+    """The columns of x along which the points are sweeps at two or more settings, the longest first.
+
+    The frequency of a response is the last.
+    """
     if data.x.size(-1) < 2 or data.x.is_complex() or len(data.y) > 1 or data.known_pseudo_noise is not None:
         return []
     found = []
-    for column in range(data.x.size(-1)):
+    for column in range(data.x.size(-1) - 1 if data.is_response else 0, data.x.size(-1)):
         if FEWEST_POINTS <= len(data.given_x[:, column].unique()) <= len(data) // 2:
             a, b = data.grid(column).shape
             found += [(b, column)] if len(data) >= _LEAST_FILL * a * b else []

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.base import ProductKernel, SumKernel
+from ..kernels.field import FieldKernel
 
 _POWER_OF_SCALE = {"strengths": 1.0, "residues": 0.5}
 
@@ -33,7 +34,9 @@ def findings(kernel: Any) -> dict[str, Tensor]:
 
 def gathered(model: Any, name: str) -> np.ndarray:
     """One of the `findings`, from a model's kernels or a field's sweep. Sizes include the scales around them."""
-    kernel = getattr(model.covar_module, "sweep_kernel", model.covar_module)
+    kernel = model.covar_module
+    if isinstance(kernel, FieldKernel):  # behind a delay that changes, the sweep's own holds at no setting
+        kernel = kernel.sweep_kernel if kernel.delay is None else torch.nn.Identity()
     found = {f"{path}.": findings(module) for path, module in kernel.named_modules(prefix="kernel")}
     parts = []
     for path, each in found.items():

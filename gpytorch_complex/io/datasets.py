@@ -160,15 +160,18 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
         raise FileError("a value is infinite, or the sweep has a gap.")
     x, y, names, settings = side_by_side(taken)
     is_frequency, ports = re.match("(?i)f$|freq", sweep) is not None, None
-    if names == whole and is_frequency and not layout.columns:
-        stated = {curve.name.upper(): curve.y for curve in curves if np.array_equal(curve.x, x)}
-        z0 = [stated.get(f"PORTZ[{i + 1}]", np.full(len(x), resistance)) for i in range(math.isqrt(len(names)))]
+    references = [curve for curve in curves if curve.name.upper().startswith("PORTZ[")]
+    stated = {curve.name.upper(): curve.y for curve in references if np.array_equal(curve.x, x)}
+    is_fixed = names == whole or all(np.array_equal(curve.y, stated.get(curve.name.upper())) for curve in references)
+    if wanted == whole and is_frequency and is_fixed and not layout.columns:
+        z0 = [stated.get(f"PORTZ[{i + 1}]", np.full(len(x), resistance)) for i in range(math.isqrt(len(whole)))]
         ports = Ports(np.stack(z0, 1), None, None)
+    ports, swept_ports = (ports, None) if names == whole else (None, ports)
     notes = [f"{kind}: {', '.join(wanted)} over {sweep}" + (", in Hz" if is_frequency else "")]
     if rest := [name for name in known if name not in wanted]:
         notes.append(f"left out: {', '.join(rest)}")
     x_name, unit = ("frequency", "Hz") if is_frequency else (sweep, "")
-    return Measurement(x, y, names, x_name, unit, ports, settings, tuple(notes))
+    return Measurement(x, y, names, x_name, unit, ports, settings, tuple(notes), swept_ports)
 
 
 def _short(name: str) -> str:

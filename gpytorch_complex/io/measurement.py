@@ -74,6 +74,7 @@ class Measurement:
         ports: If y is a whole S-matrix.
         settings: For each setting that the file names, its value for each column of y.
         notes: Which table, columns, unit and sign were taken, and what was left out.
+        swept_ports: If y is a whole S-matrix at each of several settings, with the same ports.
     """
 
     x: np.ndarray
@@ -84,10 +85,11 @@ class Measurement:
     ports: Ports | None = None
     settings: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    swept_ports: Ports | None = None
 
     def rising(self) -> Measurement:
         """Turned round if x falls throughout. Any other order is the file's."""
         if not (self.x[0] > self.x[-1] and (np.diff(self.x) <= 0).all()):
             return self
-        ports = self.ports and self.ports._replace(z0=self.ports.z0[::-1].copy())
-        return replace(self, x=self.x[::-1].copy(), y=self.y[::-1].copy(), ports=ports)
+        ports, swept = (each and each._replace(z0=each.z0[::-1].copy()) for each in (self.ports, self.swept_ports))
+        return replace(self, x=self.x[::-1].copy(), y=self.y[::-1].copy(), ports=ports, swept_ports=swept)

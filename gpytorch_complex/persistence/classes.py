@@ -15,9 +15,10 @@ from torch import nn
 from .. import adaptive, kernels, likelihoods, means, models
 from ..estimator import ComplexGPRegressor
 from ..kernels.base import OPERATIONS
+from ..kernels.field import DelayMap, FieldKernel
 from ..models.inducing import InducingPoints
 from ..models.variational import _WhitenedValues
-from ..rf import NetworkRegressor
+from ..rf import NetworkRegressor, NetworkSetRegressor
 from ..search.ensemble import Ensemble, Member
 from ..search.report import Report, Trial
 from ..search.resonances import Resonance
@@ -42,12 +43,15 @@ def _known() -> dict[str, type]:
     ours = [getattr(space, name) for space in (adaptive, kernels, likelihoods, means, models) for name in space.__all__]
     ours += [
         *OPERATIONS,
+        DelayMap,
+        FieldKernel,
         InducingPoints,
         _WhitenedValues,
         ComplexGPRegressor,
         Ensemble,
         Member,
         NetworkRegressor,
+        NetworkSetRegressor,
         Report,
         Resonance,
         Trial,

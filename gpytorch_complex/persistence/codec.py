@@ -19,8 +19,8 @@ from torch import Tensor, nn
 
 from ..estimator import ComplexGPRegressor
 from ..fingerprint import CACHES
+from ..options import Options
 from ..parameters import Accessor, Hyperparameter
-from ..rf import NetworkRegressor
 from ..search.report import Report, Reports, Trial
 from ..search.resonances import Resonance
 from .classes import FUNCTIONS, class_named, name_of
@@ -63,7 +63,7 @@ class Encoder:
             return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
             return {"kind": "dict", "items": self._each(value, path)}
-        if isinstance(value, ComplexGPRegressor | NetworkRegressor | Report | Trial | Resonance):
+        if isinstance(value, Options | Report | Trial | Resonance):
             fields = value._asdict() if isinstance(value, Trial | Resonance) else vars(value)
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
         raise TypeError(
@@ -142,7 +142,7 @@ class Decoder:
 
     def _record(self, node: dict) -> Any:
         cls, fields = (
-            self._class(node, (ComplexGPRegressor, NetworkRegressor, Report, Trial, Resonance)),
+            self._class(node, (Options, Report, Trial, Resonance)),
             self._each(node["fields"]),
         )
         if issubclass(cls, Report | Trial | Resonance):

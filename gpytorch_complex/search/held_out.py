@@ -23,6 +23,8 @@ from .loop import Rival
 
 _CLOSE = 1.6
 """A ratio of squared errors, 2 dB, that a few lines cannot tell from 1."""
+_FAR_BETTER = 4.0
+"""One that is worth giving up the Kronecker form for."""
 _SHARPNESS = 6
 """The power of that ratio by which a weight falls, as if the errors of so many lines were independent."""
 _REFUTED = 4.0
@@ -60,7 +62,7 @@ def rivals(tried: list[Candidate]) -> list[Rival]:
 
 
 def interpolates_better(first: Candidate, second: Candidate, rows: Tensor) -> bool:
-    """Clearly so, at whole settings that are left out. Both are on the same few points, which lie in these rows."""
+    """By far, at whole settings that are left out. Both are on the same few points, which lie in these rows."""
 
     def error(candidate: Candidate) -> Tensor:
         solver, is_sound = candidate.proper_solver(), ~candidate.model.outlier_mask[0]
@@ -69,7 +71,7 @@ def interpolates_better(first: Candidate, second: Candidate, rows: Tensor) -> bo
         sizes = squared_modulus(torch.linalg.solve(within_rows, solver.weights[0]))
         return _typical(sizes, (rows.unique()[:, None] == rows) & is_sound)
 
-    return bool(_CLOSE * error(first) < error(second))
+    return bool(_FAR_BETTER * error(first) < error(second))
 
 
 def _families(tried: list[Candidate]) -> list[list[Candidate]]:

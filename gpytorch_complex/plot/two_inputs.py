@@ -1,0 +1,108 @@
+"""A fit over two inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._helpers import swept
+from .._helpers.spacing import is_logarithmic
+from .._helpers.tensors import as_array, inputs_for
+from ..embedding import Moments
+from .curve import pyplot
+
+_PIXELS = 100
+_MOST_MARKED = 20_000
+
+
+def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: Mapping | None = None) -> Any:
+    """Magnitude, phase and the deviation of the noise-free function on three axes, with the measured points marked.
+
+    Args:
+        model: An estimator, a `NetworkSetRegressor`, or a GP model, of two or more real inputs.
+        x: The values of the two inputs, as a pair of vectors or as points (m, 2). By default their measured ranges.
+        axes: Three. The later input runs across.
+        column: Of an estimator's several targets.
+        at: Where to hold each further input: {index of its column of x, or name of its setting: value}.
+    """
+    names = [*swept.varied(model.settings_), "frequency (Hz)"] if hasattr(model, "settings_") else []
+    model, points, outliers = _model_and_points(getattr(model, "estimator_", model), column)
+    names = names or [f"x[{i}]" for i in range(points.shape[1])]
+    held = {names.index(key) if key in names else key: float(value) for key, value in (at or {}).items()}
+    free = [i for i in range(len(names)) if i not in held]
+    if np.iscomplexobj(points) or len(free) != 2 or len(held) != len(names) - 2:
+        raise ValueError(f"A field has two real inputs, and these are {', '.join(names)}. Hold any more with at=.")
+    up, across = (_spread_over(points[:, i]) for i in free) if x is None else _given_values(x)
+    grid = np.zeros((len(up) * len(across), len(names)))
+    grid[:, free], grid[:, list(held)] = swept.inputs(up[:, None], across), list(held.values())
+    mean, std = (values.reshape(len(up), -1) for values in _predicted(model, grid))
+
+    if axes is None:
+        _, axes = pyplot().subplots(1, 3, figsize=(13, 3.8), sharex=True, sharey=True, layout="constrained")
+    if len(axes) != 3:
+        raise ValueError(f"axes must be three, got {len(axes)}.")
+    panels: dict[str, tuple] = {
+        "magnitude": (abs(mean), {"cmap": "viridis"}),
+        "phase (degrees)": (np.angle(mean, deg=True), {"cmap": "twilight", "vmin": -180, "vmax": 180}),
+        "deviation": (std, {"cmap": "magma", "vmin": 0}),
+    }
+    for ax, (title, (values, colours)) in zip(axes, panels.items(), strict=True):
+        ax.figure.colorbar(ax.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours), ax=ax)
+        for marked, style in ((points, {"marker": ".", "color": "w"}), (outliers, {"marker": "x", "color": "C3"})):
+            marked = marked[np.isclose(marked[:, list(held)], list(held.values()), atol=0).all(1)]
+            size = 20 if style["marker"] == "x" else np.clip(6000 / (len(marked) + 1), 1, 20)
+            ax.scatter(*marked[:: len(marked) // _MOST_MARKED + 1, free[::-1]].T, s=size, linewidths=size / 20, **style)
+        scales = [
+            "log" if is_logarithmic(points[:, i]) and v[0] > 0 else "linear"
+            for i, v in zip(free, (up, across), strict=True)
+        ]
+        ax.set(title=title, xlabel=names[free[1]], yscale=scales[0], xscale=scales[1])
+        ax.set(xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
+    axes[0].set_ylabel(names[free[0]])
+    return axes
+
+
+def _model_and_points(model: Any, column: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    """What predicts; its measured points; and those that were left out as outliers."""
+    if hasattr(model, "_fitted_ensembles"):
+        ensemble, (outliers, _) = model._fitted_ensembles()[column], model._outlier_points[column]
+        if ensemble.is_unobserved:
+            raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
+        return ensemble, _model_and_points(ensemble.leader.model, 0)[1], as_array(outliers, "x")
+    if getattr(model, "train_inputs", None) is None:
+        raise ValueError("model holds no measured points. Pass a fitted estimator, or an exact or sparse GP.")
+    points = as_array(model.train_inputs[0], "x")[~np.isnan(as_array(model.train_targets, "y"))]
+    return model, points, points[:0]
+
+
+@torch.no_grad()
+def _predicted(model: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    was_training, is_ensemble = model.training, hasattr(model, "leader")
+    predict = partial(model, known=Moments(torch.zeros(1, dtype=torch.float64))) if is_ensemble else model
+    try:
+        model.eval()
+        posterior = predict(inputs_for(model, grid) if is_ensemble else grid)
+        return as_array(posterior.mean, "fit"), as_array(posterior.stddev, "fit")
+    finally:
+        model.train(was_training)
+
+
+def _spread_over(values: np.ndarray) -> np.ndarray:
+    """Measured values are among them, where the deviation dips."""
+    values = np.unique(values)
+    even = (np.geomspace if is_logarithmic(values) else np.linspace)(values[0], values[-1], _PIXELS)
+    return np.union1d(even, values) if len(values) <= _PIXELS else even
+
+
+def _given_values(x: Any) -> list[np.ndarray]:
+    is_pair = isinstance(x, tuple | list) and len(x) == 2
+    columns = [as_array(each, "x") for each in x] if is_pair else list(np.atleast_2d(as_array(x, "x")).T)
+    if len(columns) != 2:
+        raise ValueError("x must be a pair of vectors, or points of shape (m, 2).")
+    values = [np.unique(each) for each in columns]
+    is_scattered = not is_pair and len(values[0]) * len(values[1]) > 2 * len(columns[0])
+    return [_spread_over(each) for each in values] if is_scattered else values
