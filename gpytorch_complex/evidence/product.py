@@ -86,8 +86,8 @@ class Product(Component):
 
     def gain(self, x: Tensor) -> Tensor:
         """The root of its mean variance, from which the noise floor follows."""
-        variances = (sum(power.sum((1, 2)) for power in each.powers) / len(each.data) for each in self.factors)
-        return math.prod(variances).sqrt()[:, None, None].expand(-1, -1, len(x))  # type: ignore[attr-defined]
+        first, second = (torch.cat(each.powers, 1).sum(1).mean(1) for each in self.factors)
+        return (first * second).sqrt()[:, None, None].expand(-1, -1, len(x))
 
     @cached_property
     def _delay_slopes(self) -> tuple[Tensor, Tensor]:

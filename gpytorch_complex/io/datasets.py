@@ -162,7 +162,9 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
     is_frequency, ports = re.match("(?i)f$|freq", sweep) is not None, None
     references = [curve for curve in curves if curve.name.upper().startswith("PORTZ[")]
     stated = {curve.name.upper(): curve.y for curve in references if np.array_equal(curve.x, x)}
-    is_fixed = names == whole or all(np.array_equal(curve.y, stated.get(curve.name.upper())) for curve in references)
+    is_fixed = names == whole or all(
+        np.array_equal(curve.y, stated.get(curve.name.upper(), [])) for curve in references
+    )
     if wanted == whole and is_frequency and is_fixed and not layout.columns:
         z0 = [stated.get(f"PORTZ[{i + 1}]", np.full(len(x), resistance)) for i in range(math.isqrt(len(whole)))]
         ports = Ports(np.stack(z0, 1), None, None)

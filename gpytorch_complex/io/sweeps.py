@@ -25,7 +25,8 @@ class Sweeps:
         """It raises `ValueError` unless every quantity was measured at several values of numeric settings."""
         first, rows = next(iter(swept.varied(data.settings))), list(map(tuple, swept.measured(data.settings)))
         quantities = [name.partition(f" at {first}=")[0] for name in data.names]
-        names, seen, sweeps, cells = list(dict.fromkeys(quantities)), Counter[tuple](), {}, []
+        names, seen, cells = list(dict.fromkeys(quantities)), Counter[tuple](), []
+        sweeps: dict[tuple, tuple[int, int]] = {}
         for column, (quantity, row) in enumerate(zip(quantities, rows, strict=True)):
             seen[quantity, row] += 1  # a repeat is another sweep
             cells.append(sweeps.setdefault((row, seen[quantity, row]), (len(sweeps), column))[0])

@@ -12,8 +12,7 @@ from typing import Any
 import torch
 
 from .._helpers.atomic import replacing
-from ..estimator import ComplexGPRegressor
-from ..rf import NetworkRegressor
+from ..options import Options
 from .classes import UnknownClassError
 from .codec import Decoder, Encoder
 
@@ -28,7 +27,7 @@ def save(model: Any, path: str | os.PathLike) -> None:
 
     An existing file is replaced only once the new one is whole.
     """
-    if not isinstance(model, torch.nn.Module | ComplexGPRegressor | NetworkRegressor):
+    if not isinstance(model, torch.nn.Module | Options):
         raise TypeError(f"model is a {type(model).__name__}. Call gc.save(model, path) with a model or an estimator.")
     content = {"format": FORMAT, "version": VERSION, "object": Encoder().encode(model, "model")}
     had_checksums = torch.serialization.get_crc32_options()
@@ -83,6 +82,6 @@ def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: its contents do not describe a model ({error!r}).") from error
-    if isinstance(model, ComplexGPRegressor | NetworkRegressor) and isinstance(map_location, str | torch.device):
+    if isinstance(model, Options) and isinstance(map_location, str | torch.device):
         model.device = str(map_location)
     return model

@@ -93,7 +93,8 @@ def half_width(level: float) -> float:
 
 def draw_data(ax: Any, across: np.ndarray, up: np.ndarray, is_outlier: np.ndarray) -> None:
     size = 4 if len(up) <= 150 else 2 if len(up) <= 600 else 1
-    ax.plot(across[~is_outlier], up[~is_outlier], "k.", markersize=size, label="data", zorder=1.9 if size < 4 else 2)
+    label = "data" if len(up) else None
+    ax.plot(across[~is_outlier], up[~is_outlier], "k.", markersize=size, label=label, zorder=1.9 if size < 4 else 2)
     if is_outlier.any():  # a wild one is drawn at the edge, or it would flatten all else
         ax.autoscale_view()
         places = []

@@ -25,21 +25,27 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
     Args:
         model: An estimator, a `NetworkSetRegressor`, or a GP model, of two or more real inputs.
         x: The values of the two inputs, as a pair of vectors or as points (m, 2). By default their measured ranges.
-        axes: Three. The later input runs across.
+        axes: Three. The sweep runs across, or else the first input.
         column: Of an estimator's several targets.
         at: Where to hold each further input: {index of its column of x, or name of its setting: value}.
     """
-    names = [*swept.varied(model.settings_), "frequency (Hz)"] if hasattr(model, "settings_") else []
+    is_network = hasattr(model, "settings_")
+    names = [*swept.varied(model.settings_), "frequency (Hz)"] if is_network else []
     model, points, outliers = _model_and_points(getattr(model, "estimator_", model), column)
     names = names or [f"x[{i}]" for i in range(points.shape[1])]
     held = {names.index(key) if key in names else key: float(value) for key, value in (at or {}).items()}
     free = [i for i in range(len(names)) if i not in held]
     if np.iscomplexobj(points) or len(free) != 2 or len(held) != len(names) - 2:
         raise ValueError(f"A field has two real inputs, and these are {', '.join(names)}. Hold any more with at=.")
-    up, across = (_spread_over(points[:, i]) for i in free) if x is None else _given_values(x)
+    values = dict(zip(free, [_spread_over(points[:, i]) for i in free] if x is None else _given_values(x), strict=True))
+    if not is_network and free[1] not in [getattr(each, "sweep", None) for each in model.modules()]:
+        free.reverse()
+    up, across = (values[i] for i in free)
     grid = np.zeros((len(up) * len(across), len(names)))
     grid[:, free], grid[:, list(held)] = swept.inputs(up[:, None], across), list(held.values())
-    mean, std = (values.reshape(len(up), -1) for values in _predicted(model, grid))
+    mean, std = (each.reshape(len(up), -1) for each in _predicted(model, grid))
+    low, high = grid.min(0), grid.max(0)
+    points, outliers = (each[((low <= each) & (each <= high)).all(1)][:, free] for each in (points, outliers))
 
     if axes is None:
         _, axes = pyplot().subplots(1, 3, figsize=(13, 3.8), sharex=True, sharey=True, layout="constrained")
@@ -50,20 +56,22 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
         "phase (degrees)": (np.angle(mean, deg=True), {"cmap": "twilight", "vmin": -180, "vmax": 180}),
         "deviation": (std, {"cmap": "magma", "vmin": 0}),
     }
-    for ax, (title, (values, colours)) in zip(axes, panels.items(), strict=True):
-        ax.figure.colorbar(ax.pcolormesh(across, up, values, shading="nearest", rasterized=True, **colours), ax=ax)
-        for marked, style in ((points, {"marker": ".", "color": "w"}), (outliers, {"marker": "x", "color": "C3"})):
-            marked = marked[np.isclose(marked[:, list(held)], list(held.values()), atol=0).all(1)]
-            size = 20 if style["marker"] == "x" else np.clip(6000 / (len(marked) + 1), 1, 20)
-            ax.scatter(*marked[:: len(marked) // _MOST_MARKED + 1, free[::-1]].T, s=size, linewidths=size / 20, **style)
-        scales = [
-            "log" if is_logarithmic(points[:, i]) and v[0] > 0 else "linear"
-            for i, v in zip(free, (up, across), strict=True)
-        ]
+    scales = ["log" if is_logarithmic(each) else "linear" for each in (up, across)]
+    for ax, (title, (colours, style)) in zip(axes, panels.items(), strict=True):
+        ax.figure.colorbar(ax.pcolormesh(across, up, colours, shading="nearest", rasterized=True, **style), ax=ax)
+        _mark(ax, points, outliers)
         ax.set(title=title, xlabel=names[free[1]], yscale=scales[0], xscale=scales[1])
         ax.set(xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
     axes[0].set_ylabel(names[free[0]])
     return axes
+
+
+def _mark(ax: Any, points: np.ndarray, outliers: np.ndarray) -> None:
+    """Each row is up, then across."""
+    size, shown = np.clip(3000 / (len(points) + 1), 0.2, 14), points[:: len(points) // _MOST_MARKED + 1]
+    ax.scatter(*shown.T[::-1], size, "w", edgecolors="k", linewidths=size / 25, clip_on=False, label="data")
+    if len(outliers):
+        ax.scatter(*outliers.T[::-1], 25, "C3", marker="x", clip_on=False, label="outliers")
 
 
 def _model_and_points(model: Any, column: int) -> tuple[Any, np.ndarray, np.ndarray]:

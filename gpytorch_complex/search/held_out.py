@@ -48,7 +48,7 @@ def rivals(tried: list[Candidate]) -> list[Rival]:
 
     Each family's likeliest takes part, and whichever kernel across the settings predicts best with its sweep.
     """
-    entrants = []
+    entrants: list[_Verdict] = []
     for alike in _families(tried):
         with suppress(*NUMERICAL_ERRORS):
             alike += [climb([model], most_steps=0) for model in fields.for_strong_lines(alike[0].model)]
