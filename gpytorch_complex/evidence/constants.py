@@ -62,5 +62,5 @@ MOST_LOW_RANK_WORK = 1e8
 """The most n r^2 for a step at rank r."""
 MOST_COLUMNS = 32
 """That a shared shape is learned on."""
-GRID_BUDGETS = 500**3, 2500**3
-"""What a step on a grid may cost, where a dense one on n points costs n^3: to compete, and to refit the winner."""
+GRID_BUDGETS = 350**3, 800**3, 2600**3
+"""What a step on a grid may cost, where a dense one on n points costs n^3: to compete, to grow, and to be refitted."""

@@ -33,12 +33,14 @@ class Product(Component):
         sweep: That column of x.
         patterns: The factors, each on its own axis and in its own units, with values that do not count.
         delay: In the user's units, with weights that do not count.
+        holds_settings: A climb leaves that factor as it is.
     """
 
     data: Data
     sweep: int
     patterns: tuple[Model, ...]
     delay: DelayMap | None
+    holds_settings: bool = False
 
     @classmethod
     def of(cls, data: Data, sweep: int, factors: list[Model], delay: DelayMap | None = None) -> Self:
@@ -79,6 +81,7 @@ class Product(Component):
 
     def shape_scales(self, data: Data) -> Scales:
         parts = [each.scales() for each in self.factors]
+        parts[SETTINGS].steps.mul_(not self.holds_settings)
         if self.delay is not None:  # a step turns the furthest point by half a radian
             steps = 0.5 / (self._delay_slopes[0].abs().amax(0) * self._delay_slopes[1].abs().max())
             parts.append(Scales(steps.clamp_max(1)[None], torch.ones_like(self.weights)))

@@ -127,6 +127,13 @@ def for_strong_lines(model: Model) -> Iterator[Model]:
                 yield from back([fit.model])
 
 
+def with_settings_held(model: Model, data: Data) -> Model:
+    """Unless these data have more settings. A climb would undo what the held-out lines have chosen."""
+    field = field_of(model)
+    is_same = len(field.factors[SETTINGS].data) == data.grid(field.sweep).shape[SETTINGS]
+    return model.with_components(replace(field, holds_settings=is_same))
+
+
 def field_of(model: Model) -> Field:
     [field] = model.components
     assert isinstance(field, Field)

@@ -61,7 +61,7 @@ class StructuredOperator(NoisyOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
-        if self.solver is None or not self._solves():
+        if not self._solves() or self.solver is None:
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         rhs = self.noise.covariance.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
         require_observed(rhs)
@@ -77,7 +77,7 @@ class StructuredOperator(NoisyOperator):
 
     @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        if self.solver is None or not self._solves():
+        if not self._solves() or self.solver is None:
             return super().solve(right_tensor, left_tensor)
         rhs = _as_columns(right_tensor)
         weights = self.solver.condition(self._packed(rhs)).weights().unflatten(1, (*rhs.shape[:-2], -1))

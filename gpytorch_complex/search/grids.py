@@ -19,33 +19,33 @@ from ..evidence.product import SETTINGS, SWEEP
 from ..families import SEEDERS, SHAPE_MOVES, Move, fields, rational
 from ..fitting.objective import TooSlowError, random_rows, rows_at_all_scales
 from . import held_out, outliers
-from .loop import Search
+from .loop import Rival, Search
 
 _FIELD_MOVES: dict[str, Move] = {"a delay that changes": fields.with_varying_delay, "outliers": outliers.reviewed}
 _SIDES = {SWEEP: "along the sweep", SETTINGS: "across the settings"}
 
 
 def stages(data: Data, generator: torch.Generator, bar: tqdm) -> list[Search]:
-    """On a part of the grid, and then on as much as can be afforded. There are none if the points are scattered."""
+    """On ever more of the grid, as far as can be afforded. There are none if the points are scattered."""
     found: list[Search] = []
     for budget in constants.GRID_BUDGETS if (sweeps := fields.sweeps_of(data)) else ():
         stage = Search(bar)
         if not found:
             _from_seeds(stage, data.on(_sub_grid(data, sweeps[0], budget, generator)))
         elif len((best := found[-1].leader.model).data) < len(data):
-            stage.carry_over(best, data.on(_sub_grid(data, fields.field_of(best).sweep, budget, generator)))
-        if not stage.has_leader:
+            part = data.on(_sub_grid(data, fields.field_of(best).sweep, budget, generator))
+            _from_rivals(stage, part, found[-1].rivals, is_last=budget == constants.GRID_BUDGETS[-1])
+        if not stage.rivals:
             break
-        stage.rivals = held_out.rivals(stage.tried)
         found.append(stage)
     return found
 
 
-def is_ahead(on_grid: Search, scattered: Search, data: Data) -> bool:
+def is_ahead(on_grid: list[Search], scattered: Search, data: Data) -> bool:
     """Of the kernels for scattered points: by the evidence on their own points, and in predicting no worse."""
     if not scattered.has_leader:
         return True
-    likeliest, part = max(on_grid.tried, key=lambda each: each.score), scattered.leader.model.data
+    likeliest, part = max(on_grid[0].tried, key=lambda each: each.score), scattered.leader.model.data
     share, prior = min(1.0, len(part) / len(likeliest.model.data)), likeliest.model.prior_loss()
     with suppress(*NUMERICAL_ERRORS, TooSlowError):
         there = outliers.judged(likeliest.model, part)
@@ -54,8 +54,8 @@ def is_ahead(on_grid: Search, scattered: Search, data: Data) -> bool:
         if there.log_evidence + prior - cost < scattered.best_score:
             return False
         wider = data.on(random_rows(len(data), constants.SUBSETS[1], torch.Generator().manual_seed(0), data.x.device))
-        rows = wider.grid(fields.field_of(on_grid.leader.model).sweep).cells[SETTINGS]
-        first, second = (outliers.judged(each.leader.model, wider) for each in (scattered, on_grid))
+        rows = wider.grid(fields.field_of(on_grid[-1].leader.model).sweep).cells[SETTINGS]
+        first, second = (outliers.judged(each.leader.model, wider) for each in (scattered, on_grid[-1]))
         return not held_out.interpolates_better(first, second, rows)
     return True
 
@@ -75,6 +75,21 @@ def _from_seeds(stage: Search, data: Data) -> None:
         stage.grow(seeds, _moves(side))
         heads = [stage.leader] if stage.has_leader else []
     stage.grow(heads, _moves(SWEEP) | _FIELD_MOVES)
+    stage.rivals = held_out.rivals(stage.tried) if stage.has_leader else []
+
+
+def _from_rivals(stage: Search, data: Data, rivals: list[Rival], is_last: bool) -> None:
+    """Refitted on more points. The likeliest may grow along the sweep, but the last stage affords just one refit."""
+    rivals = [max(rivals, key=lambda rival: rival.weight)] if is_last else rivals
+    refitted = []
+    for rival in rivals:
+        head = stage.carry_over(fields.with_settings_held(rival.candidate.model, data), data)
+        if head is not None and not head.has_failed:
+            if not (refitted or is_last):
+                stage.grow([head], _moves(SWEEP))
+            refitted.append(rival._replace(candidate=head if refitted else stage.leader))
+    total = sum(rival.weight for rival in refitted)
+    stage.rivals = [rival._replace(weight=rival.weight / total) for rival in refitted]
 
 
 def _moves(side: int) -> dict[str, Move]:

@@ -18,6 +18,7 @@ from ..evidence.newton import NUMERICAL_ERRORS, Candidate, climb
 from ..evidence.on_grid import OnGrid
 from ..evidence.product import SETTINGS, SWEEP
 from ..families import fields
+from ..fitting.objective import TooSlowError
 from . import doubt
 from .loop import Rival
 
@@ -27,6 +28,8 @@ _FAR_BETTER = 4.0
 """One that is worth giving up the Kronecker form for."""
 _SHARPNESS = 6
 """The power of that ratio by which a weight falls, as if the errors of so many lines were independent."""
+_SKILL = 0.1
+"""Of the variance of y. If no error is less, lines lie too far apart to be left out, and the evidence decides."""
 _REFUTED = 4.0
 """The surprise from which a kernel is too smooth to be believed, however well it predicts."""
 
@@ -49,12 +52,14 @@ def rivals(tried: list[Candidate]) -> list[Rival]:
     Each family's likeliest takes part, and whichever kernel across the settings predicts best with its sweep.
     """
     entrants: list[_Verdict] = []
-    for alike in _families(tried):
-        with suppress(*NUMERICAL_ERRORS):
+    for alike in _families(tried)[:MOST_MEMBERS]:
+        with suppress(*NUMERICAL_ERRORS, TooSlowError):
             alike += [climb([model], most_steps=0) for model in fields.for_strong_lines(alike[0].model)]
         verdicts = [_verdict(each) for each in alike if not each.has_failed]
         entrants += dict.fromkeys([verdicts[0], min(verdicts, key=lambda each: each.rank)])
     best, *others = sorted(entrants, key=lambda each: each.rank)[:MOST_MEMBERS]
+    if not best.error < _SKILL:
+        return [Rival(*each) for each in doubt.weighted_rivals(tried)]
     chosen = [best, *(each for each in others if each.rank <= (best.rank[0], _CLOSE * best.error))]
     weights = {each: (best.error / each.error) ** _SHARPNESS for each in chosen}
     chosen.sort(key=lambda each: -each.candidate.score)

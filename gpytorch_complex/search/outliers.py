@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -19,7 +20,9 @@ from ..evidence.constants import FEWEST_FOR_NOISE, JUNK, MOST_OUTLIERS, MOST_STE
 from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
+from ..evidence.product import Product
 from ..families import Starts, lines, rational
+from ..fitting.objective import TooSlowError
 from ..kernels.radial import real_features
 
 _ROUNDS = 12
@@ -70,11 +73,23 @@ def settled(candidate: Candidate, rival: float, most_steps: int = MOST_STEPS) ->
 def among_all(model: Model, data: Data) -> Tensor:
     """The outlier mask, (n,), of more points than a model was fitted on. It judges them in interleaved parts."""
     mask = torch.zeros_like(data.observed[0])
-    num_parts = math.ceil(len(data) / min(len(model.data), constants.SUBSETS[1])) if _may_have_outliers(data) else 0
-    for first in range(num_parts):
-        rows = torch.arange(first, len(data), num_parts, device=mask.device)
-        mask[rows] = judged(model, data.on(rows)).model.outlier_mask[0]
+    if _may_have_outliers(data):
+        parts = _part_of_each(model, data)
+        for part in parts.unique():
+            rows = (parts == part).nonzero()[:, 0]
+            with suppress(TooSlowError):
+                mask[rows] = judged(model, data.on(rows)).model.outlier_mask[0]
     return mask
+
+
+def _part_of_each(model: Model, data: Data) -> Tensor:
+    """The parts of a grid are grids."""
+    if isinstance(field := model.components[0], Product):
+        whole, fitted = data.grid(field.sweep), model.data.grid(field.sweep)
+        down, across = (math.ceil(size / part) for size, part in zip(whole.shape, fitted.shape, strict=True))
+        return whole.cells[0] % down * across + whole.cells[1] % across
+    num_parts = math.ceil(len(data) / min(len(model.data), constants.SUBSETS[1]))
+    return torch.arange(len(data), device=data.x.device) % num_parts
 
 
 def judged(model: Model, data: Data) -> Candidate:

@@ -16,12 +16,13 @@ from ..embedding import squared_modulus
 from ..evidence.constants import MEAN_VARIANCE
 from ..evidence.newton import Candidate
 from ..families.lines import real_kernel, scaled
-from ..fitting.objective import Objective
+from ..fitting.objective import Objective, TooSlowError
 from ..kernels import RealValuedKernel
 from ..likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean
 from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
+from ..operators.on_grid import GridSolver
 from . import doubt, error_bars
 from .ensemble import Ensemble, Member
 from .given import fit_given
@@ -33,7 +34,9 @@ from .task import Task
 
 FALLBACK_INDUCING = 1000
 _MOST_FOR_RIVALS = 1000
-"""Beyond this many points, a rival is kept only if it is solved in linear time."""
+"""Beyond this many points, a rival is kept only if it is solved without a dense matrix."""
+_MOST_GRID_COST = 10_000**3
+"""As for a dense model of so many points, or for a sweep of half as many."""
 
 
 class Regression(NamedTuple):
@@ -126,7 +129,7 @@ def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
     num_inducing = task.num_inducing
     if num_inducing is None:
         try:
-            Objective(model).require_memory()
+            _require_affordable(Objective(model))
             return model
         except MemoryError as error:
             num_inducing = FALLBACK_INDUCING
@@ -134,6 +137,15 @@ def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
     sparse = ComplexSparseGP(task.x, task.y, *_modules(task, fitted), num_inducing=int(num_inducing))
     sparse.condition(task.progress)
     return sparse
+
+
+def _require_affordable(objective: Objective) -> None:
+    objective.require_memory()
+    if isinstance(solver := objective.solver(), GridSolver) and solver.grid.cost > _MOST_GRID_COST:
+        rows, columns = solver.grid.shape
+        raise TooSlowError(
+            f"An exact GP on {rows:,} x {columns:,} points with {solver.grid.num_gaps:,} gaps is too slow."
+        )
 
 
 def _is_cheap(model: ComplexExactGP) -> bool:

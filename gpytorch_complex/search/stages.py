@@ -63,7 +63,7 @@ def search(
             _from_seeds(stage, [Model.blank(part) for part in parts.values()], heads)
         else:
             stage.grow(heads, _moves() if axes[0].is_one_axis or len(rows) <= constants.SUBSETS[1] else {})
-        if on_grid and grids.is_ahead(on_grid[-1], stage, axes[0]):
+        if on_grid and grids.is_ahead(on_grid, stage, axes[0]):
             return [*stages, stage, *on_grid]
         if not stage.has_leader:  # none can be afforded on so many points
             return [*on_grid, *stages] or [stage]
