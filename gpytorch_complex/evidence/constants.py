@@ -18,6 +18,8 @@ CHOICE_FEE = 4.0
 """For an improper model or changing noise. Several kinds are tried, and one may fit by luck."""
 SPECIAL_CASE_FEE = 2.0
 """For a real kernel alone on one axis. Most complex signals turn, if only slowly."""
+SHORT_SWEEP_FEE = 15.0
+"""For each factor of e by which a field's sweep has fewer values than another input that could be it."""
 OUTLIER_GATE = 25.0
 """An outlier's least squared error, in variances: five deviations, which Gaussian noise never reaches."""
 JUNK = 0.05

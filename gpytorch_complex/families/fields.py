@@ -17,7 +17,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..embedding import as_complex, squared_modulus
-from ..evidence.constants import FEWEST_POINTS, MOST_POLES
+from ..evidence.constants import FEWEST_POINTS, MOST_POLES, SHORT_SWEEP_FEE
 from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, climb
@@ -49,6 +49,11 @@ class Field(Product):
 
     def _described(self, settings: str, along: str) -> str:
         return _field_words(settings, along, self.sweep, self.delay is not None)
+
+    def fee(self) -> float:
+        """The sweep is mostly the input with more values. Along a few, a delay or poles fit as well, and alias."""
+        longest = max(self.data.grid(each).shape[SWEEP] for each in [self.sweep, *sweeps_of(self.data)])
+        return super().fee() + SHORT_SWEEP_FEE * math.log(longest / self.data.grid(self.sweep).shape[SWEEP])
 
     def kernel(self) -> Kernel:
         """In the user's units already."""

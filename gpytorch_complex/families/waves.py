@@ -15,6 +15,7 @@ from ..evidence.data import Data, distances
 from ..evidence.model import Component, Model, Scales, Shape
 from ..fitting import scans
 from .lines import scaled
+from .words import findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +53,8 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
 def _positions(data: Data) -> Tensor:
     x_scale = data.units[0].x_scale
     return data.x * x_scale / x_scale.norm()
+
+
+@findings.register
+def _findings(kernel: kernels.HelmholtzKernel) -> dict[str, Tensor]:
+    return {"wavenumbers": kernel.wavenumber}

@@ -28,7 +28,7 @@ def words(kernel: Any) -> str:
 
 @singledispatch
 def findings(kernel: Any) -> dict[str, Tensor]:
-    """What it holds: `frequencies` and `strengths`, `poles` and `residues`, `cables`, `shifts`, `scale`, `is_log`."""
+    """By name: frequencies and strengths, poles and residues, cables, shifts, wavenumbers, scale, is_log."""
     return {}
 
 

@@ -70,6 +70,15 @@ class Grid:
         return rows[self.cells[0, :, None], self.cells[0]] * columns[self.cells[1, :, None], self.cells[1]]
 
 
+def cheapest_grid(x: Tensor, groups: list[list[int]]) -> Grid | None:
+    """With one of these groups of columns as the sweep; or None if the dense form costs less."""
+    on_host = x.cpu().resolve_conj()
+    if any(2 * len(np.unique(column)) > len(x) for column in on_host[:, sum(groups, [])].numpy().T):
+        return None  # scattered points are told at a glance
+    grid = min((Grid.of(on_host, group) for group in groups[len(groups) == 2 :]), key=lambda grid: grid.cost)
+    return grid.to(x.device) if grid.cost < len(x) ** 3 else None
+
+
 def kronecker_cost(a: int, b: int, n: int) -> float:
     """Of a training step on n points of an a x b grid, where one in dense form costs n^3."""
     gaps = a * b - n
@@ -81,6 +90,8 @@ def _ranks(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """Of each row among the distinct ones. `numpy.unique(axis=0)` takes ten times as long."""
     ranks = np.zeros(len(columns[0]), np.int64)
     for column in columns:
+        if ranks.max() == len(ranks) - 1:
+            break
         ranks = np.unique(ranks * len(ranks) + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
     return ranks
 

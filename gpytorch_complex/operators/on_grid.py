@@ -16,7 +16,7 @@ from ..embedding import as_complex
 from . import cholesky
 from .deferred import marginals
 from .forms import ComplexOperator, ImproperOperator, evaluate, outermost_kernels
-from .grid import Grid
+from .grid import Grid, cheapest_grid
 from .kronecker import Kronecker, product_slopes
 from .memory import require_memory
 
@@ -33,17 +33,14 @@ def solver_for(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
     if not hasattr(first, "factors_of") or x.requires_grad or (noise.requires_grad and not is_one_value):
         return None
     groups, carrier = first.factors_of(signal.kernel, x.size(-1))
-    if len(groups) < 2 or not ((noise == noise[0]) & (noise > 0)).all():
-        return None
-    on_host = x.cpu()
-    grid = min((Grid.of(on_host, group) for group in groups[len(groups) == 2 :]), key=lambda grid: grid.cost)
-    if grid.cost >= len(x) ** 3:
+    grid = cheapest_grid(x, groups) if len(groups) > 1 else None
+    if grid is None or not ((noise == noise[0]) & (noise > 0)).all():
         return None
     size = 2 * max(*grid.shape, grid.num_gaps)
     require_memory(ComplexOperator, torch.Size([size, size]), noise.dtype, noise.device, len(x))
     if isinstance(evaluate(type(signal)(x[:1], x[:1], kernel=signal.kernel)), ImproperOperator):
         return None
-    return GridSolver(signal, noise[0], grid.to(x.device), carrier)
+    return GridSolver(signal, noise[0], grid, carrier)
 
 
 class GridSolver:

@@ -51,6 +51,8 @@ def rivals(tried: list[Candidate]) -> list[Rival]:
 
     Each family's likeliest takes part, and whichever kernel across the settings predicts best with its sweep.
     """
+    sweep = fields.field_of(max(tried, key=lambda each: each.score).model).sweep
+    tried = [each for each in tried if not each.has_failed and fields.field_of(each.model).sweep == sweep]
     entrants: list[_Verdict] = []
     for alike in _families(tried)[:MOST_MEMBERS]:
         with suppress(*NUMERICAL_ERRORS, TooSlowError):
@@ -82,10 +84,10 @@ def interpolates_better(first: Candidate, second: Candidate, rows: Tensor) -> bo
 def _families(tried: list[Candidate]) -> list[list[Candidate]]:
     """The likeliest with each type of kernel along the sweep; after it, those that differ only across the settings."""
     families: dict[tuple, dict[str, list[Candidate]]] = {}
-    for each in sorted((each for each in tried if not each.has_failed), key=lambda each: -each.score):
+    for each in sorted(tried, key=lambda each: -each.score):
         field = fields.field_of(each.model)
         along = field.factors[SWEEP]
-        family = families.setdefault((field.sweep, field.delay is None, type(along.components[-1])), {})
+        family = families.setdefault((field.delay is None, type(along.components[-1])), {})
         family.setdefault(along.name, []).append(each)
     return [next(iter(family.values())) for family in families.values()]
 

@@ -49,6 +49,7 @@ class Report:
             x, the loaded `q`, and their standard errors `frequency_std`, `width_std` and `q_std`.
         frequency_stds: The standard errors of `frequencies`.
         delay_stds: Those of `delays`. All are NaN in an estimator that was saved without them.
+        wavenumbers: Of diffuse fields, in radians per unit of x.
     """
 
     trials: list[Trial]
@@ -63,6 +64,7 @@ class Report:
     resonances: Sequence[Resonance] = ()
     frequency_stds: Any = None
     delay_stds: Any = None
+    wavenumbers: Any = ()
 
     @classmethod
     def of(cls, leader: Member, trials: list[Trial], noise_std: float | None, estimates: Estimates) -> Report:
@@ -73,7 +75,8 @@ class Report:
         x, sweep = _numpy(leader.model.train_inputs[0]).real, getattr(leader.model.covar_module, "sweep", None)
         poles = np.sort(_nearby(gathered("poles"), x if sweep is None else x[:, sweep], is_log))
         poles = poles[poles.real >= 0] if leader.is_mirrored else poles
-        return cls(trials, frequencies, delays, poles, noise_std, is_log).with_estimates(leader, estimates)
+        report = cls(trials, frequencies, delays, poles, noise_std, is_log, wavenumbers=gathered("wavenumbers"))
+        return report.with_estimates(leader, estimates)
 
     def with_estimates(self, leader: Member, estimates: Estimates) -> Report:
         """With its resonances and error bars. What has no estimate is read from the kernel, with an error of NaN."""
@@ -124,7 +127,8 @@ class Report:
             for each in self.resonances
         ]
         label = f"frequencies (cycles per unit of {'ln x' if self.is_log else 'x'})"
-        return lines + _listed(label, self.frequencies, self.frequency_stds) + _listed("poles (units of x)", self.poles)
+        lines += _listed(label, self.frequencies, self.frequency_stds) + _listed("poles (units of x)", self.poles)
+        return lines + _listed("wavenumbers (radians per unit of x)", self.wavenumbers)
 
     def _own(self, with_paths: bool = True) -> list[str]:
         has_paths = self.frequencies.ndim == 1 and len(self.frequencies) > 0 and not self.is_log
