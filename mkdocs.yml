@@ -23,7 +23,7 @@ plugins:
         python:
           options:
             docstring_section_style: list
-            filters: ["!^_", "!^(extended|local_load_samples|named_priors|noise_at|noise_covar|terms_of)$"]
+            filters: ["!^_", "!^(extended|local_load_samples|named_priors|noise_at|noise_covar|terms_of|factors_of)$"]
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -41,7 +41,7 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - In GPyTorch: [models.md, kernels.md, devices.md, large-data.md, streaming.md]
-  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, columns.md, command.md]
+  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, columns.md, fields.md, command.md]
   - Details: [saving.md, limits.md, performance.md, paper.md, design.md]
   - API reference:
       - api/gc.md

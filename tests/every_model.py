@@ -34,12 +34,14 @@ ON_A_LINE = {
     "lines": lambda: kernels.SpectralMixtureKernel(2),
     "state space": lambda: kernels.SpectralMixtureKernel(2, nu=1.5) + kernels.ResonanceKernel(),
     "low rank": sweep,
+    "diffuse": lambda: kernels.HelmholtzKernel(1).initialize(wavenumber=3.0),
     "mirrored": lambda: kernels.MirroredKernel(kernels.SzegoKernel()) + kernels.LogInputKernel(real_rbf()),
 }
 KERNELS = (
     ON_COMPLEX_INPUTS
     | ON_A_LINE
     | {"tasks": lambda: real_rbf(active_dims=[0]) * kernels.IndexKernel(2, active_dims=[1])}
+    | {"grid": lambda: real_rbf(active_dims=[0]) * kernels.SzegoKernel(active_dims=[1])}
 )
 
 
@@ -51,6 +53,9 @@ def data_for(name, n, device, precision):
         y = torch.exp(2j * x[:, 0]) + 0.1 * y
     if name == "tasks":
         x = torch.cat([x, torch.arange(n + 5)[:, None] % 2], 1)
+    if name == "grid":  # with gaps, and the new points beside it
+        cells = torch.randperm(n + 20, generator=torch.Generator().manual_seed(0))[: n + 5]
+        x = torch.stack([cells % 16 / 4, cells // 16 / 4], 1) + 0.1 * (torch.arange(n + 5) >= n)[:, None]
     x, y = (t.to(torch.complex64 if t.is_complex() else torch.float32) for t in (x, y))
     x, y = (t.to(precision.to_complex() if t.is_complex() else precision).to(device) for t in (x, y))
     return x[:n], y[:n], x[n:]
@@ -139,10 +144,10 @@ CASES = {
     f"{kind}-{name}-{n}": (work, name, n)
     for kind, work, names, n in [
         ("exact", exact, KERNELS, 25),
-        ("exact", exact, ["state space", "low rank"], 300),
+        ("exact", exact, ["state space", "low rank", "grid"], 300),
         ("known noise", known_noise, ["convolution"], 25),
         ("stock", stock_model, ["lines"], 25),
-        ("stock", stock_model, ["state space", "low rank"], 300),
+        ("stock", stock_model, ["state space", "low rank", "grid"], 300),
         ("sparse", sparse, ["real", "convolution", "improper", "low rank"], 25),
         ("variational", variational, ["real", "convolution", "improper", "lines"], 25),
         ("online", partial(online, None), ["real", "lines"], 25),

@@ -82,3 +82,16 @@ def diffuse(rng, x, wavenumber):
 
 
 SWEPT = [ageing_cell, phase_shifter, line_lengths, tuned_resonator, visibilities, fading_channel, room]
+
+
+HERTZ, LENGTHS = np.linspace(1e9, 4e9, 16), np.array([4.0, 5, 6, 8, 9])
+
+
+def line(length, hertz):
+    """A small case: S21 of a line of so many centimetres."""
+    return np.exp(-length * (0.01 + 2j * np.pi * hertz / 1.5e10))
+
+
+def lines(rng):
+    """That at `LENGTHS` and `HERTZ`, (5, 16)."""
+    return line(LENGTHS[:, None], HERTZ) + 0.003 * complex_normal(rng, len(LENGTHS), len(HERTZ))

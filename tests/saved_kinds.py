@@ -1,8 +1,11 @@
 """One small object of each kind that can be saved. Run this file to write a new format version's fixtures."""
 
+import copy
 import pickle
+from functools import cache
 from pathlib import Path
 
+import fields
 import gpytorch
 import numpy as np
 import skrf
@@ -49,6 +52,15 @@ def frequency_kernels():
     return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel, gc.means.ComplexConstantMean())
 
 
+@cache
+def network_set():
+    networks = [
+        skrf.Network(f=fields.HERTZ, s=s, f_unit="Hz", z0=75, params={"length": length, "temperature": 25})
+        for length, s in zip(fields.LENGTHS, fields.lines(np.random.default_rng(0)), strict=True)
+    ]
+    return gc.rf.NetworkSetRegressor(random_state=0).fit(skrf.networkSet.NetworkSet(networks))
+
+
 def streaming(model):
     model.update(X, Y)
     return model
@@ -68,6 +80,8 @@ KINDS = {
         LINE, np.c_[RESPONSE, RESPONSE * LINE]
     ),
     "network": lambda: gc.rf.NetworkRegressor(random_state=0).fit(skrf.Network(f=LINE, s=0.3 * RESPONSE, f_unit="Hz")),
+    "network_set": lambda: copy.deepcopy(network_set()),
+    "diffuse": lambda: gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernels.HelmholtzKernel(1)),
     "estimator_columns": lambda: smooth_estimator().set_params(num_inducing=6).fit(LINE, np.c_[RESPONSE, Y]),
 }
 
@@ -80,6 +94,9 @@ def behaviour(thing):
         return torch.from_numpy(np.r_[thing.predict(LINE + 0.1, return_std=True)])
     if isinstance(thing, gc.rf.NetworkRegressor):
         return behaviour(thing.estimator_) * torch.from_numpy(thing.predict(LINE[:1]).z0[0])
+    if isinstance(thing, gc.rf.NetworkSetRegressor):
+        network, std = thing.predict(fields.HERTZ, return_std=True, length=7)
+        return torch.from_numpy(np.r_[network.s, std])
     if isinstance(thing, gc.OnlineGP):
         return torch.cat([thing.update(x, y), thing(X).variance])
     if hasattr(thing, "update"):
@@ -94,6 +111,6 @@ if __name__ == "__main__":
     things = {name: build() for name, build in KINDS.items()}
     for name, thing in things.items():
         gc.save(thing, folder / f"{name}.pt")
-    for name in ("estimator", "estimator_shared", "network", "online_budget"):
+    for name in ("estimator", "estimator_shared", "network", "network_set", "online_budget"):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(things[name]))
     torch.save({name: behaviour(thing) for name, thing in things.items()}, folder / "predictions.pth")

@@ -3,6 +3,7 @@
 import copy
 from contextlib import contextmanager
 
+import fields
 import gpytorch
 import matplotlib.pyplot as plt
 import numpy as np
@@ -212,6 +213,14 @@ def test_the_search_runs_on_the_device(float64_device):
     np.testing.assert_allclose(there.report_[0].resonances, here.report_[0].resonances, 0.01)
     close(there.sample_y(F[:3] + 0.05), here.sample_y(F[:3] + 0.05), 1e-2)
     assert there.score(F, y) > 0.99 and there.report_[0].winner == here.report_[0].winner
+
+
+def test_a_field_is_searched_and_drawn_on_the_device(float64_device):
+    x = fields.table(fields.LENGTHS, fields.HERTZ)[0]
+    there = gc.ComplexGPRegressor(device=float64_device).fit(x, fields.lines(np.random.default_rng(0)).ravel())
+    assert there.report_.winner.startswith("VaryingDelay")
+    close(there.predict(fields.table([7.0], fields.HERTZ)[0]), fields.line(7, fields.HERTZ), 0.01)
+    plt.close(gc.plot.field(there, ([5, 7], [1e9, 2e9]))[0].figure)
 
 
 @pytest.mark.filterwarnings("ignore:The model is not at an optimum")

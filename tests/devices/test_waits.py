@@ -53,6 +53,13 @@ def test_the_forms_that_take_linear_time(name, waits, device):
         assert len(waits.prediction(model, new).waits) <= 6
 
 
+def test_the_kronecker_form(waits, device):
+    model, new = exact("grid", 300, device)
+    with gc.memory_limit(1e-4):
+        assert len(waits.training_step(model).waits) <= 30
+        assert len(waits.prediction(model, new).waits) <= 8
+
+
 def test_predictions_of_the_other_models(waits, device):
     x, y, new = data_for("convolution", 30, device, torch.float64)
     variational = Variational(x[:5], KERNELS["convolution"]())

@@ -1,0 +1,339 @@
+"""The search over settings and a sweep, diffuse fields, and what users get of them."""
+
+import csv
+import json
+import math
+from dataclasses import replace
+
+import fields
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import reference
+import skrf
+import torch
+from cases import close, likelihood_of, smooth_estimator
+from fields import HERTZ, LENGTHS, line, table
+from saved_kinds import network_set
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
+
+import gpytorch_complex as gc
+from gpytorch_complex.command import main
+from gpytorch_complex.evidence import constants, on_grid
+from gpytorch_complex.evidence.model import Model
+from gpytorch_complex.evidence.newton import climb
+from gpytorch_complex.evidence.product import SETTINGS, SWEEP
+from gpytorch_complex.evidence.slopes import loss_of, slopes_of, solver_for
+from gpytorch_complex.families import fields as family
+from gpytorch_complex.families.lines import Lines
+from gpytorch_complex.families.rational import Poles, Szego
+from gpytorch_complex.families.waves import Helmholtz
+from gpytorch_complex.kernels.field import DelayMap
+from gpytorch_complex.metrics import coverage, nmse_db
+from gpytorch_complex.operators.kronecker import Kronecker
+from gpytorch_complex.search import grids, held_out, regression
+from gpytorch_complex.search.selection import axes_of
+from gpytorch_complex.search.task import Task
+
+
+def rng():
+    return np.random.default_rng(0)
+
+
+def data_of(x, y):
+    task = Task(torch.from_numpy(x), torch.from_numpy(y))
+    return axes_of([task], task.x)[0]
+
+
+# The solver of the search
+
+
+def values(*shape):
+    return torch.from_numpy(np.random.default_rng(shape).uniform(-0.7, 0.7, shape))
+
+
+def field_model(case="whole"):
+    """Lines and a diffuse field across two settings, times a delayed response on a logarithmic axis."""
+    x = table(rng().normal(size=(14, 2)) * [1, 5], np.geomspace(1, 30, 24))[0]
+    x = x[rng().permutation(len(x))[{"gaps": 9, "dense": 270}.get(case, 0) :]]
+    data = data_of(x, reference.complex_normal(rng(), len(x)))
+    across, along = (Model.blank(family._axis(data, 2, side, side == SWEEP)) for side in (SETTINGS, SWEEP))
+    across = across.with_components(
+        Lines(values(1, 2, 3), values(1, 2, 2), 1.5), Helmholtz(values(1, 1, 1), values(1, 1, 1) - 1, 2)
+    )
+    poles = Poles(values(1, 2, 3) + torch.tensor([-2.0, 0, 1]), values(1, 0, 0))
+    along = replace(along.with_components(Szego(values(1, 1, 1), values(1, 1, 1), 1), poles), delay=values(1, 1))
+    knots = across.data.given_x
+    delay = DelayMap(knots, knots.new_tensor([[1.0, 4.0]]), 2.5, knots.new_tensor(0.02), knots.new_tensor(0.01))
+    delay.weights = values(len(delay.weights))
+    model = Model.blank(data).with_components(family.Field.of(data, 2, [across, along], delay))
+    outliers = (torch.arange(len(x)) % 100 == 7)[None] * (3.0 if case == "gaps" else 0.0)
+    return replace(model.with_noise(data.full(0.3)), outlier_variances=outliers.double())
+
+
+@torch.no_grad()
+def dense_covariance(model):
+    """In standard units, from the kernel that the user gets."""
+    kernel = model.components[0].kernel().covariance(model.data.given_x) / model.data.units[0].y_scale ** 2
+    return (kernel + constants.MEAN_VARIANCE + model.noise[0].diag()).numpy()
+
+
+@pytest.mark.parametrize("case", ["whole", "gaps", "dense"])
+def test_loss_gradient_and_curvature(case):
+    model = field_model(case)
+    solver, roots = solver_for(model), (1 + model.roles().is_place.double()).sqrt()[:, None]
+    assert isinstance(solver.form, Kronecker) == (case != "dense")
+    gradient, curvature = slopes_of(solver, roots)
+
+    covariance, y = dense_covariance(model), model.data.y[0].numpy()
+    inverse = np.linalg.inv(covariance)
+    close(-loss_of(solver), reference.log_likelihood(covariance, 0 * covariance, y))
+    close(solver.precisions[0], inverse.diagonal().real)
+    moves = values(3, model.values.size(1))
+    changes = [
+        (dense_covariance(model.with_values(model.values + h)) - dense_covariance(model.with_values(model.values - h)))
+        for h in 1e-6 * moves
+    ]
+    products = np.stack([change @ inverse @ y / 2e-6 for change in changes])
+    traces = np.array([np.sum(inverse.T * change) / 2e-6 for change in changes])
+    close(moves @ gradient[0], (traces - products @ (inverse @ y).conj()).real, 1e-5)
+    close(moves @ (curvature[0] / roots / roots.mT) @ moves.mT, (products.conj() @ inverse @ products.T).real, 1e-5)
+
+
+def test_lines_are_left_out_as_by_a_dense_solve():
+    model = field_model()
+    model = model.with_components(family.Field.of(model.data, 2, model.components[0].factors))
+    covariance, y = dense_covariance(model) - constants.MEAN_VARIANCE, model.data.y[0].numpy()
+    with_mean = np.linalg.solve(covariance + constants.MEAN_VARIANCE, y)
+    y, total = y - constants.MEAN_VARIANCE * with_mean.sum(), 0
+    for lines, factor in zip(model.data.grid(2).cells.numpy(), model.components[0].factors, strict=True):
+        errors = []
+        for out in np.unique(lines)[:, None] == lines:
+            guess = covariance[out][:, ~out] @ np.linalg.solve(covariance[~out][:, ~out], y[~out])
+            errors.append(np.mean(abs(y[out] - guess) ** 2))
+        n, k = len(errors), factor.values.size(1) / 2
+        total += np.exp(np.log(errors).mean()) * (n + k) / max(n - k, n / 3)
+    close(held_out._verdict(climb([model], most_steps=0)).error, total, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "n", "sweeps"),
+    [((2, 5), 10, [1]), ((2, 4), 8, []), ((1, 20), 20, []), ((10, 20), 120, [1, 0]), ((10, 20), 119, [])],
+)
+def test_what_counts_as_sweeps(shape, n, sweeps):
+    x = rng().permutation(table(np.arange(shape[0]), np.arange(1.0, shape[1] + 1))[0])[:n]
+    assert family.sweeps_of(data_of(x, reference.complex_normal(rng(), n))) == sweeps
+
+
+def test_a_part_of_a_grid_is_a_grid_within_the_budget():
+    x = table(np.arange(6), np.arange(300.0))[0]
+    data, cost = data_of(x, reference.complex_normal(rng(), len(x))), on_grid.step_cost(6, 300, 1800, 1800)
+    assert len(grids._sub_grid(data, 1, cost, torch.Generator())) == 1800
+    part = data.on(grids._sub_grid(data, 1, cost - 1, torch.Generator())).grid(1)
+    assert part.shape[0] == 6 and 200 < part.shape[1] < 300 and part.num_gaps == 0
+
+
+# The search
+
+
+def test_a_delay_that_changes_is_found_whichever_column_is_the_sweep(monkeypatch):
+    """In stages, with a spike among the points that no stage sees all of."""
+    monkeypatch.setattr(constants, "GRID_BUDGETS", (3e5, 6e5, 2e6))
+    monkeypatch.setattr(on_grid, "GRID_BUDGETS", (1e9,))
+    hertz = np.linspace(1e9, 4e9, 61)
+    x, new = (table(lengths, hertz)[0] for lengths in (LENGTHS, [4.5, 7.0]))
+    y, measured = (fields.noisy(rng(), line(*each.T), 0.003) for each in (x, new))
+    y[100] += 1
+    with pytest.warns(UserWarning, match="Left out 1 of"):
+        model = gc.ComplexGPRegressor(random_state=0).fit(x[:, ::-1], y)
+    assert model.kernel_.sweep == 0 and model.report_.winner.startswith("VaryingDelay") and model.outliers_[100]
+    assert max(trial.num_points for trial in model.report_.trials) < len(x) and not len(model.report_.delays)
+    mean, std = model.predict(new[:, ::-1], return_std=True)
+    assert nmse_db(measured, mean) < -48 and coverage(measured, mean, std) > 0.85
+    close(model.kernel_.delay(torch.tensor([[5.0], [8.0]]).double()).diff(), [3 / 1.5e10], 0.01)
+
+
+def test_the_doubt_about_the_delay_is_in_the_band():
+    """Each sweep has a delay of its own, so between them only the magnitude is known."""
+    x, rows, _ = table(np.arange(6.0), HERTZ)
+    y = fields.noisy(rng(), np.exp(-2j * np.pi * x[:, 1] * 1e-9 * np.array([0, 1, 0.2, 1.3, 0.1, 0.9])[rows]), 0.003)
+    model = gc.ComplexGPRegressor(random_state=0).fit(x, y)
+    assert model.report_.winner.startswith("VaryingDelay")
+    between, at = (model.predict(table([setting], HERTZ)[0], return_std=True)[1] for setting in (2.5, 2.0))
+    assert between.min() > 0.7 and at.max() < 0.01
+
+
+def test_no_delay_is_taken_where_it_does_not_pay_and_decades_get_a_logarithm():
+    x, y, is_measured = fields.ageing_cell(rng(), size=18)
+    model = gc.ComplexGPRegressor(random_state=0).fit(x[is_measured], y[is_measured])
+    assert model.kernel_.delay is None and model.report_.is_log and model.kernel_.sweep == 1
+    assert nmse_db(y[~is_measured], model.predict(x[~is_measured])) < -46
+
+
+@pytest.mark.parametrize("excess", [0, 1])
+def test_a_grid_that_would_take_too_long_becomes_sparse(excess, monkeypatch, recwarn):
+    x = table(np.arange(10.0), np.arange(30.0))[0]
+    cost = data_of(x, x[:, 0] + 0j).grid(1).cost
+    monkeypatch.setattr(regression, "_MOST_GRID_COST", cost - excess)
+    monkeypatch.setattr(regression, "FALLBACK_INDUCING", 50)
+    model = smooth_estimator().fit(x, fields.noisy(rng(), np.exp(0.1j * x.sum(1)), 0.1))
+    assert isinstance(model.model_, gc.ComplexSparseGP) == any("too slow" in str(w.message) for w in recwarn) == excess
+
+
+# Diffuse fields
+
+
+def test_the_helmholtz_kernel_and_its_slopes():
+    x = np.r_[rng().normal(size=(6, 3)), [[0, 0, 0], [0, 0, 0.039], [0, 0, 0.041]]]  # about where the series ends
+    kernel, angles = gc.kernels.HelmholtzKernel(3).double().initialize(wavenumber=2.5), 2.5 * cdist(x, x)
+    close(kernel.covariance(x), np.sinc(angles / math.pi) + 0j, 1e-14)
+    inputs = torch.tensor(x, requires_grad=True)
+    assert torch.autograd.gradgradcheck(lambda points: kernel.covariance(points, x.copy()).real, inputs)
+    with pytest.raises(ValueError, match="num_dims must be 1, 2 or 3"):
+        gc.kernels.HelmholtzKernel(4)
+
+
+def test_the_wavenumber_is_found_as_if_it_were_told():
+    x = rng().random((270, 2)) * [2, 1]
+    field = fields.diffuse(rng(), x, 12.0)
+    y, told = fields.noisy(rng(), field, 0.05)[:70], gc.kernels.HelmholtzKernel(2).double().initialize(wavenumber=12.0)
+    told.raw_wavenumber.requires_grad_(False)
+    kernels = gc.kernels.ScaleKernel(told), gc.kernels.ScaleKernel(gc.kernels.HelmholtzKernel(2)), "auto"
+    frozen, *learned = (gc.ComplexGPRegressor(kernel, random_state=0).fit(x[:70], y) for kernel in kernels)
+    close(frozen.report_.wavenumbers, [12.0])
+    for model in learned:
+        close(model.report_.wavenumbers, [12.0], 0.05)
+        assert nmse_db(field[70:], model.predict(x[70:])) < nmse_db(field[70:], frozen.predict(x[70:])) + 1
+    assert "wavenumbers" in repr(learned[1].report_)
+
+
+# Networks
+
+
+def test_a_network_at_a_setting_that_was_not_measured():
+    fitted = network_set()
+    network, std = fitted.predict(skrf.Frequency(1, 4, 31, "GHz"), return_std=True, length=7)
+    close(network.s[:, 0, 0], line(7, network.f), 0.01)
+    assert network.params == {"length": 7, "temperature": 25} and (network.z0 == 75).all()
+    assert std.shape == (31, 1, 1) and 0.002 < std.mean() < 0.006 and fitted.outliers_.shape == (5, 16, 1, 1)
+    assert clone(fitted).get_params() == gc.ComplexGPRegressor(random_state=0).get_params()
+    with pytest.warns(UserWarning, match="length=10 is outside the measured range, 4 to 9"):
+        fitted.predict(HERTZ, length=10, temperature=25)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"bias": 1}, "no setting 'bias'. The known ones are: length, temperature"),
+        ({}, "lack one: length"),
+        ({"length": [5, 6]}, "length must be one real number"),
+        ({"length": math.nan}, "length must be one real number"),
+        ({"length": 5, "temperature": 85}, "temperature was 25 in every sweep"),
+    ],
+)
+def test_settings_that_cannot_be_predicted(settings, message):
+    with pytest.raises(ValueError, match=message):
+        network_set().predict(HERTZ, **settings)
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        ({"params": {"bias": 1}}, "No setting differs"),
+        ({"params": {"bias": "off"}}, "bias must be one real number"),
+        ({"params": None}, "same names in its params"),
+        ({"z0": 75}, "reference impedances"),
+        ({"f": 2 * HERTZ}, "frequencies or ports"),
+    ],
+)
+def test_sets_that_cannot_be_fitted(second, message):
+    first = {"f": HERTZ, "s": line(4, HERTZ), "f_unit": "Hz", "params": {"bias": 1}}
+    with pytest.raises(ValueError, match=message):
+        gc.rf.NetworkSetRegressor().fit(
+            [skrf.Network(**first), skrf.Network(**first | {"params": {"bias": 2}} | second)]
+        )
+
+
+# The command
+
+
+@pytest.fixture
+def sweep(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    points, y = table(LENGTHS, HERTZ / 1e9)[0], fields.lines(rng()).ravel()
+    header = "len [cm],Freq [GHz],re(S21),im(S21)"
+    np.savetxt("sweep.csv", np.c_[points, y.real, y.imag], delimiter=",", header=header, comments="")
+
+
+def test_a_sweep_at_another_setting(sweep, capsys):
+    assert main("fit sweep.csv --at len=7 --output at7.csv --plot at7.png --save at7.pt --check --json".split()) == 0
+    found = json.loads(capsys.readouterr().out)
+    with open("at7.csv") as file:
+        header, *rows = csv.reader(file)
+    ghz, real, imaginary, _ = np.array(rows, float).T
+    assert header == ["Freq [GHz]", "S21 re", "S21 im", "S21 std"] and found["at"] == {"len": 7}
+    close(real + 1j * imaginary, line(7, HERTZ), 0.01)
+    close(gc.load("at7.pt").predict(table([7], ghz)[0]), real + 1j * imaginary)
+    assert found["check"]["nmse_db"] < -40 < -15 < found["check"]["cubic_nmse_db"] and not found["warnings"]
+
+
+def test_a_swept_network_is_written_as_touchstone_with_a_warning_outside(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blocks = [
+        f"VAR len={length}\nBEGIN ACDATA\n# Hz S RI R 75\n%F n11x n11y\n"
+        + "".join(f"{f} {s.real} {s.imag}\n" for f, s in zip(HERTZ, values, strict=True))
+        + "END\n"
+        for length, values in zip(LENGTHS, fields.lines(rng()), strict=True)
+    ]
+    (tmp_path / "set.mdf").write_text("".join(blocks))
+    assert main("fit set.mdf --at len=9.5 --output at.s1p".split()) == 0
+    network, printed = skrf.Network("at.s1p"), capsys.readouterr()
+    close(network.s[:, 0, 0], line(9.5, HERTZ), 0.02)
+    assert (network.z0 == 75).all() and "outside the measured range, 4 to 9" in printed.err
+    assert "predicted at len=9.5" in printed.out
+
+
+@pytest.mark.parametrize(
+    ("at", "message"),
+    [("width=7", "known ones are: len"), ("len", "NAME=VALUE"), ("len=5,len=6", "once"), ("len=7cm", "real number")],
+)
+def test_a_setting_that_is_refused(at, message, sweep, capsys):
+    assert main(["fit", "sweep.csv", "--at", at]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_next_names_the_setting_where_least_is_known(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    x = table([0, 1, 2, 3, 9, 10], np.arange(1.0, 9))[0]
+    y = fields.noisy(rng(), np.exp(0.2j * x[:, 1]) * (2 + np.sin(x[:, 0]) + 1j * np.cos(0.7 * x[:, 0])), 0.003)
+    np.savetxt("gap.csv", np.c_[x, y.real, y.imag], delimiter=",", header="bias,freq,re,im", comments="")
+    assert main("next gap.csv --count 2 --json".split()) == 0
+    found = json.loads(capsys.readouterr().out)
+    first, second = (each["bias"] for each in found["settings"])
+    assert 5 < first < 7.5 and abs(second - first) > 0.5 and all(1 <= place <= 8 for place in found["next"])
+
+
+# The picture
+
+
+def test_the_picture_shows_the_fit_and_the_points():
+    lengths, hertz = np.array([4.0, 7, 9]), np.linspace(1e9, 4e9, 4)
+    axes = gc.plot.field(network_set(), (lengths, hertz))
+    mean, std = network_set().estimator_.predict(table(lengths, hertz)[0], return_std=True, noise=0)
+    for ax, expected in zip(axes, (abs(mean), np.angle(mean, deg=True), std), strict=True):
+        mesh, marks = ax.collections
+        close(np.asarray(mesh.get_array()).ravel(), expected)
+        close(np.asarray(marks.get_offsets()), table(LENGTHS, HERTZ)[0][:, ::-1])
+    assert (axes[0].get_xlabel(), axes[0].get_ylabel()) == ("frequency (Hz)", "length")
+    plt.close("all")
+
+
+def test_a_third_input_is_held():
+    x = table(table([0.0, 1], np.arange(3.0))[0], np.arange(4.0))[0]
+    model = gc.ComplexExactGP(x, x.sum(1) + 0j, likelihood_of(), gc.kernels.HelmholtzKernel(3))
+    axes = gc.plot.field(model, at={0: 1})
+    assert len(axes[0].collections[1].get_offsets()) == 12 and axes[0].get_xlabel() == "x[1]" and model.training
+    plt.close("all")
+    with pytest.raises(ValueError, match="Hold any more with at="):
+        gc.plot.field(model)
