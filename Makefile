@@ -39,11 +39,13 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/linear_time.py
 	$(BENCH) benchmarks/bands.py
 	$(BENCH) benchmarks/resonances.py
+	$(BENCH) benchmarks/several_inputs.py
 	$(BENCH) benchmarks/waits.py
 	$(BENCH) benchmarks/reading.py
 ifdef DATA
 	$(BENCH) benchmarks/measurements.py "$(DATA)"
 	$(BENCH) benchmarks/whole.py "$(DATA)"
+	$(BENCH) benchmarks/several_inputs.py "$(DATA)"
 	$(BENCH) benchmarks/amplifier.py "$(DATA)/power_amplifier.npz"
 endif
 

@@ -53,6 +53,12 @@ class OnGrid(Solver):
         shares = whitened @ self.whitened_mean.conj() / (self.growth + self.growth.sqrt())
         return whitened - shares[..., None] * self.whitened_mean
 
+    def inner_products(self, vectors: Tensor, factors: Tensor) -> Tensor:
+        """The vectors are many and long, so in real arithmetic, and with the mean taken off afterwards."""
+        whitened = self.form.whiten(vectors * self.carrier.conj())
+        parts, shares = torch.view_as_real(whitened).flatten(-2), whitened @ self.whitened_mean.conj()[:, None]
+        return (parts @ parts.mT - (shares @ shares.mH).real / self.growth) * factors * factors.mT
+
     @cached_property
     def _solved_mean(self) -> Tensor:
         """z, such that the mean takes z z^H from the inverse."""

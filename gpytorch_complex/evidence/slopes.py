@@ -61,8 +61,8 @@ def slopes_of(solver: Solver, factors: Tensor) -> tuple[Tensor, Tensor]:
     others = solver.other_slopes()
     products = torch.cat([signal_products, *(products for products, _ in others)], 1)
     traces = torch.cat([traces for _, traces in (*signal, *others)], 1)
-    whitened = solver.whiten(products) * factors
-    return traces - torch.linalg.vecdot(solver.weights[:, None], products).real, (whitened @ whitened.mH).real
+    gradient = traces - torch.linalg.vecdot(solver.weights[:, None], products).real
+    return gradient, solver.inner_products(products, factors)
 
 
 def _signal_slopes(solver: Solver) -> list[tuple[Tensor, Tensor]]:

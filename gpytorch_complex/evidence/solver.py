@@ -48,6 +48,11 @@ class Solver(ABC):
     def whiten(self, vectors: Tensor) -> Tensor:
         """From (c, k, n) to (c, k, n or more), such that their plain inner products are those under C^-1."""
 
+    def inner_products(self, vectors: Tensor, factors: Tensor) -> Tensor:
+        """Their real parts under C^-1, (c, k, k), with a factor on each vector, (k, 1)."""
+        whitened = self.whiten(vectors) * factors
+        return (whitened @ whitened.mH).real
+
     @property
     @abstractmethod
     def weights(self) -> Tensor:

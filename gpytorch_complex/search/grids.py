@@ -21,6 +21,8 @@ from ..fitting.objective import TooSlowError, random_rows, rows_at_all_scales
 from . import held_out, outliers
 from .loop import Rival, Search
 
+_FRESH_POINTS = 400
+"""On which both kinds are asked to predict. Their own points would flatter the kernels for scattered ones."""
 _FIELD_MOVES: dict[str, Move] = {"a delay that changes": fields.with_varying_delay, "outliers": outliers.reviewed}
 _SIDES = {SWEEP: "along the sweep", SETTINGS: "across the settings"}
 
@@ -53,9 +55,9 @@ def is_ahead(on_grid: list[Search], scattered: Search, data: Data) -> bool:
         cost = there.model.fees[1] + share * (likeliest.penalty - likeliest.model.fees[1] + prior)
         if there.log_evidence + prior - cost < scattered.best_score:
             return False
-        wider = data.on(random_rows(len(data), constants.SUBSETS[1], torch.Generator().manual_seed(0), data.x.device))
-        rows = wider.grid(fields.field_of(on_grid[-1].leader.model).sweep).cells[SETTINGS]
-        first, second = (outliers.judged(each.leader.model, wider) for each in (scattered, on_grid[-1]))
+        fresh = data.on(random_rows(len(data), _FRESH_POINTS, torch.Generator().manual_seed(0), data.x.device))
+        rows = fresh.grid(fields.field_of(on_grid[-1].leader.model).sweep).cells[SETTINGS]
+        first, second = (outliers.judged(each.leader.model, fresh) for each in (scattered, on_grid[-1]))
         return not held_out.interpolates_better(first, second, rows)
     return True
 

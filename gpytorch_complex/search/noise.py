@@ -59,7 +59,7 @@ def changing(candidate: Candidate) -> Starts:
 
 def steady(candidate: Candidate) -> Starts:
     """The reverse. What looked like noise to an early fit may have been signal."""
-    return [_with_one_noise(candidate.model)] if candidate.model.has_changing_noise else []
+    return [with_one_noise(candidate.model)] if candidate.model.has_changing_noise else []
 
 
 def improper(candidate: Candidate) -> Starts:
@@ -67,7 +67,7 @@ def improper(candidate: Candidate) -> Starts:
     model = candidate.model
     if model.has_improper_noise or not _has_noise(candidate):
         return []
-    return [replace(_with_one_noise(model), circularity=model.data.full(0.0, 2))]
+    return [replace(with_one_noise(model), circularity=model.data.full(0.0, 2))]
 
 
 def widely_linear(candidate: Candidate) -> Starts:
@@ -77,7 +77,7 @@ def widely_linear(candidate: Candidate) -> Starts:
     return [] if model.is_widely_linear else [replace(model, mixing=mixing[None]) for mixing in mixings]
 
 
-def _with_one_noise(model: Model) -> Model:
+def with_one_noise(model: Model) -> Model:
     return replace(model.on(model.data), outlier_variances=model.outlier_variances)
 
 

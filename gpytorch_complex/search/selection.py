@@ -31,6 +31,7 @@ from .error_bars import Estimates, from_rival
 from .interpolation import better_interpolant
 from .loop import Search
 from .mirror import mirrored
+from .noise import with_one_noise
 from .report import Trial
 from .stages import search, searching
 from .task import Task
@@ -156,7 +157,7 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
         trials[trial.kernel, trial.num_points] = trial
 
     def fitted(candidate: Candidate, model: Model, weight: float) -> Fitted:
-        kernel, mean, likelihood = _modules(model if is_whole else model.on(model.data), is_mirrored)
+        kernel, mean, likelihood = _modules(model if is_whole else with_one_noise(model), is_mirrored)
         num_points = int((~model.outlier_mask).sum())
         return Fitted(
             name=_trial(candidate, False, is_mirrored).kernel,
