@@ -49,7 +49,7 @@ class _Verdict(NamedTuple):
 def rivals(tried: list[Candidate]) -> list[Rival]:
     """Those that predict nearly as well as the best, the likeliest first.
 
-    Each family's likeliest takes part, and whichever kernel across the settings predicts best with its sweep.
+    Each family's likeliest takes part, and the two kernels across the settings that predict best with its sweep.
     """
     sweep = fields.field_of(max(tried, key=lambda each: each.score).model).sweep
     tried = [each for each in tried if not each.has_failed and fields.field_of(each.model).sweep == sweep]
@@ -58,7 +58,9 @@ def rivals(tried: list[Candidate]) -> list[Rival]:
         with suppress(*NUMERICAL_ERRORS, TooSlowError):
             alike += [climb([model], most_steps=0) for model in fields.for_strong_lines(alike[0].model)]
         verdicts = [_verdict(each) for each in alike if not each.has_failed]
-        entrants += dict.fromkeys([verdicts[0], min(verdicts, key=lambda each: each.rank)])
+        ranked = sorted(verdicts, key=lambda each: each.rank)
+        unlike = [each for each in ranked if each.candidate.model.name != ranked[0].candidate.model.name]
+        entrants += dict.fromkeys([verdicts[0], ranked[0], *unlike[:1]])
     best, *others = sorted(entrants, key=lambda each: each.rank)[:MOST_MEMBERS]
     if not best.error < _SKILL:
         return [Rival(*each) for each in doubt.weighted_rivals(tried)]
