@@ -13,8 +13,8 @@ from ..embedding import Moments
 from .base import ComplexKernel, moments, on_both
 from .radial import radial
 
-_NEGLIGIBLE = 1e-10
-"""Of an eigenvalue, against the largest."""
+_NEGLIGIBLE = 1e-13
+"""Of an eigenvalue, against the largest. What is dropped stays in the band, even at the knots."""
 
 
 class DelayMap(nn.Module):

@@ -30,7 +30,11 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
         at: Where to hold each further input: {index of its column of x, or name of its setting: value}.
     """
     is_network = hasattr(model, "settings_")
-    names = [*swept.varied(model.settings_), "frequency (Hz)"] if is_network else []
+    names = (
+        [*swept.varied(model.settings_), "frequency (Hz)"]
+        if is_network
+        else list(getattr(model, "feature_names_in_", []))
+    )
     model, points, outliers = _model_and_points(getattr(model, "estimator_", model), column)
     names = names or [f"x[{i}]" for i in range(points.shape[1])]
     held = {names.index(key) if key in names else key: float(value) for key, value in (at or {}).items()}
@@ -54,7 +58,7 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
     panels: dict[str, tuple] = {
         "magnitude": (abs(mean), {"cmap": "viridis"}),
         "phase (degrees)": (np.angle(mean, deg=True), {"cmap": "twilight", "vmin": -180, "vmax": 180}),
-        "deviation": (std, {"cmap": "magma", "vmin": 0}),
+        "deviation": (std, {"cmap": "magma", "norm": "log" if std.min() > 0 else "linear"}),
     }
     scales = ["log" if is_logarithmic(each) else "linear" for each in (up, across)]
     for ax, (title, (colours, style)) in zip(axes, panels.items(), strict=True):
