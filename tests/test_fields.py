@@ -169,6 +169,26 @@ def test_no_delay_is_taken_where_it_does_not_pay_and_decades_get_a_logarithm():
     model = gc.ComplexGPRegressor(random_state=0).fit(x[is_measured], y[is_measured])
     assert model.kernel_.delay is None and model.report_.is_log and model.kernel_.sweep == 1
     assert nmse_db(y[~is_measured], model.predict(x[~is_measured])) < -46
+    mean, std = model.predict([[300, -1], [300, 0], [300, 1e-4], [300, 1e-2]], return_std=True)
+    assert mean[0] == mean[1] == mean[2] and std[0] > std[1] > std[2] > std[3]
+
+
+def test_a_fields_kernel_and_a_product_of_lines_can_be_given():
+    x, y = table(LENGTHS, HERTZ)[0], fields.lines(rng()).ravel()
+    again = gc.ComplexGPRegressor(network_set().estimator_.kernel_, share=True).fit(x, np.c_[y, 2j * y])
+    close(again.predict(table([7], HERTZ)[0]), line(7, HERTZ)[:, None] * [1, 2j], 0.02)
+    x = table(rng().random((5, 2)), np.arange(6.0))[0]
+    lines = gc.kernels.SpectralMixtureKernel
+    model = gc.ComplexGPRegressor(lines(1, 2, active_dims=[0, 1]) * lines(1, active_dims=[2]))
+    close(model.fit(x, fields.noisy(rng(), np.exp(1j * x.sum(1)), 0.01)).report_.frequencies, [0.5 / math.pi], 0.02)
+
+
+@pytest.mark.parametrize(("size", "is_whole"), [(160, True), (140, False)])
+def test_a_given_kernel_is_fitted_on_a_whole_grid_if_that_is_cheap(size, is_whole, monkeypatch):
+    monkeypatch.setattr(constants, "SUBSETS", (50, 100, size))
+    x = table(np.arange(6.0), np.arange(70.0))[0]  # it costs as much as 142 dense points
+    model = smooth_estimator().fit(x, fields.noisy(rng(), np.exp(0.1j * x.sum(1)), 0.1))
+    assert model.report_.trials[0].num_points == (420 if is_whole else size)
 
 
 @pytest.mark.parametrize("excess", [0, 1])

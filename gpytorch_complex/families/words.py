@@ -32,13 +32,21 @@ def findings(kernel: Any) -> dict[str, Tensor]:
     return {}
 
 
-def gathered(model: Any, name: str) -> np.ndarray:
-    """One of the `findings`, from a model's kernels or a field's sweep. Sizes include the scales around them."""
-    kernel = model.covar_module
-    if isinstance(kernel, FieldKernel):  # behind a delay that changes, the sweep's own holds at no setting
-        kernel = kernel.sweep_kernel if kernel.delay is None else torch.nn.Identity()
+def reported(kernel: Any) -> dict[str, dict[str, Tensor]]:
+    """The `findings` of the kernels in a tree, by their paths. Those of a field are its sweep's.
+
+    Lines over different numbers of columns make no one table, so the last kernel's decide.
+    """
+    if isinstance(kernel, FieldKernel):  # behind a delay that changes, the sweep's own hold at no setting
+        return reported(kernel.sweep_kernel) if kernel.delay is None else {}
     found = {f"{path}.": findings(module) for path, module in kernel.named_modules(prefix="kernel")}
-    parts = []
+    widths = {path: each["frequencies"].shape[1:] for path, each in found.items() if "frequencies" in each}
+    return {path: each for path, each in found.items() if path not in widths or widths[path] == [*widths.values()][-1]}
+
+
+def gathered(model: Any, name: str) -> np.ndarray:
+    """One of the `reported` findings of a model. Sizes include the scales around their kernel."""
+    found, parts = reported(model.covar_module), []
     for path, each in found.items():
         if name in each:
             scales = [outer["scale"] for start, outer in found.items() if "scale" in outer and path.startswith(start)]

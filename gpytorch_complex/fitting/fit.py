@@ -19,9 +19,10 @@ from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
-from .objective import SCREENING_SIZE, Objective, random_rows, rows_at_all_scales
+from .objective import Objective, random_rows, rows_at_all_scales
 from .starts import restart_kernel, start_model, walk
 
+SCREENING_SIZE = 1000
 LONG_PART = 12_000, 8, 1200
 """The part of a long record on which Matérn terms are screened: its size, and how many runs of what length it has."""
 _SCREENING_TOLERANCE = 1e-2
@@ -198,7 +199,7 @@ def _screening_rows(full: Objective, generator: torch.Generator) -> Tensor | Non
     n = full.y.size(-1)
     if n <= 1.5 * SCREENING_SIZE and not full.is_sparse:
         return None
-    if full.is_quick():
+    if full.is_quick(SCREENING_SIZE):
         return (
             None
             if n <= LONG_PART[0] or not full.is_one_axis

@@ -26,7 +26,6 @@ from ..operators.on_grid import GridSolver
 from ..operators.state_space import StateSpace
 from ..operators.structured import Solver
 
-SCREENING_SIZE = 1000
 _PROBE = 256
 
 
@@ -63,12 +62,10 @@ class Objective:
         marginal = None if self.is_sparse else self.marginal()
         return getattr(marginal and marginal.lazy_covariance_matrix, "solver", None)
 
-    def is_quick(self) -> bool:
-        """Whether all its points cost no more than a dense step on `SCREENING_SIZE`, or time linear in their number."""
+    def is_quick(self, size: int) -> bool:
+        """Whether it is in state space, or on a grid that costs no more than `size` dense points."""
         solver = self.solver()
-        return (
-            solver.grid.cost <= SCREENING_SIZE**3 if isinstance(solver, GridSolver) else isinstance(solver, StateSpace)
-        )
+        return solver.grid.cost <= size**3 if isinstance(solver, GridSolver) else isinstance(solver, StateSpace)
 
     @torch.no_grad()
     def has_terms(self) -> bool:

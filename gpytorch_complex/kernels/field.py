@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..embedding import Moments
 from .base import ComplexKernel, moments, on_both
 from .radial import radial
+from .warped import LogInputKernel
 
 _NEGLIGIBLE = 1e-13
 """Of an eigenvalue, against the largest. What is dropped stays in the band, even at the knots."""
@@ -71,6 +72,11 @@ class FieldKernel(ComplexKernel):
         self.others = [column for column in range(num_dims) if column != sweep]
         for kernel, columns in ((settings, self.others), (along, [sweep])):
             kernel.active_dims = torch.tensor(columns, device=kernel.device)
+
+    @property
+    def log_columns(self) -> list[int]:
+        sides = (self.settings_kernel, self.others), (self.sweep_kernel, [self.sweep])
+        return [column for kernel, columns in sides if isinstance(kernel, LogInputKernel) for column in columns]
 
     def carrier(self, x: Tensor) -> Tensor:
         """(..., n)."""

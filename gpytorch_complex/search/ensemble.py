@@ -66,15 +66,17 @@ class Member(nn.Module):
             shifts.append(
                 self.model._doubt_about_mean(self._within_reach(x).to(self.model.train_inputs[0]), self.mean_prior)
             )
-        if self.is_log and (x < self._floor()).any():
-            at_floor, at_edge = self.model(torch.stack([self._floor(), self._floor() * _LOG_REACH])).mean
-            x, spread = x[:, 0].to(self._floor()), self.model.train_targets.std()
-            shifts.append((at_floor - at_edge).abs() * (1 - x / self._floor()).clamp(0, 1) + spread * (x < 0) + 0j)
+        for column, floor in self._floors().items():
+            if ((places := x[:, column].to(floor)) < floor).any():
+                edge = self._within_reach(x).to(floor).clone()
+                edge[:, column] = floor * _LOG_REACH
+                drift, spread = (mean - self.model(edge).mean).abs(), self.model.train_targets.std()
+                shifts.append(drift * (1 - places / floor).clamp(0, 1) + spread * (places < 0) + 0j)
         if self.is_mirrored and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
             # The kernels are smooth through zero. Losses need not be: they may go on straight into a cusp there.
             smooth, first, second = self.model(lowest * torch.arange(3, device=x.device)).mean.abs()
             shifts.append((2 * first - second - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
-        if isinstance(kernel := self.model.covar_module, FieldKernel) and kernel.delay is not None:
+        if isinstance(kernel := getattr(self.model, "covar_module", None), FieldKernel) and kernel.delay is not None:
             shifts.append(1j * (mean - self.model.mean_module(x)) * kernel.phase_doubt(x))
         return shifts
 
@@ -90,11 +92,17 @@ class Member(nn.Module):
         noise = np.convolve(np.pad(noise, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
         return Moments(torch.from_numpy(np.interp(new, places, noise)).to(mean.device))
 
-    def _floor(self) -> Tensor:
-        return self.model.train_inputs[0].min() / _LOG_REACH
+    def _floors(self) -> dict[int, Tensor]:
+        """Of each column of x that the search has put on a logarithmic axis."""
+        kernel = getattr(self.model, "covar_module", None)
+        columns = kernel.log_columns if isinstance(kernel, FieldKernel) else [0] * self.is_log
+        return {column: self.model.train_inputs[0][:, column].min() / _LOG_REACH for column in columns}
 
     def _within_reach(self, x: Tensor) -> Tensor:
-        return x.clamp_min(self._floor().item()) if self.is_log and not x.is_complex() else x
+        for column, floor in {} if x.is_complex() else self._floors().items():
+            x = x.clone()
+            x[:, column] = x[:, column].clamp_min(floor.item())
+        return x
 
 
 class Ensemble(nn.Module):

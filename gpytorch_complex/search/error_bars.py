@@ -15,7 +15,7 @@ from ..evidence.model import Model
 from ..evidence.newton import NUMERICAL_ERRORS, Candidate
 from ..evidence.slopes import loss_of, solver_for
 from ..families.rational import Poles, Szego, with_free_level
-from ..families.words import findings, gathered
+from ..families.words import gathered, reported
 from ..fitting.errors import Laplace
 from ..fitting.objective import Objective, TooSlowError
 from ..models import ComplexExactGP
@@ -89,13 +89,13 @@ def with_rivals(estimates: Estimates, ensemble: Ensemble) -> Estimates:
 
 def from_model(model: ComplexExactGP) -> Estimates:
     """For a kernel that the user gave, which the search has not climbed."""
-    found = [findings(module) for module in model.covar_module.modules()]
+    found = reported(model.covar_module).values()
     names = [name for name in _PLACES if any(name in each for each in found)]
     if not (names and any(parameter.requires_grad for parameter in model.covar_module.parameters())):
         return {}
     laplace, estimates = Laplace(Objective(model), is_hurried=True), {}
     with torch.enable_grad():
-        found = [findings(module) for module in model.covar_module.modules()]
+        found = reported(model.covar_module).values()
         for name in names:
             values = [torch.atleast_1d(each[name]) for each in found if name in each]
             errors = [laplace.error_of(value) for value in values]

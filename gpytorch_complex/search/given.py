@@ -96,13 +96,13 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, F
 
     size = constants.SUBSETS[-1] if task.num_inducing is None else SPARSE_SUBSET_SIZE
     whole = model_on(everything)
-    if n <= size or Objective(whole).is_quick():
+    if n <= size or Objective(whole).is_quick(size):
         size = n
     rows = everything[random_rows(n, size, task.generator(), task.x.device)]
     options = {"tolerance": 1e-4 if n <= _SMALL else 0.1, "progress": task.progress, "seed": task.seed}
     model = whole if size == n else model_on(rows)
     result = fit(model, restarts=3 if n <= _SMALL else 1, **options)  # type: ignore[arg-type]
-    if size < n and Objective(whole).solver() is not None:
+    if size < n and task.x.size(-1) == 1 and Objective(whole).solver() is not None:
         return whole, fit(whole, initialize=False, **options)  # type: ignore[arg-type]
     return model, result
 

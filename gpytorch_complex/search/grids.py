@@ -83,7 +83,7 @@ def _from_seeds(stage: Search, data: Data) -> None:
 def _from_rivals(stage: Search, data: Data, rivals: list[Rival], is_last: bool) -> None:
     """Refitted on more points. The likeliest may grow along the sweep, but the last stage affords just one refit."""
     rivals = [max(rivals, key=lambda rival: rival.weight)] if is_last else rivals
-    refitted = []
+    refitted: list[Rival] = []
     for rival in rivals:
         head = stage.carry_over(fields.with_settings_held(rival.candidate.model, data), data)
         if head is not None and not head.has_failed:

@@ -44,7 +44,10 @@ class Branch:
 
 @dataclass
 class Search:
-    """All that was tried on one set of points, the ends of its branches, and the blank models that were seeded."""
+    """All that was tried on one set of points, the ends of its branches, and the blank models that were seeded.
+
+    If it has `rivals`, more than the score has chosen them, and the first is its leader.
+    """
 
     bar: tqdm
     tried: list[Candidate] = field(default_factory=list)

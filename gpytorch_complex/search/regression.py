@@ -97,8 +97,8 @@ def conditioned(task: Task, choice: Choice) -> Regression:
     report = Report.of(
         members[0], choice.trials, None if task.noise is not None else _noise_std(members), choice.estimates
     )
-    weights = tuple((fitted.name, fitted.weight / total) for fitted, _ in pairs)
-    report = replace(report, weights=weights, num_outliers=int((~choice.kept).sum()))
+    weights = {fitted.name: sum(f.weight for f, _ in pairs if f.name == fitted.name) / total for fitted, _ in pairs}
+    report = replace(report, weights=tuple(weights.items()), num_outliers=int((~choice.kept).sum()))
     return Regression(Ensemble(*members).eval(), report, choice.kept, choice.summit)
 
 

@@ -145,28 +145,29 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
     kept = ~(leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data))
     interpolant = better_interpolant(final.leader) if is_whole else None
     searched = [rival[:2] for rival in final.rivals] or doubt.weighted_rivals(final.tried)
-
     factors = {rival.candidate: rival.widening for rival in final.rivals}
     rivals = searched if interpolant is None else [(interpolant, 1.0)]
     estimates = from_rival(rivals[0][0], [candidate for candidate, _ in searched])
     symmetric = mirrored(rivals) if task.is_response and is_whole and data.is_one_axis else {}
     rivals = doubt.weighted_rivals(list(symmetric)) if symmetric else rivals
     (winner, weight), is_mirrored = rivals[0], bool(symmetric)
-    for candidate in reversed(list(symmetric) or [winner]):
+    for candidate in reversed(list(symmetric) or [candidate for candidate, _ in rivals]):
         trial = _trial(candidate, candidate is winner, is_mirrored)
         trials[trial.kernel, trial.num_points] = trial
 
     def fitted(candidate: Candidate, model: Model, weight: float) -> Fitted:
         kernel, mean, likelihood = _modules(model if is_whole else with_one_noise(model), is_mirrored)
-        num_points = int((~model.outlier_mask).sum())
+        num_points, num_fitted = (
+            int((~model.outlier_mask).sum()),
+            doubt.degrees_of_freedom(candidate.model, num_sharing),
+        )
         return Fitted(
             name=_trial(candidate, False, is_mirrored).kernel,
             kernel=kernel,
             mean=mean,
             likelihood=likelihood,
             weight=weight,
-            widening=factors.get(candidate, 1)
-            * doubt.widening(num_points, doubt.degrees_of_freedom(candidate.model, num_sharing)),
+            widening=factors.get(candidate, 1) * doubt.widening(num_points, num_fitted),
             is_log=model.data.is_log,
             is_mirrored=is_mirrored,
         )
