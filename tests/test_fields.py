@@ -34,6 +34,7 @@ from gpytorch_complex.metrics import coverage, nmse_db
 from gpytorch_complex.operators.kronecker import Kronecker
 from gpytorch_complex.search import grids, held_out, regression
 from gpytorch_complex.search.selection import axes_of
+from gpytorch_complex.search.stages import search, searching
 from gpytorch_complex.search.task import Task
 
 
@@ -189,6 +190,18 @@ def test_a_given_kernel_is_fitted_on_a_whole_grid_if_that_is_cheap(size, is_whol
     x = table(np.arange(6.0), np.arange(70.0))[0]  # it costs as much as 142 dense points
     model = smooth_estimator().fit(x, fields.noisy(rng(), np.exp(0.1j * x.sum(1)), 0.1))
     assert model.report_.trials[0].num_points == (420 if is_whole else size)
+
+
+def test_plane_waves_are_left_to_the_scattered_kernels_unless_the_points_are_many(monkeypatch):
+    x = table(np.arange(8.0), np.arange(9.0))[0]
+    data = data_of(x, fields.noisy(rng(), np.exp(1j * x @ [[0.5, -1], [0.9, 0.2]]).sum(1), 0.1))
+    with searching(False) as bar:
+        *on_grid, scattered = search([data], torch.Generator(), bar)
+        assert scattered.leader.model.name.startswith("2 x spectral line")
+        for most, is_ahead in (72, False), (71, True):
+            monkeypatch.setattr(constants, "SUBSETS", (most,) * 3)
+            with torch.inference_mode():
+                assert grids.is_ahead(on_grid, scattered, data) == is_ahead
 
 
 @pytest.mark.parametrize("excess", [0, 1])

@@ -48,6 +48,10 @@ def requested(settings: Settings, given: Mapping[str, Any]) -> np.ndarray:
     return np.array([row])
 
 
+def text(setting: Mapping[str, float]) -> str:
+    return " ".join(f"{name}={value:.12g}" for name, value in setting.items())
+
+
 def _number(name: str, value: Any) -> float:
     try:
         if np.ndim(value) == 0 and not np.iscomplexobj(value) and math.isfinite(number := float(value)):

@@ -32,18 +32,18 @@ def most_informative(
                 noises.append((measured.variance - latent.variance).cpu().numpy())
     variances = np.stack([covariance.diagonal().real for covariance in covariances])
     noise = np.maximum(np.stack(noises), 1e-9 * variances.max(1, keepdims=True) + 1e-300)
-    explained = np.zeros((len(noise), 0, len(candidates)), complex)
+    explained = np.zeros((len(noise), count * size, len(candidates)), complex)
     is_free, chosen = np.ones(len(candidates) // size, bool), []
-    for _ in range(count):
+    for turn in range(count):
         gains = np.log1p(variances / noise).sum(0).reshape(-1, size)
         best = int(np.where(is_free, gains.sum(1), -np.inf).argmax())
         is_free[max(best - apart + 1, 0) : best + apart] = False
         chosen.append(best * size + int(gains[best].argmax()))
-        for point in range(best * size, (best + 1) * size):
-            rows = np.stack([c[point] for c in covariances]) - (explained[:, None, :, point].conj() @ explained)[:, 0]
+        for done, point in enumerate(range(best * size, (best + 1) * size), turn * size):
+            before = explained[:, :done]
+            rows = np.stack([c[point] for c in covariances]) - (before[:, None, :, point].conj() @ before)[:, 0]
             rows /= np.sqrt(variances[:, point] + noise[:, point])[:, None]
-            explained = np.concatenate([explained, rows[:, None]], 1)
-            variances = np.maximum(variances - abs(rows) ** 2, 0)
+            explained[:, done], variances = rows, np.maximum(variances - abs(rows) ** 2, 0)
     return chosen
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import io
 import json
-import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +20,7 @@ from ..io.measurement import Measurement
 from ..io.sweeps import Sweeps
 from ..io.touchstone import SUFFIX
 from ..io.writing import as_date, table_text, touchstone_text
-from .arguments import PROGRAM
+from .arguments import PROGRAM, assignments
 from .axis import Axis
 
 _MOST_VALUES = 20_000_000
@@ -56,7 +55,7 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
     if options.points or options.start or options.stop:
         x = axis.grid(*span, options.points or len(data.x))
     sweeps = Sweeps.of(data) if options.at else None
-    at = None if sweeps is None else swept.requested(sweeps.settings, _assignments(options.at))
+    at = None if sweeps is None else swept.requested(sweeps.settings, assignments(options.at))
     fitted = data if sweeps is None else replace(data, names=sweeps.names, ports=data.swept_ports)
     _require_sound_requests(options, fitted, len(x))
 
@@ -67,7 +66,7 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
 
     model = Model.fitted(data, options) if sweeps is None or at is None else FieldModel.of(sweeps, at, options)
     found = summary.of(options.file, model)
-    if isinstance(model, FieldModel):
+    if options.at:
         found["at"] = found["columns"][0]["settings"]
     if options.check:
         held_out: Any = check.held_out_settings if options.at else check.held_out
@@ -79,16 +78,13 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
         persistence.save(model.regressor, options.save)
     if options.plot:
         picture = io.BytesIO()
-        drawn = figure.drawn(
-            model, span, " at ".join([options.file.name, *_named([found["at"]] if options.at else [])]), options.view
-        )
+        title = f"{options.file.name} at {swept.text(found['at'])}" if options.at else options.file.name
+        drawn = figure.drawn(model, span, title, options.view)
         drawn.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         with replacing(options.plot) as file:
             file.write(picture.getvalue())
     written = [f"wrote {path}" for path in (options.output, options.plot, options.save) if path]
     text = summary.lines(found, axis)
-    if options.at:
-        text.insert(1 + len(data.notes), f"  all settings as one field, predicted at {_named([found['at']])[0]}")
     return found, [*text, "", *written] if written else text
 
 
@@ -127,23 +123,11 @@ def _next_settings(options: argparse.Namespace, sweeps: Sweeps, axis: Axis) -> t
     chosen = points[most_informative(estimator, points, options.count, 1, len(x))]
     settings = [dict(zip(swept.varied(sweeps.settings), row, strict=True)) for row in chosen[:, :-1].tolist()]
     places = chosen[:, -1].tolist()
-    lines = [f"  {at}, most of all at {axis.text(place)}" for at, place in zip(_named(settings), places, strict=True)]
+    lines = [
+        f"  {swept.text(at)}, most of all at {axis.text(place)}" for at, place in zip(settings, places, strict=True)
+    ]
     found = {"file": str(options.file), "x_unit": sweeps.data.x_unit, "next": places, "settings": settings}
     return found, [f"{options.file}: sweep next, most useful first", *lines]
-
-
-def _assignments(words: list[str]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for word in (part for each in words for part in re.split(r",(?=[^,]*=)", each)):
-        name, sign, value = (part.strip() for part in word.rpartition("="))
-        if not (name and sign) or name in found:
-            raise ValueError(f"--at takes NAME=VALUE once for each setting, got {word!r}.")
-        found[name] = value
-    return found
-
-
-def _named(settings: list[dict]) -> list[str]:
-    return [" ".join(f"{name}={value:.12g}" for name, value in each.items()) for each in settings]
 
 
 def _nearest(x: np.ndarray, places: np.ndarray) -> np.ndarray:

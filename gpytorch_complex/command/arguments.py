@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
@@ -67,3 +68,13 @@ def _whole(least: int, most: int) -> Callable[[str], int]:
         return int(text)
 
     return convert
+
+
+def assignments(words: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for word in (part for each in words for part in re.split(r",(?=[^,]*=)", each)):
+        name, sign, value = (part.strip() for part in word.rpartition("="))
+        if not (name and sign) or name in found:
+            raise ValueError(f"--at takes NAME=VALUE once for each setting, got {word!r}.")
+        found[name] = value
+    return found

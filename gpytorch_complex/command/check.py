@@ -50,7 +50,8 @@ def held_out_settings(model: FieldModel, options: argparse.Namespace) -> dict:
     mean, std = (each.reshape(sweeps.y[is_out].shape) for each in found)
     # The smoothing is only there so that repeated settings are averaged.
     cubic = RBFInterpolator(places[~is_out], rest.y, kernel="cubic", smoothing=1e-10)(places[is_out])
-    return _scores(sweeps.y[is_out], mean, std, cubic, int(is_out.sum()) * len(sweeps.data.x))
+    y = np.where(model.estimator.outliers_.reshape(sweeps.y.shape), np.nan, sweeps.y)[is_out]
+    return _scores(y, mean, std, cubic, int(is_out.sum()) * len(sweeps.data.x))
 
 
 def _scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray, cubic: np.ndarray, count: int) -> dict:

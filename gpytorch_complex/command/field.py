@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from .._helpers import swept
 from ..embedding import Moments
@@ -32,8 +32,6 @@ class FieldModel(Model):
         points, y = swept.inputs(sweeps.rows, data.x), sweeps.y.reshape(-1, len(sweeps.names))
         regressor: Any
         if data.swept_ports is None:
-            is_measured = ~np.isnan(y).all(1)
-            points, y = points[is_measured], y[is_measured]
             regressor = ComplexGPRegressor(**estimator_options(options))._fit(points, y, None, None, names=sweeps.names)
         else:
             networks = [as_network(data.x, each, data.swept_ports) for each in sweeps.y]
@@ -68,5 +66,4 @@ class _Slice(nn.Module):
         self.ensemble, self.at, self.training = ensemble, at, False
 
     def forward(self, x: np.ndarray) -> Any:
-        zero: Tensor = torch.zeros(1, dtype=torch.float64)
-        return self.ensemble(torch.from_numpy(swept.inputs(self.at, x)), Moments(zero))
+        return self.ensemble(torch.from_numpy(swept.inputs(self.at, x)), Moments(torch.zeros(1, dtype=torch.float64)))

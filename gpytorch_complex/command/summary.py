@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._helpers import swept
 from .._helpers.rounding import with_error
 from ..search.resonances import Resonance, of_all
 from .axis import Axis, with_prefix
@@ -52,6 +53,8 @@ def lines(found: dict, axis: Axis) -> list[str]:
     size = f"{found['points']:,} points, {len(columns)} column{'s' * (len(columns) > 1)}"
     text = [f"{found['file']}: {size}, {axis.text(found['start'])} to {axis.text(found['stop'])}"]
     text += [f"  {note}" for note in found["read"]]
+    if "at" in found:
+        text.append(f"  all settings as one field, predicted at {swept.text(found['at'])}")
     sharing = [column for column in columns if column["shared"]]
     if sharing and (shapes := _shapes(sharing, axis)):
         text += ["", "shared by " + ", ".join(column["name"] for column in sharing), *shapes]

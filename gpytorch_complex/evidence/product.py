@@ -76,6 +76,7 @@ class Product(Component):
         return self.weights.square().sum().item() / 2
 
     def shape_roles(self) -> list[tuple]:
+        """The weights are places with a standard normal prior."""
         rows = [row for each in self.patterns for row in torch.stack(each.roles(), 1).tolist()]
         return rows + [(1, 1, 1)] * self.weights.size(1)
 
@@ -112,7 +113,10 @@ class Product(Component):
         return 1j * angles * features[rows].mT
 
     def held_out_turns(self) -> Tensor:
-        """How each setting's carrier turns if its delay comes from the others alone, as a table."""
+        """How each setting's carrier turns if its delay comes from the others alone, as a table.
+
+        A setting that has no weight to itself, as among more settings than knots, has little say in its delay anyway.
+        """
         features, angles = self._delay_slopes
         left, sizes, _ = torch.linalg.svd(features, full_matrices=False)
         leverages = left.square().sum(1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -84,12 +84,9 @@ class GridSolver:
             matrix = evaluate(type(operator)(x1, x2, kernel=operator.kernel)).matrix
             return matrix if self.carrier is None else matrix * torch.outer(self.carrier(x1).conj(), self.carrier(x2))
 
-        a, b = (
-            between(*(torch.where(is_held, self.anchor, x) for x in (self.x[first], new)))
-            for is_held, first, new in zip(
-                (self.is_sweep, ~self.is_sweep), self.grid.firsts, (settings, sweep), strict=True
-            )
-        )
+        rows, columns = (self.x[first] for first in self.grid.firsts)
+        a = between(*(torch.where(self.is_sweep, self.anchor, x) for x in (rows, settings)))
+        b = between(*(torch.where(self.is_sweep, x, self.anchor) for x in (columns, sweep)))
         return [a, b / between(self.anchor, self.anchor).real.clamp_min(torch.finfo(self.noise.dtype).tiny)]
 
 
@@ -109,7 +106,7 @@ class GridRegression:
         """The change of the mean, (m, k), and the fall of the variance, (m,), which gaps make far dearer."""
         solver, tables = self.solver, self.solver.grid.spread(self.solved)
 
-        def sides() -> Any:
+        def sides() -> Iterator[list[Tensor]]:
             return ([as_complex(side).mT for side in solver._sides(prior, part, part)] for part in x.split(_CHUNK))
 
         shift = torch.cat([((a.conj() @ tables) * b.conj()).sum(-1) for a, b in sides()], -1)

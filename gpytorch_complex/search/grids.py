@@ -53,7 +53,9 @@ def is_ahead(on_grid: list[Search], scattered: Search, data: Data) -> bool:
         there = outliers.judged(likeliest.model, part)
         # It pays for its outliers here, and these points' share of the rest.
         cost = there.model.fees[1] + share * (likeliest.penalty - likeliest.model.fees[1] + prior)
-        if there.log_evidence + prior - cost < scattered.best_score:
+        # Lines gain on a few points what a product makes up on many, where they cost the most.
+        is_dear = len(data) > constants.SUBSETS[-1] and scattered.leader.model.num_places > 0
+        if there.log_evidence + prior - cost < scattered.best_score and not is_dear:
             return False
         fresh = data.on(random_rows(len(data), _FRESH_POINTS, torch.Generator().manual_seed(0), data.x.device))
         rows = fresh.grid(fields.field_of(on_grid[-1].leader.model).sweep).cells[SETTINGS]
