@@ -26,6 +26,7 @@ from gpytorch_complex.evidence.newton import climb
 from gpytorch_complex.evidence.product import SETTINGS, SWEEP
 from gpytorch_complex.evidence.slopes import loss_of, slopes_of, solver_for
 from gpytorch_complex.families import fields as family
+from gpytorch_complex.families.delays import delay_maps
 from gpytorch_complex.families.lines import Lines
 from gpytorch_complex.families.rational import Poles, Szego
 from gpytorch_complex.families.waves import Helmholtz
@@ -133,6 +134,41 @@ def test_a_part_of_a_grid_is_a_grid_within_the_budget():
     assert len(grids._sub_grid(data, 1, cost, torch.Generator())) == 1800
     part = data.on(grids._sub_grid(data, 1, cost - 1, torch.Generator())).grid(1)
     assert part.shape[0] == 6 and 200 < part.shape[1] < 300 and part.num_gaps == 0
+
+
+@pytest.mark.parametrize(("size", "num_knots"), [(48, 48), (49, 48), (47, 47)])
+def test_the_delays_are_read_from_neighbouring_sweeps(size, num_knots):
+    settings = np.linspace(0, 1, size)
+    x, delays = table(settings, HERTZ)[0], 1e-9 * (1 + np.sin(4 * settings))
+    y = fields.noisy(rng(), np.exp(-2j * np.pi * np.outer(delays, HERTZ)).ravel(), 0.01)
+    data = data_of(x, y)
+    axes = (family._axis(data, 1, side, False) for side in (SETTINGS, SWEEP))
+    whole, _ = next(delay_maps(torch.from_numpy(y).view(size, -1), *axes))
+    assert len(whole.knots) == num_knots
+    close(whole(torch.from_numpy(settings)[:, None]), delays, 0.002)
+
+
+@pytest.mark.parametrize(
+    ("errors", "surprises", "weights"),
+    [
+        ([0.015, 0.01], [1, 1], [1.5**-6, 1]),
+        ([0.017, 0.01], [1, 1], [0, 1]),
+        ([0.03, 0.01], [1, 3.9], [0, 1]),
+        ([0.03, 0.01], [1, 4.1], [1, 0]),
+        ([0.3, 0.09], [1, 1], [0, 1]),
+        ([0.3, 0.11], [1, 1], [1, 0]),
+    ],
+)
+def test_held_out_lines_weigh_the_rivals_if_they_can(errors, surprises, weights, monkeypatch):
+    """The first is far the likelier."""
+    delayed = field_model("dense")
+    plain = delayed.with_components(family.Field.of(delayed.data, 2, delayed.components[0].factors))
+    tried = [replace(climb([each], most_steps=0), log_evidence=-1e3 * i) for i, each in enumerate((delayed, plain))]
+    verdicts = {each[0]: held_out._Verdict(*each) for each in zip(tried, errors, surprises, strict=True)}
+    monkeypatch.setattr(held_out, "_verdict", verdicts.get)
+    monkeypatch.setattr(family, "for_strong_lines", lambda model: [])
+    found = {rival.candidate: rival.weight for rival in held_out.rivals(tried)}
+    close([found.get(each, 0) for each in tried], np.divide(weights, sum(weights)))
 
 
 # The search

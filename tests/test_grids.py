@@ -13,7 +13,7 @@ from linear_operator.utils.errors import NotPSDError
 
 import gpytorch_complex as gc
 from gpytorch_complex import kernels
-from gpytorch_complex.operators import linear_time
+from gpytorch_complex.operators import kronecker, linear_time, on_grid
 from gpytorch_complex.operators.on_grid import GridSolver
 
 
@@ -92,6 +92,20 @@ def test_it_agrees_with_the_dense_form(name, gaps, monkeypatch):
         close(actual, expected)
     held_out = both_ways(monkeypatch, lambda: [model().leave_one_out()])
     same_marginals(*next(held_out))
+
+
+def test_chunks_change_nothing(monkeypatch):
+    x, y = field("bands")
+
+    def found():
+        model = gc.ComplexExactGP(x, y, likelihood_of(), KERNELS["real times complex"]())
+        return *results(model, x), model.leave_one_out().variance
+
+    whole = found()
+    monkeypatch.setattr(kronecker, "_CHUNK_ENTRIES", 700)
+    monkeypatch.setattr(on_grid, "_CHUNK", 4)
+    for actual, expected in zip(found(), whole, strict=True):
+        close(actual, expected)
 
 
 def test_it_agrees_with_numpy():
