@@ -21,7 +21,7 @@ _CHUNK_ENTRIES = 2**21
 
 
 class Kronecker:
-    """Vectors are complex rows, (..., n). It records no gradients.
+    """Vectors are complex rows, (..., n). Gradients reach them, but not the factors or the noise.
 
     Args:
         grid: Of the n points.
@@ -33,7 +33,7 @@ class Kronecker:
     @torch.no_grad()
     def __init__(self, grid: Grid, factors: list[Tensor], noise: Tensor, excess: Tensor | None = None) -> None:
         self.grid, self.factors, self.noise = grid, [factor.detach() for factor in factors], noise.detach()
-        values, self.bases = zip(*map(torch.linalg.eigh, self.factors), strict=True)
+        values, self.bases = zip(*map(_eigh, self.factors), strict=True)
         self.values = [each.clamp_min(0) for each in values]
         self.spectrum = 1 / (torch.outer(*self.values) + noise)
         self.logdet = -self.spectrum.log().sum()
@@ -149,6 +149,11 @@ class Kronecker:
             by_line = along.new_zeros(len(across), along.size(1)).index_add_(0, line_of, by_gap)
             lost += line.conj()[:, None] * (weighted @ ((across.mT @ by_line) * spectrum).mT)
         return lost
+
+
+def _eigh(matrix: Tensor) -> list[Tensor]:
+    """MPS has none."""
+    return [each.to(matrix.device) for each in torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)]
 
 
 def product_slopes(grid: Grid, factors: list[Tensor], left: Tensor, right: Tensor) -> list[Tensor]:
