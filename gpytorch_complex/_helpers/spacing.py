@@ -11,3 +11,9 @@ def is_logarithmic(x: np.ndarray) -> bool:
     if not (len(x) and x[0] > 0 and x[-1] > 10 * x[0]):
         return False
     return bool(np.median(x) < (math.sqrt(x[0] * x[-1]) + (x[0] + x[-1]) / 2) / 3)
+
+
+def repeats(values: np.ndarray) -> np.ndarray:
+    """How often each value has come before."""
+    order = values.argsort(kind="stable")
+    return (np.arange(len(values)) - values[order].searchsorted(values[order]))[order.argsort()]

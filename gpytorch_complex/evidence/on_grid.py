@@ -33,14 +33,14 @@ class OnGrid(Solver):
     def __init__(self, model: Model, product: Product) -> None:
         super().__init__(model)
         [noise], self.product, self.grid = model.noise, product, model.data.grid(product.sweep)
-        self.level, n = noise.min(), len(noise)
-        num_plain = int((noise == self.level).sum())
+        least, n = noise.min(), len(noise)
+        num_plain = int((noise == least).sum())
         if (cost := step_cost(*self.grid.shape, n, num_plain)) > 2 * GRID_BUDGETS[-1]:
             raise TooSlowError
         self.factors, self.carrier = [matrix_of(factor) for factor in product.factors], product.carrier()
         self.form: Kronecker | _Dense
         if cost < step_cost(*self.grid.shape, n, 0):
-            self.form = Kronecker(self.grid, self.factors, self.level, noise - self.level if num_plain < n else None)
+            self.form = Kronecker(self.grid, self.factors, least, noise - least if num_plain < n else None)
         else:
             self.form = _Dense(self.grid, self.factors, noise)
         self.mean = (MEAN_VARIANCE**0.5 * self.carrier.conj()).expand(n)

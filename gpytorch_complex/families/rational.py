@@ -213,11 +213,9 @@ def other_convention(candidate: Candidate) -> list[Model]:
 def kernel_of(model: Model) -> Kernel:
     """The sum of its components, behind its delay."""
     kernel = reduce(add, (component.kernel() for component in model.components))
-    return (
-        kernels.DelayedKernel(kernel).to(model.delay).initialize(delay=model.delay[0, 0])
-        if model.is_delayed
-        else kernel
-    )
+    if not model.is_delayed:
+        return kernel
+    return kernels.DelayedKernel(kernel).to(model.delay).initialize(delay=model.delay[0, 0])
 
 
 def _most_poles(data: Data) -> int:

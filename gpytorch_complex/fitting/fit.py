@@ -199,10 +199,8 @@ def _screening_rows(full: Objective, generator: torch.Generator) -> Tensor | Non
     n = full.y.size(-1)
     if n <= 1.5 * SCREENING_SIZE and not full.is_sparse:
         return None
-    if full.is_quick(SCREENING_SIZE):
-        return (
-            None
-            if n <= LONG_PART[0] or not full.is_one_axis
-            else rows_at_all_scales(full.x[:, 0], *LONG_PART, generator)
-        )
-    return random_rows(n, SCREENING_SIZE, generator, full.x.device)
+    if not full.is_quick(SCREENING_SIZE):
+        return random_rows(n, SCREENING_SIZE, generator, full.x.device)
+    if full.is_one_axis and n > LONG_PART[0]:
+        return rows_at_all_scales(full.x[:, 0], *LONG_PART, generator)
+    return None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._helpers.spacing import repeats
 from .measurement import FileError
 from .text import LARGEST_FILE, NUMBER
 
@@ -82,7 +83,7 @@ def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str]
     if all(curve.x is x or np.array_equal(curve.x, x) for curve in curves):
         y = curves[0].y[:, None] if len(curves) == 1 else np.stack([curve.y for curve in curves], 1)
     else:
-        keys = [_with_occurrence(curve.x) for curve in curves]
+        keys = [curve.x + 1j * repeats(curve.x) for curve in curves]  # which sorts by both
         union = np.unique(np.concatenate(keys))
         if len(union) * len(curves) * 16 > 2 * LARGEST_FILE:
             raise FileError(f"its {len(curves):,} curves share too few values of x to make one table. Split the file.")
@@ -92,12 +93,6 @@ def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str]
     common = [name for name in curves[0].settings if all(name in curve.settings for curve in curves)]
     settings = {name: _as_numbers([curve.settings[name] for curve in curves]) for name in common}
     return x, y, _distinct_names(curves, settings), settings
-
-
-def _with_occurrence(x: np.ndarray) -> np.ndarray:
-    """x + j k for its k-th repeat, which sorts by both."""
-    order = x.argsort(kind="stable")
-    return x + 1j * (np.arange(len(x)) - np.searchsorted(x[order], x[order]))[order.argsort()]
 
 
 def _as_numbers(values: list) -> np.ndarray:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .._helpers.spacing import repeats
 
 _EIGH = 8
 """What diagonalising a matrix costs, against factorising and inverting it."""
@@ -32,10 +35,10 @@ class Grid:
         """A point that is measured again begins another row or another column, whichever is cheaper."""
         values = x.detach().cpu().resolve_conj().numpy()
         rows, columns = _ranks(np.delete(values, sweep, 1).T), _ranks(values[:, sweep].T)
-        repeats = _repeats(rows * len(values) + columns)
+        again = repeats(rows * len(values) + columns)
         layouts = [(rows, columns)]
-        if repeats.any():
-            layouts = [(_ranks([rows, repeats]), columns), (rows, _ranks([columns, repeats]))]
+        if again.any():
+            layouts = [(_ranks([rows, again]), columns), (rows, _ranks([columns, again]))]
         cells = min(
             layouts, key=lambda layout: kronecker_cost(int(layout[0].max()) + 1, int(layout[1].max()) + 1, len(x))
         )
@@ -57,13 +60,17 @@ class Grid:
     def cost(self) -> float:
         return kronecker_cost(*self.shape, self.cells.size(1))
 
+    @cached_property
+    def _places(self) -> Tensor:
+        return self.cells[0] * self.shape[1] + self.cells[1]
+
     def spread(self, values: Tensor) -> Tensor:
         """(..., n) as tables, with zeros in the gaps."""
         tables = values.new_zeros(*values.shape[:-1], self.shape[0] * self.shape[1])
-        return tables.index_copy(-1, self.cells[0] * self.shape[1] + self.cells[1], values).unflatten(-1, self.shape)
+        return tables.index_copy(-1, self._places, values).unflatten(-1, self.shape)
 
     def gather(self, tables: Tensor) -> Tensor:
-        return tables.flatten(-2).index_select(-1, self.cells[0] * self.shape[1] + self.cells[1])
+        return tables.flatten(-2).index_select(-1, self._places)
 
     def dense(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The Kronecker product of two matrices, between the points."""
@@ -75,7 +82,8 @@ def cheapest_grid(x: Tensor, groups: list[list[int]]) -> Grid | None:
     on_host = x.cpu().resolve_conj()
     if any(2 * len(np.unique(column)) > len(x) for column in on_host[:, sum(groups, [])].numpy().T):
         return None  # scattered points are told at a glance
-    grid = min((Grid.of(on_host, group) for group in groups[len(groups) == 2 :]), key=lambda grid: grid.cost)
+    sweeps = groups[1:] if len(groups) == 2 else groups  # of two, each gives the other's table transposed
+    grid = min((Grid.of(on_host, sweep) for sweep in sweeps), key=lambda grid: grid.cost)
     return grid.to(x.device) if grid.cost < len(x) ** 3 else None
 
 
@@ -87,18 +95,10 @@ def kronecker_cost(a: int, b: int, n: int) -> float:
 
 
 def _ranks(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """Of each row among the distinct ones. `numpy.unique(axis=0)` takes ten times as long."""
+    """Of each row among the distinct ones. `numpy.unique(axis=0)` sorts whole rows, which is slow."""
     ranks = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         if ranks.max() == len(ranks) - 1:
             break
         ranks = np.unique(ranks * len(ranks) + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
     return ranks
-
-
-def _repeats(keys: np.ndarray) -> np.ndarray:
-    """How often each key has come before."""
-    order = keys.argsort(kind="stable")
-    repeats = np.empty_like(keys)
-    repeats[order] = np.arange(len(keys)) - keys[order].searchsorted(keys[order])
-    return repeats

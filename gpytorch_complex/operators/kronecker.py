@@ -32,8 +32,8 @@ class Kronecker:
 
     @torch.no_grad()
     def __init__(self, grid: Grid, factors: list[Tensor], noise: Tensor, excess: Tensor | None = None) -> None:
-        self.grid, self.factors, self.noise = grid, [factor.detach() for factor in factors], noise.detach()
-        values, self.bases = zip(*map(_eigh, self.factors), strict=True)
+        self.grid = grid
+        values, self.bases = zip(*map(_eigh, factors), strict=True)
         self.values = [each.clamp_min(0) for each in values]
         self.spectrum = 1 / (torch.outer(*self.values) + noise)
         self.logdet = -self.spectrum.log().sum()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from .._helpers.tensors import as_array, inputs_for
 from ..embedding import Moments
 from ..search.resonances import Resonance
 
-_MOST_DRAWN = 20_000
+MOST_DRAWN = 20_000
 
 
 class Curve(NamedTuple):
@@ -37,16 +36,13 @@ class Curve(NamedTuple):
 @torch.no_grad()
 def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> Curve:
     """With resonances, it gains the points that trace their loops."""
-    predict, outliers, resonances = None, (np.zeros(0), np.zeros(0, complex)), []
+    ensemble, outliers, resonances = None, (np.zeros(0), np.zeros(0, complex)), []
     model, rows = getattr(model, "estimator_", model), slice(None)
     if hasattr(model, "_fitted_ensembles"):
-        ensemble, outliers = model._fitted_ensembles()[column], model._outlier_points[column]
-        if ensemble.is_unobserved:
-            raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
+        ensemble, outliers = column_of(model, column)
         if with_resonances:
             resonances = model._reports()[column].resonances
-        rows = ensemble.leader.measured
-        model, predict = ensemble.leader.model, partial(ensemble, known=Moments(torch.zeros(1, dtype=torch.float64)))
+        model, rows = ensemble.leader.model, ensemble.leader.measured
     x_data, y_data = np.zeros(0), np.zeros(0, complex)
     if getattr(model, "train_inputs", None) is not None:
         x_data, y_data = _real_vector(model.train_inputs[0])[rows], as_array(model.train_targets, "y")[rows]
@@ -57,21 +53,38 @@ def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> 
     x_data, y_data = np.r_[x_data, _real_vector(outliers[0])], np.r_[y_data, as_array(outliers[1], "y")]
     if x is None:
         spaced = np.geomspace if is_logarithmic(x_data) else np.linspace
-        x = np.union1d(spaced(x_data.min(), x_data.max(), 600), x_data[:: len(x_data) // _MOST_DRAWN + 1])
-    grid, was_training = as_grid(x), model.training
+        x = np.union1d(spaced(x_data.min(), x_data.max(), 600), x_data[:: len(x_data) // MOST_DRAWN + 1])
+    grid = as_grid(x)
     resonances = [each for each in resonances if grid[0] <= each.frequency <= grid[-1]]
     for each in resonances:
         loop = each.frequency + each.width / 2 * np.tan(np.linspace(-1.5, 1.5, 61))
         grid = np.union1d(grid, loop.clip(grid[0], grid[-1]))
-    try:
-        posterior = (predict or model.eval())(inputs_for(model, grid) if predict else grid)
-    finally:
-        model.train(was_training)
+    posterior = noise_free(model, ensemble, grid)
     mean, variance, pseudo = (
         as_array(v, "fit") for v in (posterior.mean, posterior.variance, posterior.pseudo_variance)
     )
     shown = (grid[0] <= x_data) & (x_data <= grid[-1])
     return Curve(grid, mean, variance, pseudo, x_data[shown], y_data[shown], is_outlier[shown], resonances)
+
+
+def column_of(estimator: Any, column: int) -> tuple[Any, Any]:
+    """What predicts that column, and the x and y of its outliers."""
+    ensemble = estimator._fitted_ensembles()[column]
+    if ensemble.is_unobserved:
+        raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
+    return ensemble, estimator._outlier_points[column]
+
+
+@torch.no_grad()
+def noise_free(model: Any, ensemble: Any, x: np.ndarray) -> Any:
+    """The posterior of a GP model, or of the ensemble that it leads. The model stays in its mode."""
+    was_training = model.training
+    try:
+        if ensemble is None:
+            return model.eval()(x)
+        return ensemble(inputs_for(model, x), Moments(torch.zeros(1, dtype=torch.float64)))
+    finally:
+        model.train(was_training)
 
 
 def _real_vector(x: Any) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,13 @@ import torch
 
 from .._helpers import swept
 from .._helpers.spacing import is_logarithmic
-from .._helpers.tensors import as_array, inputs_for
-from ..embedding import Moments
-from .curve import pyplot
+from .._helpers.tensors import as_array
+from .curve import MOST_DRAWN, column_of, noise_free, pyplot
 
 _PIXELS = 100
-_MOST_MARKED = 20_000
 
 
+@torch.no_grad()
 def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: Mapping | None = None) -> Any:
     """Magnitude, phase and the deviation of the noise-free function on three axes, with the measured points marked.
 
@@ -35,7 +33,7 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
         if is_network
         else list(getattr(model, "feature_names_in_", []))
     )
-    model, points, outliers = _model_and_points(getattr(model, "estimator_", model), column)
+    model, ensemble, points, outliers = _parts(getattr(model, "estimator_", model), column)
     names = names or [f"x[{i}]" for i in range(points.shape[1])]
     held = {names.index(key) if key in names else key: float(value) for key, value in (at or {}).items()}
     free = [i for i in range(len(names)) if i not in held]
@@ -47,7 +45,8 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
     up, across = (values[i] for i in free)
     grid = np.zeros((len(up) * len(across), len(names)))
     grid[:, free], grid[:, list(held)] = swept.inputs(up[:, None], across), list(held.values())
-    mean, std = (each.reshape(len(up), -1) for each in _predicted(model, grid))
+    posterior = noise_free(model, ensemble, grid)
+    mean, std = (as_array(each, "fit").reshape(len(up), -1) for each in (posterior.mean, posterior.stddev))
     low, high = grid.min(0), grid.max(0)
     points, outliers = (each[((low <= each) & (each <= high)).all(1)][:, free] for each in (points, outliers))
 
@@ -72,35 +71,22 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
 
 def _mark(ax: Any, points: np.ndarray, outliers: np.ndarray) -> None:
     """Each row is up, then across."""
-    size, shown = np.clip(3000 / (len(points) + 1), 0.2, 14), points[:: len(points) // _MOST_MARKED + 1]
+    size, shown = np.clip(3000 / (len(points) + 1), 0.2, 14), points[:: len(points) // MOST_DRAWN + 1]
     ax.scatter(*shown.T[::-1], size, "w", edgecolors="k", linewidths=size / 25, clip_on=False, label="data")
     if len(outliers):
         ax.scatter(*outliers.T[::-1], 25, "C3", marker="x", clip_on=False, label="outliers")
 
 
-def _model_and_points(model: Any, column: int) -> tuple[Any, np.ndarray, np.ndarray]:
-    """What predicts; its measured points; and those that were left out as outliers."""
+def _parts(model: Any, column: int) -> tuple[Any, Any, np.ndarray, np.ndarray]:
+    """The GP model, and the ensemble that it leads, if any; its measured points; and those left out as outliers."""
+    ensemble, outliers = None, None
     if hasattr(model, "_fitted_ensembles"):
-        ensemble, (outliers, _) = model._fitted_ensembles()[column], model._outlier_points[column]
-        if ensemble.is_unobserved:
-            raise ValueError(f"Column {column} had no observed target, so there is nothing to draw.")
-        return ensemble, _model_and_points(ensemble.leader.model, 0)[1], as_array(outliers, "x")
+        ensemble, (outliers, _) = column_of(model, column)
+        model = ensemble.leader.model
     if getattr(model, "train_inputs", None) is None:
         raise ValueError("model holds no measured points. Pass a fitted estimator, or an exact or sparse GP.")
     points = as_array(model.train_inputs[0], "x")[~np.isnan(as_array(model.train_targets, "y"))]
-    return model, points, points[:0]
-
-
-@torch.no_grad()
-def _predicted(model: Any, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    was_training, is_ensemble = model.training, hasattr(model, "leader")
-    predict = partial(model, known=Moments(torch.zeros(1, dtype=torch.float64))) if is_ensemble else model
-    try:
-        model.eval()
-        posterior = predict(inputs_for(model, grid) if is_ensemble else grid)
-        return as_array(posterior.mean, "fit"), as_array(posterior.stddev, "fit")
-    finally:
-        model.train(was_training)
+    return model, ensemble, points, points[:0] if outliers is None else as_array(outliers, "x")
 
 
 def _spread_over(values: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from ..means import ComplexConstantMean
 from ..models import ComplexExactGP, ComplexSparseGP
 from ..models.base import ComplexGP
 from ..operators.on_grid import GridSolver
+from ..operators.structured import Solver
 from . import doubt, error_bars
 from .ensemble import Ensemble, Member
 from .given import fit_given
@@ -129,7 +130,7 @@ def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
     num_inducing = task.num_inducing
     if num_inducing is None:
         try:
-            _require_affordable(Objective(model))
+            _require_affordable(model)
             return model
         except MemoryError as error:
             num_inducing = FALLBACK_INDUCING
@@ -139,9 +140,16 @@ def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
     return sparse
 
 
-def _require_affordable(objective: Objective) -> None:
-    objective.require_memory()
-    if isinstance(solver := objective.solver(), GridSolver) and solver.grid.cost > _MOST_GRID_COST:
+def _solver_within_memory(model: ComplexExactGP) -> Solver | None:
+    """None for the dense form. It raises `MemoryError` if the model's form does not fit."""
+    with torch.no_grad():
+        covariance = Objective(model).marginal().lazy_covariance_matrix
+        covariance.require_memory()
+        return getattr(covariance, "solver", None)
+
+
+def _require_affordable(model: ComplexExactGP) -> None:
+    if isinstance(solver := _solver_within_memory(model), GridSolver) and solver.grid.cost > _MOST_GRID_COST:
         rows, columns = solver.grid.shape
         raise TooSlowError(
             f"An exact GP on {rows:,} x {columns:,} points with {solver.grid.num_gaps:,} gaps is too slow."
@@ -149,12 +157,10 @@ def _require_affordable(objective: Objective) -> None:
 
 
 def _is_cheap(model: ComplexExactGP) -> bool:
-    objective = Objective(model)
     try:
-        objective.require_memory()
+        return _solver_within_memory(model) is not None or len(model.train_targets) <= _MOST_FOR_RIVALS
     except MemoryError:
         return False
-    return len(objective.y) <= _MOST_FOR_RIVALS or objective.solver() is not None
 
 
 def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float, vote: float) -> Member:

@@ -157,10 +157,8 @@ def _choice_of(task: Task, axes: list[Data], stages: list[Search], num_sharing: 
 
     def fitted(candidate: Candidate, model: Model, weight: float) -> Fitted:
         kernel, mean, likelihood = _modules(model if is_whole else with_one_noise(model), is_mirrored)
-        num_points, num_fitted = (
-            int((~model.outlier_mask).sum()),
-            doubt.degrees_of_freedom(candidate.model, num_sharing),
-        )
+        num_points = int((~model.outlier_mask).sum())
+        num_fitted = doubt.degrees_of_freedom(candidate.model, num_sharing)
         return Fitted(
             name=_trial(candidate, False, is_mirrored).kernel,
             kernel=kernel,
