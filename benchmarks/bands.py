@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from measuring import describe_machine, one_thread, print_table
+from reference import draw
 from whole import noise
 
 import gpytorch_complex as gc
@@ -28,8 +29,7 @@ def prior_row(n: int, draws: int) -> list[str]:
             np.exp(3j * d - d**2 / 2),
             1 / (1 + 1j * d),
         )
-        values, vectors = np.linalg.eigh(shapes[seed % 4])
-        y = vectors @ (np.sqrt(values.clip(0)) * noise(rng, len(x))) + noise_std * noise(rng, len(x)) + noise(rng, 1)
+        y = draw(rng, shapes[seed % 4]) + noise_std * noise(rng, len(x)) + noise(rng, 1)
         model = gc.ComplexGPRegressor(random_state=0, progress=False).fit(x[:n], y[:n])
         found = y[n:], *model.predict(GRID, return_std=True)
         places = (~IN_GAP & ~BEYOND, IN_GAP, BEYOND)

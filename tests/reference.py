@@ -51,5 +51,11 @@ def complex_normal(rng, *shape):
 
 
 def draw(rng, k):
+    """Return one sample of the proper complex normal with covariance k, the same on every processor.
+
+    The Hermitian square root of k is unique. Its eigenvectors are not: their signs and phases depend on the BLAS
+    kernel. Eigenvalues that are only rounding are dropped, as their roots would differ in the eighth digit.
+    """
     values, vectors = np.linalg.eigh(k)
-    return vectors @ (np.sqrt(values.clip(0)) * complex_normal(rng, len(k)))
+    roots = np.sqrt(np.where(values > 1e-12 * values[-1], values, 0))
+    return (vectors * roots) @ (vectors.conj().T @ complex_normal(rng, len(k)))

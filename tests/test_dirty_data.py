@@ -126,6 +126,30 @@ def test_bands_hold_on_few_points_from_a_known_prior():
     assert 0.88 < np.mean(inside) < 0.99 and min(ratios) > 0.4
 
 
+# Rows of x, Re y and Im y: one draw from the prior of the test above, whose noise has a deviation of 0.1.
+TEN_POINTS = np.array(
+    [
+        [0.8309833188891115, 2.8505966521582224, 0.7493969110877191],
+        [0.3609466668342566, 3.0597793624982286, 0.04211565586450451],
+        [0.7027393055820549, 2.79391802371256, 0.2828372811719255],
+        [0.8601187866525944, 2.8122449638629945, 0.6302960906952733],
+        [0.6413174807881646, 2.849420387007538, 0.064335491531215],
+        [0.5483632088133139, 2.6631406494219934, -0.2765984276644313],
+        [0.7623134225311933, 2.7667737788976003, 0.5725559357561013],
+        [0.7163143826400404, 2.7790982138547293, 0.3395919693393591],
+        [0.467168753910852, 2.8247794435392253, -0.22229791131750948],
+        [0.572458938182647, 2.751252645008445, -0.2132032641402622],
+    ]
+)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The fit passes through the noise, and finds 0.005.")
+def test_the_noise_is_found_on_ten_points_that_a_smooth_curve_can_pass_through():
+    x, real, imaginary = TEN_POINTS.T
+    model = smooth_estimator().fit(x, real + 1j * imaginary)
+    assert model.report_.noise_std > 0.04
+
+
 def test_junk_at_the_ends_is_not_fitted_with_poles():
     x = np.linspace(1, 3, 80)
     truth, bad = np.exp(-1j * np.pi * x) * 0.08 / (0.08 + 1j * (x - 1.9)), np.r_[0:8, 72:80]
