@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .settings import iterative_solvers, memory_limit
     from .signals import tapped_delay
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ComplexExactGP",

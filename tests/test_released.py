@@ -29,7 +29,7 @@ def breaks(old, new):
     return broken + [name for name in required if name not in [entry[0] for entry in old]]
 
 
-@pytest.mark.parametrize("release", ["e00dec3", "9302055"])
+@pytest.mark.parametrize("release", ["e00dec3", "9302055", "e83bf36"])
 def test_released_names_signatures_and_flags(release):
     broken, flags = {}, command_flags()
     for name, old in RELEASES[release].items():
