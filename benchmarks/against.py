@@ -26,7 +26,7 @@ from gpytorch_complex.metrics import coverage, nmse_db
 
 ROOT = Path(__file__).resolve().parent.parent
 HEADER = ["n", "NMSE: now / then", "95 %: now / then", "seconds: now / then", "times faster", "AAA / vector fit (s)"]
-_MOST_PREDICTED, _MOST_FOR_PEERS = 600, 500
+_MAX_PREDICTED, _MAX_FOR_PEERS = 600, 500
 
 
 class Result(NamedTuple):
@@ -40,7 +40,7 @@ def measure(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray
     """The time is that of the fit and of a prediction at a few hundred points. The scores are of all test points."""
     start = time.process_time()
     model = gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y)
-    model.predict(x_test[:_MOST_PREDICTED], return_std=True)
+    model.predict(x_test[:_MAX_PREDICTED], return_std=True)
     seconds = time.process_time() - start
     mean, std = model.predict(x_test, return_std=True)
     return Result(nmse_db(y_test, mean), coverage(y_test, mean, std), seconds, peak_gib())
@@ -75,7 +75,7 @@ def compare(other: Path, cases: list[Split]) -> np.ndarray:
 
 def peer_seconds(x: np.ndarray, y: np.ndarray) -> str:
     """One fit of each, at one order. AAA takes the columns in turn."""
-    if len(x) > _MOST_FOR_PEERS:
+    if len(x) > _MAX_FOR_PEERS:
         return ""
     columns = y.reshape(len(y), -1)
     aaa = timed(lambda: [AAA(x, column, max_terms=len(x) // 2) for column in columns.T])[1]

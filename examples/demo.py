@@ -14,7 +14,7 @@ from gpytorch_complex.command import main as command
 from gpytorch_complex.io.measurement import Measurement
 
 DATA = Path(skrf.__file__).parent / "data"
-MOST_TRAINING_POINTS = 200
+MAX_TRAINING_POINTS = 200
 
 
 def run(*arguments: object) -> None:
@@ -73,7 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     if args.file:
         run("fit", path, *["--columns", name] * bool(args.parameter), "--plot", args.output / "fit.png")
-        compare(data, name, min(max(len(data.x) // 4, 5), MOST_TRAINING_POINTS), path.stem, args.output / "demo.png")
+        compare(data, name, min(max(len(data.x) // 4, 5), MAX_TRAINING_POINTS), path.stem, args.output / "demo.png")
         return
     print("A measured antenna. Its error is all noise, so no method can do much better than another.\n")
     run("fit", DATA / "ring slot measured.s1p", "--check", "--plot", args.output / "measured.png")

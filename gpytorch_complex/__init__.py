@@ -1,6 +1,12 @@
 """Gaussian-process regression on complex-valued signals, inside GPyTorch.
 
-Names are imported when they are first used, so that the command can answer without torch.
+The package has two halves. Kernels, likelihoods, means and models extend GPyTorch to complex targets. On top of them,
+`ComplexGPRegressor` is an estimator that chooses its own kernel.
+
+The examples in the docstrings assume `import gpytorch_complex as gc`, `import gpytorch`, `import numpy as np` and
+`import torch`.
+
+Names are imported when they are first used, so that the command can answer without loading torch.
 """
 
 from importlib import import_module
@@ -58,6 +64,7 @@ _HOMES = {
     "settings": "iterative_solvers memory_limit",
     "signals": "tapped_delay",
 }
+"""The public names that each module defines."""
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,7 @@
-"""Additive complex Gaussian noise. A noise variance is always E|e|^2, half of it in each part if proper."""
+"""Likelihoods for additive complex Gaussian noise.
+
+A noise variance is always E|e|^2. Proper noise has half of it in each part.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +13,12 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
+from ._compat.private_api import GaussianLikelihoodBase, is_interleaved
+from ._compat.stack_guards import refuse_dropped_pseudo_noise, refuse_stock_misuse
 from ._helpers.modules import ComplexModule
-from ._helpers.stock_routines import refuse_dropped_pseudo_noise, refuse_stock_misuse
 from ._helpers.tensors import as_tensor, cast, require_finite
 from ._helpers.waits import checked_together, refuse_if
 from .distributions import ComplexMultivariateNormal
@@ -29,11 +32,11 @@ from .parameters import Hyperparameter, Unit, declare
 __all__ = ["ComplexGaussianLikelihood", "FixedNoiseComplexGaussianLikelihood", "ImproperGaussianLikelihood"]
 
 
-class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
-    """Noise that is independent from point to point; a subclass says how large.
+class ComplexLikelihood(ComplexModule, GaussianLikelihoodBase):
+    """The base of likelihoods whose noise is independent from point to point. A subclass says how large it is.
 
-    Every method takes a `ComplexMultivariateNormal` or GPyTorch's two-output normal over (Re, Im),
-    and `noise=` and `pseudo_noise=`, each a number or (..., n), to state the noise at those points.
+    Every method takes a `ComplexMultivariateNormal`, or GPyTorch's two-output normal over (Re, Im). It also takes
+    `noise=` and `pseudo_noise=`, each a number or (..., n), which state the noise at those points.
     """
 
     def __init__(self, batch_shape: Sequence[int] = ()) -> None:
@@ -52,16 +55,28 @@ class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
             raise TypeError("A complex likelihood takes no noise_covar. Set its noise, or pass noise= at each point.")
 
     def initialize(self, **values: Any) -> ComplexLikelihood:
+        """Set hyperparameters by name and return the likelihood. GPyTorch's prefix `noise_covar.` is accepted too."""
         return super().initialize(**{name.removeprefix("noise_covar."): value for name, value in values.items()})
 
     def _own_noise(self) -> Moments:
+        """Return the noise that the likelihood holds, (..., 1) or (..., n)."""
         raise NotImplementedError
 
     def _with_given_noise(self, given: Moments) -> Moments:
+        """Return the whole noise at points for which the user has passed `noise=`."""
         return given
 
     def noise_at(self, mean: Tensor, noise: Any = None, pseudo_noise: Any = None) -> Moments:
-        """The noise's variances and pseudo-variances, (..., n), at the points that have this mean."""
+        """Return the noise at some points.
+
+        Args:
+            mean: The mean at the points, (..., n), which gives their number, precision and device.
+            noise: The variance to use in place of the likelihood's own.
+            pseudo_noise: The pseudo-variance that goes with it.
+
+        Returns:
+            The variances and pseudo-variances, (..., n).
+        """
         if noise is None and pseudo_noise is None:
             moments = self._own_noise()
         else:
@@ -70,12 +85,14 @@ class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
         return _for_each_point(moments.map(lambda moment: cast(moment, mean.dtype.to_real())), mean.size(-1))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
-        refuse_stock_misuse(function_dist)
+        """Return the distribution of y = f + noise, of the same kind as the given distribution of f."""
+        refuse_stock_misuse(function_dist, isinstance(function_dist, ComplexMultivariateNormal))
         latent = as_complex_normal(function_dist)
         noisy = latent.add_noise(self.noise_at(latent.mean, **noise))
         return noisy if latent is function_dist else noisy.to_multitask()
 
     def forward(self, function_samples: Tensor, *params: Any, **noise: Any) -> ComplexMultivariateNormal:
+        """Return the distribution of y, given complex values of f, (..., n)."""
         if not function_samples.is_complex():
             raise TypeError("function_samples must be complex. For (Re, Im) pairs pass torch.view_as_complex(f).")
         return ComplexMultivariateNormal(
@@ -83,6 +100,7 @@ class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
         )
 
     def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *params: Any, **noise: Any) -> Tensor:
+        """Return E[log p(y | f)] at each point, (..., n), under the distribution `input` of f. It is 0 at gaps."""
         latent, error, observed = _errors(target, input)
         expected = error.plus(marginals(latent.lazy_covariance_matrix))
         return pointwise_log_density(expected, self.noise_at(latent.mean, **noise)) * observed
@@ -90,30 +108,41 @@ class ComplexLikelihood(ComplexModule, _GaussianLikelihoodBase):
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **noise: Any
     ) -> Tensor:
+        """Return log E[p(y | f)] at each point, (..., n), under the given distribution of f. It is 0 at gaps."""
         latent, error, observed = _errors(observations, function_dist)
         spread = marginals(latent.lazy_covariance_matrix).plus(self.noise_at(latent.mean, **noise))
         return pointwise_log_density(error, spread) * observed
 
     def get_fantasy_likelihood(self, **noise: Any) -> ComplexLikelihood:
+        """Return a copy for the training points and some new ones, as GPyTorch's `get_fantasy_model` asks for it."""
         refuse_dropped_pseudo_noise(self)
         return self.extended(None, None, **noise)
 
     def extended(self, num_old: int | None, num_new: int | None, **noise: Any) -> ComplexLikelihood:
-        """A copy for the training points and some more. Their numbers, where known, let one noise stand for all."""
+        """Return a copy for `num_old` training points and `num_new` more, which have the given noise.
+
+        Where the numbers are not None, a single noise value may stand for all of those points.
+        """
         if noise:
             raise TypeError(f"{type(self).__name__} has one noise for all points. Use a fixed-noise likelihood.")
         return copy.deepcopy(self)
 
 
 class ComplexGaussianLikelihood(ComplexLikelihood):
-    """Proper white noise with a learned variance. It has no floor, so data of any scale can be fitted.
+    """Proper white noise with a learned variance. The variance has no floor, so data of any scale can be fitted.
 
     Args:
-        batch_shape: A separate noise for each entry.
-        options: `noise_prior`, `noise_constraint`.
+        batch_shape: The shape of a batch, each of whose entries has its own noise.
+        options: `noise_prior` and `noise_constraint`.
 
     Attributes:
-        noise: E|e|^2, (..., 1), in units of |y|^2.
+        noise: The variance E|e|^2, (..., 1), in units of |y|^2.
+
+    Example:
+        >>> likelihood = gc.ComplexGaussianLikelihood().initialize(noise=0.5)
+        >>> f = gc.ComplexMultivariateNormal.from_covariance(torch.zeros(2), torch.eye(2))
+        >>> likelihood(f).variance.tolist()
+        [1.5, 1.5]
     """
 
     noise = Hyperparameter(Unit(y=2), positive=True)
@@ -127,15 +156,21 @@ class ComplexGaussianLikelihood(ComplexLikelihood):
 
 
 class ImproperGaussianLikelihood(ComplexLikelihood):
-    """White noise whose parts may differ in size and be correlated, with either sign.
+    """White noise whose real and imaginary parts may differ in size and be correlated. Both moments are learned.
 
     Args:
-        batch_shape: A separate noise for each entry.
-        options: `noise_prior`, `noise_constraint`.
+        batch_shape: The shape of a batch, each of whose entries has its own noise.
+        options: `noise_prior` and `noise_constraint`.
 
     Attributes:
-        noise: E|e|^2, (..., 1), in units of |y|^2.
-        pseudo_noise: E[e^2], complex, (..., 1), smaller than `noise` in modulus. Set `noise` first: it scales with it.
+        noise: The variance E|e|^2, (..., 1), in units of |y|^2.
+        pseudo_noise: The complex pseudo-variance E[e^2], (..., 1), which is smaller than `noise` in modulus. It scales
+            with `noise`, so set that first.
+
+    Example:
+        >>> likelihood = gc.ImproperGaussianLikelihood().initialize(noise=1.0, pseudo_noise=0.6)
+        >>> round(likelihood.pseudo_noise.real.item(), 3)  # the real part has the variance 0.8, the imaginary 0.2
+        0.6
     """
 
     noise = Hyperparameter(Unit(y=2), positive=True)
@@ -166,10 +201,18 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
     """Noise that is known at each training point. At other points, pass it as `noise=`.
 
     Args:
-        noise: E|e|^2, (..., n), in units of |y|^2.
-        pseudo_noise: E[e^2], complex, (..., n), no larger than `noise` in modulus. Proper if omitted.
-        learn_additional_noise: Add proper noise with a learned variance, `additional_noise`.
-        options: `additional_noise_prior`, `additional_noise_constraint`.
+        noise: The variance E|e|^2, (..., n), in units of |y|^2.
+        pseudo_noise: The complex pseudo-variance E[e^2], (..., n), no larger than `noise` in modulus. If it is omitted,
+            the noise is proper.
+        learn_additional_noise: Whether to add proper noise with a learned variance, `additional_noise`.
+        batch_shape: The shape of a batch, each of whose entries has its own additional noise.
+        options: `additional_noise_prior` and `additional_noise_constraint`.
+
+    Example:
+        >>> likelihood = gc.FixedNoiseComplexGaussianLikelihood(torch.tensor([0.25, 0.5]))
+        >>> f = gc.ComplexMultivariateNormal.from_covariance(torch.zeros(2), torch.eye(2))
+        >>> likelihood(f).variance.tolist()
+        [1.25, 1.5]
     """
 
     additional_noise = Hyperparameter(Unit(y=2), positive=True)
@@ -189,6 +232,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
         self._store(_checked_noise(noise, pseudo_noise))
 
     def _store(self, moments: Moments) -> None:
+        """Keep the noise as real buffers, so that it is in the `state_dict` and follows the module's precision."""
         noise, pseudo = moments.map(lambda moment: moment.detach().clone())
         self.register_buffer("noise", noise)
         self.register_buffer("pseudo_noise_pairs", None if pseudo is None else to_pairs(pseudo))
@@ -230,6 +274,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
 
 
 def _for_each_point(noise: Moments, n: int | None) -> Moments:
+    """Return the noise with one value for each of n points. If n is None, it is returned as it is."""
     size = noise.covariance.size(-1)
     if n is None or size == n:
         return noise
@@ -239,12 +284,14 @@ def _for_each_point(noise: Moments, n: int | None) -> Moments:
 
 
 def _join(first: Tensor, second: Tensor) -> Tensor:
+    """Concatenate two tensors along the last dimension, and broadcast their batches."""
     batch = torch.broadcast_shapes(first.shape[:-1], second.shape[:-1])
     return torch.cat([first.expand(*batch, -1), second.expand(*batch, -1)], -1)
 
 
 @checked_together()
 def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
+    """Return the user's noise as tensors, after checking that some distribution has these moments."""
     if noise is None:
         raise ValueError("noise is missing. Pass noise=, the variance E|e|^2 at each point.")
     variance = torch.atleast_1d(as_tensor(noise, "noise"))
@@ -268,10 +315,11 @@ def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
 
 
 def as_complex_normal(distribution: MultivariateNormal) -> ComplexMultivariateNormal:
+    """Return a complex normal as it is, and convert GPyTorch's two-output normal over (Re, Im) to one."""
     if isinstance(distribution, ComplexMultivariateNormal):
         return distribution
     is_pairs = isinstance(distribution, MultitaskMultivariateNormal) and distribution.num_tasks == 2
-    if not (is_pairs and distribution._interleaved):
+    if not (is_pairs and is_interleaved(distribution)):
         raise TypeError(
             "A complex likelihood needs a gc.ComplexMultivariateNormal, or an interleaved MultitaskMultivariateNormal "
             f"with two outputs, but got a {type(distribution).__name__}. Return one of those from forward."
@@ -280,6 +328,7 @@ def as_complex_normal(distribution: MultivariateNormal) -> ComplexMultivariateNo
 
 
 def _errors(target: Tensor, distribution: MultivariateNormal) -> tuple[ComplexMultivariateNormal, Moments, Tensor]:
+    """Return the complex distribution of f, the moments of target - mean, and the mask of the observed targets."""
     latent = as_complex_normal(distribution)
     target = target if latent is distribution else from_pairs(target)
     if target.shape[-1:] != latent.event_shape:

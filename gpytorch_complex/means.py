@@ -1,4 +1,4 @@
-"""Complex mean functions: inputs (..., n, d) to complex values (..., n)."""
+"""Complex mean functions. Each maps inputs (..., n, d) to complex values (..., n)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +16,8 @@ __all__ = ["ComplexConstantMean", "ComplexLinearMean", "ComplexZeroMean"]
 
 
 class _ComplexMean(ComplexModule, gpytorch.means.Mean):
+    """The base of the complex means, which holds their `batch_shape`."""
+
     def __init__(self, batch_shape: Sequence[int] = ()) -> None:
         super().__init__()
         self.batch_shape = torch.Size(batch_shape)
@@ -25,17 +27,34 @@ class _ComplexMean(ComplexModule, gpytorch.means.Mean):
 
 
 class ComplexZeroMean(_ComplexMean):
-    """m(x) = 0."""
+    """The mean m(x) = 0.
+
+    Args:
+        batch_shape: The shape of a batch of independent means.
+
+    Example:
+        >>> gc.means.ComplexZeroMean()(torch.ones(2, 1))
+        tensor([0.+0.j, 0.+0.j])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return self._zeros(x)
 
 
 class ComplexConstantMean(_ComplexMean):
-    """m(x) = c.
+    """The mean m(x) = c, with a learned complex constant.
+
+    Args:
+        batch_shape: The shape of a batch of independent means.
+        options: `constant_prior` and `constant_constraint`, which act on each part of c.
 
     Attributes:
-        constant: c, complex, in units of y.
+        constant: The complex c, in units of y.
+
+    Example:
+        >>> mean = gc.means.ComplexConstantMean().initialize(constant=1 + 2j)
+        >>> mean(torch.ones(2, 1)).tolist()
+        [(1+2j), (1+2j)]
     """
 
     constant = Hyperparameter(Unit(y=1, is_position=True), is_complex=True)
@@ -49,15 +68,22 @@ class ComplexConstantMean(_ComplexMean):
 
 
 class ComplexLinearMean(_ComplexMean):
-    r"""$m(x) = \sum_i w_i x_i + c$.
+    r"""The mean $m(x) = \sum_i w_i x_i + c$, with learned complex coefficients.
 
     Args:
         input_size: The number of columns of x.
-        bias: Whether to learn c; otherwise it stays zero.
+        batch_shape: The shape of a batch of independent means.
+        bias: Whether to learn c. Otherwise it stays zero.
+        options: `weights_prior`, `weights_constraint`, `bias_prior` and `bias_constraint`.
 
     Attributes:
-        weights: w, complex, (..., d), in units of y / x.
-        bias: c, complex, in units of y.
+        weights: The complex w, (..., d), in units of y / x.
+        bias: The complex c, in units of y.
+
+    Example:
+        >>> mean = gc.means.ComplexLinearMean().initialize(weights=2j, bias=1.0)
+        >>> mean(torch.tensor([[3.0]])).tolist()
+        [(1+6j)]
     """
 
     weights = Hyperparameter(Unit(x=-1, y=1), is_complex=True)

@@ -16,7 +16,19 @@ __all__ = ["circularity", "coverage", "log_predictive_density", "nmse_db"]
 
 
 def nmse_db(y: Any, mean: Any) -> float:
-    r"""$10 \log_{10} (\sum |y - \text{mean}|^2 / \sum |y|^2)$; lower is better."""
+    r"""Return the normalised mean squared error, $10 \log_{10} (\sum |y - \text{mean}|^2 / \sum |y|^2)$.
+
+    Args:
+        y: The targets.
+        mean: The predictions, with the same shape.
+
+    Returns:
+        The error in dB. Lower is better, and predicting zero gives 0.
+
+    Example:
+        >>> round(gc.metrics.nmse_db([1, 1j], [1.1, 1.1j]))
+        -20
+    """
     y, mean = _observed(y, mean=mean)
     power = squared_modulus(y).sum()
     if power == 0:
@@ -25,21 +37,42 @@ def nmse_db(y: Any, mean: Any) -> float:
 
 
 def log_predictive_density(y: Any, mean: Any, std: Any, pseudo_variance: Any = None) -> float:
-    """The mean log density of the targets, each under its own complex normal; higher is better.
+    """Return the mean log density of the targets, each under its own complex normal distribution.
 
     Args:
         y: The targets.
         mean: The predictions.
-        std: sqrt(E|y - mean|^2), noise included.
-        pseudo_variance: E(y - mean)^2, for an improper prediction.
+        std: The predicted sqrt(E|y - mean|^2), with the noise included.
+        pseudo_variance: The predicted E(y - mean)^2, if the prediction is improper.
+
+    Returns:
+        The density in nats for each target. Higher is better.
+
+    Example:
+        >>> round(gc.metrics.log_predictive_density([1j], mean=[1j], std=1), 3)  # -ln(pi)
+        -1.145
     """
     return pointwise_log_density(*_error_and_spread(y, mean, std, pseudo_variance)).mean().item()
 
 
 def coverage(y: Any, mean: Any, std: Any, pseudo_variance: Any = None, *, level: float = 0.95) -> float:
-    """The share of targets inside their credible discs, or ellipses if improper, of probability `level`.
+    """Return the share of the targets that lie inside their credible regions.
 
-    The other arguments are those of `log_predictive_density`.
+    A region is a disc, or an ellipse if the prediction is improper.
+
+    Args:
+        y: The targets.
+        mean: The predictions.
+        std: The predicted sqrt(E|y - mean|^2), with the noise included.
+        pseudo_variance: The predicted E(y - mean)^2, if the prediction is improper.
+        level: The probability of each region.
+
+    Returns:
+        A number from 0 to 1, which is near `level` if the predictions are well calibrated.
+
+    Example:
+        >>> gc.metrics.coverage([0.1, 1j, -1, 5], mean=0, std=1)
+        0.75
     """
     if not 0 < level < 1:
         raise ValueError(f"level is a probability and must lie in (0, 1), got {level}.")
@@ -48,7 +81,18 @@ def coverage(y: Any, mean: Any, std: Any, pseudo_variance: Any = None, *, level:
 
 
 def circularity(y: Any) -> float:
-    """$|E z^2| / E|z|^2$ of the centred values z: 0 if they are circular, 1 if they lie on a line."""
+    """Return the circularity coefficient $|E z^2| / E|z|^2$ of the centred values z.
+
+    Args:
+        y: The complex values.
+
+    Returns:
+        0 if the values are spread equally in all directions, and up to 1 if they lie on a line.
+
+    Example:
+        >>> gc.metrics.circularity([1, 1j, -1, -1j])
+        0.0
+    """
     [z] = _observed(y)
     z = z - z.mean()
     power = squared_modulus(z).sum()
@@ -58,6 +102,7 @@ def circularity(y: Any) -> float:
 
 
 def _error_and_spread(y: Any, mean: Any, std: Any, pseudo_variance: Any) -> tuple[Moments, Moments]:
+    """Check the arguments, and return the moments of each observed error and of its predicted distribution."""
     y, mean, std, pseudo = _observed(
         y, mean=mean, std=std, pseudo_variance=0 if pseudo_variance is None else pseudo_variance
     )
@@ -67,7 +112,7 @@ def _error_and_spread(y: Any, mean: Any, std: Any, pseudo_variance: Any) -> tupl
 
 
 def _observed(y: Any, **others: Any) -> list[Tensor]:
-    """y and the others as flat complex tensors, without the gaps."""
+    """Return y and the other arguments as flat complex tensors, without the points at which y is NaN."""
     tensors = {
         name: as_complex(cast(torch.from_numpy(as_array(value, name)), torch.float64)).squeeze()
         for name, value in {"y": y, **others}.items()

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 
 
 class Options(BaseEstimator):
-    """`ComplexGPRegressor` says what each means."""
+    """The base of the estimators, which stores their arguments. `ComplexGPRegressor` documents each of them."""
 
     def __init__(
         self,

@@ -1,17 +1,19 @@
-"""Constrained, prior-carrying hyperparameters, and a way to copy a module with other values."""
+"""Hyperparameters with constraints, priors and units, declared once and in GPyTorch's way."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import gpytorch
 import torch
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
+from ._compat.old_pickles import moved_classes
+from ._compat.private_api import child_table, parameter_table
 from ._helpers.tensors import as_tensor, require_finite
 from .embedding import from_pairs, to_pairs
 
@@ -19,7 +21,13 @@ M = TypeVar("M", bound=nn.Module)
 
 
 class Unit(NamedTuple):
-    """The powers of x and of y in a value's unit. A position on the axis of x or of y also moves with its origin."""
+    """How a hyperparameter changes with the units of the data.
+
+    Attributes:
+        x: The power of x's unit in its unit. A frequency has -1.
+        y: The power of y's unit in its unit. A variance has 2.
+        is_position: Whether it is a position on the axis of x or of y, and so also moves with that axis's origin.
+    """
 
     x: int = 0
     y: int = 0
@@ -27,13 +35,14 @@ class Unit(NamedTuple):
 
 
 class Hyperparameter:
-    """A settable attribute `name`, backed by the real parameter `raw_name` and its constraint.
+    """A descriptor for a settable attribute `name`, which is backed by the real parameter `raw_name` and its
+    constraint.
 
     Args:
         unit: How it changes with the units of the data.
-        is_own: Keep it to one column of y even if it has no unit of y, where columns share the others.
-        positive: Constrain it to be positive, by storing its logarithm, unless the user gives a constraint.
-        is_complex: Store it as real pairs. Its prior and constraint then act on each part.
+        positive: Whether to keep it positive by storing its logarithm, unless the user gives a constraint.
+        is_complex: Whether it is complex, and stored as real pairs. Its prior and constraint then act on each part.
+        is_own: Whether each column of y keeps its own value where columns share a shape, though it has no unit of y.
     """
 
     def __init__(
@@ -62,21 +71,26 @@ class Hyperparameter:
 
 @dataclass(frozen=True)
 class Accessor:
-    """Reads and writes the constrained, real value behind `raw_name`. Unlike a lambda, it pickles."""
+    """The getter and setter of the constrained, real value behind `raw_name`, as GPyTorch's priors need them.
+
+    Unlike a pair of lambdas, it can be pickled.
+    """
 
     name: str
 
     def get(self, module: gpytorch.Module) -> Tensor:
+        """Return the value with its constraint applied."""
         name = f"raw_{self.name}"  # looked up directly, as a module's own lookup costs more than a small kernel's step
-        raw = module._parameters[name] if name in module._parameters else getattr(module, name)
-        constraint = module._modules.get(f"{name}_constraint")
+        raw = parameter_table(module)[name] if name in parameter_table(module) else getattr(module, name)
+        constraint = child_table(module).get(f"{name}_constraint")
         return raw if constraint is None else constraint.transform(raw)
 
     def draw(self, module: gpytorch.Module, value: Tensor) -> None:
-        """Set a draw from the prior. A sampler's gradient must reach it."""
+        """Set the value to a draw from the prior, in such a way that a sampler's gradient reaches the draw."""
         self.set(module, value, keep_graph=value.requires_grad)
 
     def set(self, module: gpytorch.Module, value: Tensor, *, keep_graph: bool = False) -> None:
+        """Check the value, and store it as the raw parameter. With `keep_graph`, gradients flow back to the value."""
         keep_graph = keep_graph or isinstance(module, RandomModuleMixin)
         raw = getattr(module, f"raw_{self.name}")
         constraint = getattr(module, f"raw_{self.name}_constraint", None)
@@ -94,16 +108,16 @@ class Accessor:
             raise ValueError(f"{self.name} needs shape {tuple(raw.shape)}, got {tuple(value.shape)}.") from error
         value = value if constraint is None else constraint.inverse_transform(value)
         if keep_graph:
-            module._parameters[f"raw_{self.name}"] = value.clone()
+            parameter_table(module)[f"raw_{self.name}"] = value.clone()
         else:
             raw.data.copy_(value)
 
 
 def declare(module: gpytorch.Module, options: dict[str, Any], **defaults: Tensor) -> None:
-    """Create a module's hyperparameters, one copy of each default per batch entry.
+    """Create a module's hyperparameters, with one copy of each default for each entry of its batch.
 
     Args:
-        module: Its class has a `Hyperparameter` of each name, and it has a `batch_shape`.
+        module: The module. It has a `batch_shape`, and its class has a `Hyperparameter` of each name.
         options: The user's `<name>_prior` and `<name>_constraint` arguments.
         defaults: The initial value of each hyperparameter.
     """
@@ -127,8 +141,8 @@ def declare(module: gpytorch.Module, options: dict[str, Any], **defaults: Tensor
 
 
 def hyperparameters_of(module: nn.Module) -> dict[str, Hyperparameter]:
-    """Those that this module itself has declared."""
-    names = (name.removeprefix("raw_") for name in module._parameters)
+    """Return the hyperparameters that this module itself has declared, by name."""
+    names = (name.removeprefix("raw_") for name in parameter_table(module))
     return {name: found for name in names if isinstance(found := getattr(type(module), name, None), Hyperparameter)}
 
 
@@ -137,21 +151,24 @@ def _strictly_allows(constraint: gpytorch.constraints.Interval, value: Tensor) -
 
 
 def own_parameters(module: nn.Module) -> list[Tensor]:
-    """With those that `pyro_sample_from_prior` turns into plain attributes of a stock module."""
+    """Return the module's own parameters, including those that `pyro_sample_from_prior` has made plain attributes."""
     drawn = [value for name, value in vars(module).items() if name.startswith("raw_") and isinstance(value, Tensor)]
-    return [*(parameter for parameter in module._parameters.values() if parameter is not None), *drawn]
+    return [*(parameter for parameter in parameter_table(module).values() if parameter is not None), *drawn]
 
 
 def all_parameters(module: nn.Module) -> list[Tensor]:
+    """Return the `own_parameters` of the module and of all its descendants, each once."""
     return list({id(p): p for owner in module.modules() for p in own_parameters(owner)}.values())
 
 
 def copy_with(module: M, replace: Callable[[nn.Module, Tensor], Tensor]) -> M:
-    """A copy of a module whose parameters are `replace(owner, parameter)`; gradients reach the original."""
+    """Return a copy of a module in which each parameter is `replace(owner, parameter)`. Gradients reach the
+    original.
+    """
     return copy.deepcopy(
         module, {id(p): replace(owner, p) for owner in module.modules() for p in own_parameters(owner)}
     )
 
 
-class Fingerprint:
-    """Named by the pickles of streams from format version 1. `OnlineGP` replaces it as it is loaded."""
+if not TYPE_CHECKING:  # a type checker would take it to mean that every name exists here
+    __getattr__ = moved_classes(__name__)

@@ -1,4 +1,4 @@
-"""scikit-rf networks in and out. It needs `pip install scikit-rf`."""
+"""Fitting scikit-rf's networks, and predicting networks. It needs `pip install scikit-rf`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 from ._helpers import swept
 from ._helpers.optional import optional
 from ._helpers.tensors import as_array
-from .estimator import ComplexGPRegressor
+from .estimator import ComplexGPRegressor, fit_estimator
 from .io.measurement import Ports
 from .io.touchstone import as_network, entry_names
 from .options import Options
@@ -19,23 +19,27 @@ from .options import Options
 __all__ = ["NetworkRegressor", "NetworkSetRegressor"]
 
 _PASSIVE_WITHIN = 1e-3
-"""A gain of up to 0.01 dB is let pass, or every lossless device would be called active for its rounding."""
+"""A gain may exceed 1 by this much, about 0.01 dB. Otherwise rounding would make every lossless device active."""
 
 
 class _OfNetworks(Options):
-    """What does not depend on whether there are settings. `rows` holds them, (networks, k), and k may be 0."""
+    """What the regressors for one network and for a set of networks have in common.
+
+    Both hold their settings as rows, (networks, k). A single network has one row, with k = 0.
+    """
 
     @property
     def report_(self) -> Any:
         return self._fitted().report_
 
     def _fit_rows(self, networks: list, rows: np.ndarray, noise: Any) -> Self:
+        """Fit every entry of the networks, each at its row of settings, and keep their ports' description."""
         first = networks[0]
         hertz, names = _hertz(first.frequency), entry_names(first.nports)
         y = np.concatenate([each.s.reshape(-1, len(names)) for each in networks])
         noise = np.reshape(noise, y.shape) if np.ndim(noise) > 2 else noise
         estimator = ComplexGPRegressor(**self.get_params(deep=False))
-        self.estimator_ = estimator._fit(swept.inputs(rows, hertz), y, noise, None, True, names)
+        self.estimator_ = fit_estimator(estimator, swept.inputs(rows, hertz), y, noise, is_response=True, names=names)
         order = hertz.argsort(kind="stable")
         self._hertz, self._z0 = hertz[order], np.array(first.z0)[order]
         self._labels = {
@@ -49,6 +53,7 @@ class _OfNetworks(Options):
         return self
 
     def _predict(self, frequency: Any, row: np.ndarray, return_std: bool, noise: Any) -> Any:
+        """Return the network at one row of settings, (1, k), and with `return_std` its deviations too."""
         estimator, hertz, labels = self._fitted(), _hertz(frequency), self._labels
         noise = np.reshape(noise, (len(hertz), -1)) if np.ndim(noise) == 3 else noise
         found = estimator.predict(swept.inputs(row, hertz), return_std, noise=noise)
@@ -66,9 +71,11 @@ class _OfNetworks(Options):
         return self.estimator_
 
     def _as_matrices(self, columns: np.ndarray) -> np.ndarray:
+        """Reshape the estimator's columns, (m, p * p), into S-matrices, (m, p, p)."""
         return columns.reshape(len(columns), self._z0.shape[1], -1)
 
     def _check_passivity(self, rows: np.ndarray) -> None:
+        """Set `max_gain_` from a fine grid across the band at each row of settings, and warn if it is above 1."""
         points = swept.inputs(rows, np.union1d(self._hertz, np.linspace(self._hertz[0], self._hertz[-1], 201)))
         gains = np.linalg.norm(np.nan_to_num(self._as_matrices(self.estimator_.predict(points))), 2, (1, 2))
         self.max_gain_ = float(gains.max())
@@ -82,19 +89,35 @@ class _OfNetworks(Options):
 
 
 class NetworkRegressor(_OfNetworks):
-    """`ComplexGPRegressor` for the S-parameters of a `skrf.Network`, with the same arguments.
+    """A `ComplexGPRegressor` for the S-parameters of a `skrf.Network`. It takes the same arguments.
 
     It knows that x is a frequency, that time goes as exp(+jwt), and that the impulse response is real.
 
     Attributes:
-        estimator_: The `ComplexGPRegressor` of `s.reshape(n, -1)` over hertz.
-        report_: Its report.
-        outliers_: Boolean, (n, p, p).
+        estimator_: The `ComplexGPRegressor` that was fitted to `s.reshape(n, -1)` over the frequency in hertz.
+        report_: The estimator's report.
+        outliers_: A boolean array, (n, p, p), which marks the values that were left out as outliers.
         max_gain_: The largest singular value of the fitted S across the measured band. Above 1 it is not passive.
+
+    Example:
+        >>> import skrf
+        >>> hertz = np.linspace(4e9, 5e9, 15)
+        >>> network = skrf.Network(f=hertz, s=0.5 / (1 + 20j * (hertz / 4.5e9 - 1)), f_unit="Hz")
+        >>> regressor = gc.rf.NetworkRegressor(random_state=0).fit(network)
+        >>> regressor.predict(skrf.Frequency(4, 5, 101, "GHz")).s.shape
+        (101, 1, 1)
     """
 
     def fit(self, network: Any, noise: Any = None) -> Self:
-        """Fit every entry. `noise` is the known variance E|e|^2: a number, (n,) or (n, p, p)."""
+        """Fit every entry of the S-matrix.
+
+        Args:
+            network: A `skrf.Network` with p ports, measured at n frequencies.
+            noise: The known variance E|e|^2, as a number, (n,) or (n, p, p). It is learned if omitted.
+
+        Returns:
+            The regressor itself.
+        """
         if not isinstance(network, optional("skrf", "scikit-rf", "gc.rf").Network):
             raise TypeError(
                 f"network is a {type(network).__name__}. Pass a skrf.Network, or use gc.ComplexGPRegressor."
@@ -106,29 +129,56 @@ class NetworkRegressor(_OfNetworks):
         return self._as_matrices(self._fitted().outliers_)
 
     def predict(self, frequency: Any, return_std: bool = False, *, noise: Any = None) -> Any:
-        """The fitted `skrf.Network` at a `skrf.Frequency` or at these hertz.
+        """Return the fitted network at new frequencies.
 
         Args:
-            frequency: Not negative.
-            return_std: Also return sqrt(E|s - mean|^2) of a new measurement, (m, p, p).
-            noise: Its variance, in place of the learned one. Pass 0 for the network itself.
+            frequency: A `skrf.Frequency`, or m frequencies in hertz that are not negative.
+            return_std: Whether to also return sqrt(E|s - mean|^2) of a new measurement, (m, p, p).
+            noise: The noise variance of that measurement, in place of the learned one. Pass 0 for the network itself.
+
+        Returns:
+            A `skrf.Network`, or a pair of it and the deviations.
         """
         return self._predict(frequency, np.zeros((1, 0)), return_std, noise)
 
 
 class NetworkSetRegressor(_OfNetworks):
-    """`ComplexGPRegressor` for a `skrf.NetworkSet`, with the same arguments. The networks' `params` are the settings.
+    """A `ComplexGPRegressor` for networks that were measured at several settings. It takes the same arguments.
+
+    Each network's `params` are its settings, such as a bias or a temperature.
 
     Attributes:
         estimator_: The `ComplexGPRegressor` of every entry. Its x holds the settings that vary, and then hertz.
-        settings_: For each name in `params`, its value for each network.
+        settings_: For each name in `params`, an array with its value for each network.
         report_: The estimator's report.
-        outliers_: Boolean, (networks, n, p, p).
+        outliers_: A boolean array, (networks, n, p, p), which marks the values that were left out as outliers.
         max_gain_: The largest singular value of the fitted S at the measured settings.
+
+    Example:
+        >>> import skrf
+        >>> hertz = np.linspace(1e9, 2e9, 4)
+        >>> networks = [
+        ...     skrf.Network(f=hertz, s=0.1 * bias * np.exp(-1j * hertz / 2e9), f_unit="Hz", params={"bias": bias})
+        ...     for bias in (1, 2, 3, 4)
+        ... ]
+        >>> regressor = gc.rf.NetworkSetRegressor(random_state=0).fit(networks)
+        >>> regressor.predict(hertz, bias=2.5).params
+        {'bias': 2.5}
     """
 
+    settings_: dict[str, np.ndarray]
+
     def fit(self, network_set: Any, noise: Any = None) -> Self:
-        """Fit every entry. `noise` is the known variance E|e|^2: a number, (n,), (n, p, p) or (networks, n, p, p)."""
+        """Fit every entry of the S-matrix, over the settings and the frequency.
+
+        Args:
+            network_set: A `skrf.NetworkSet`, or a list of networks. All have the same frequencies and ports.
+            noise: The known variance E|e|^2, as a number, (n,), (n, p, p) or (networks, n, p, p). It is learned if
+                omitted.
+
+        Returns:
+            The regressor itself.
+        """
         skrf = optional("skrf", "scikit-rf", "gc.rf")
         networks = list(network_set) if isinstance(network_set, skrf.networkSet.NetworkSet | list | tuple) else []
         if not networks or not all(isinstance(each, skrf.Network) for each in networks):
@@ -139,19 +189,7 @@ class NetworkSetRegressor(_OfNetworks):
         settings = {str(name): np.array([each[name] for each in params]) for name in params[0]}
         if taken := set(swept.varied(settings)) & {"frequency", "return_std", "noise"}:
             raise ValueError(f"The setting {taken.pop()!r} has the name of an argument of predict. Rename it.")
-        return self._fit(networks, settings, noise)
-
-    def _fit(self, networks: list, settings: dict[str, np.ndarray], noise: Any) -> Self:
-        first, rows = networks[0], swept.measured(settings)
-        if not all(np.array_equal(each.f, first.f) and each.nports == first.nports for each in networks):
-            raise ValueError("The networks differ in their frequencies or ports. Use gc.ComplexGPRegressor for those.")
-        if not all(np.allclose(each.z0, first.z0, 1e-9, 0) and each.s_def == first.s_def for each in networks):
-            raise ValueError("The networks differ in their reference impedances. Call renormalize(50) on each.")
-        if np.ndim(noise):
-            noise = np.reshape(noise, (-1, 1, 1)) if np.ndim(noise) == 1 else noise
-            noise = np.broadcast_to(noise, (len(networks), *first.s.shape))
-        self._fit_rows(networks, rows, noise)
-        self.settings_, self._labels["name"] = settings, None
+        fit_at_settings(self, networks, settings, noise)
         return self
 
     @property
@@ -160,13 +198,16 @@ class NetworkSetRegressor(_OfNetworks):
         return outliers.reshape(-1, len(self._hertz), *outliers.shape[1:])
 
     def predict(self, frequency: Any, return_std: bool = False, *, noise: Any = None, **settings: float) -> Any:
-        """The `skrf.Network` at these settings, which it has as its `params`.
+        """Return the fitted network at new settings and frequencies.
 
         Args:
-            frequency: A `skrf.Frequency`, or hertz.
-            return_std: Also return sqrt(E|s - mean|^2) of a new measurement, (m, p, p).
-            noise: Its variance, in place of the learned one. Pass 0 for the network itself.
-            settings: A value for each that varies. One outside its measured range gets a warning.
+            frequency: A `skrf.Frequency`, or m frequencies in hertz.
+            return_std: Whether to also return sqrt(E|s - mean|^2) of a new measurement, (m, p, p).
+            noise: The noise variance of that measurement, in place of the learned one. Pass 0 for the network itself.
+            settings: A value for each setting that varies. One outside its measured range gets a warning.
+
+        Returns:
+            A `skrf.Network` that has the settings as its `params`, or a pair of it and the deviations.
         """
         self._fitted()
         found = self._predict(frequency, swept.requested(self.settings_, settings), return_std, noise)
@@ -175,7 +216,34 @@ class NetworkSetRegressor(_OfNetworks):
         return found
 
 
+def fit_at_settings(
+    regressor: NetworkSetRegressor, networks: list, settings: dict[str, np.ndarray], noise: Any = None
+) -> None:
+    """Fit the regressor to networks whose settings are given apart from them, as the command has them from a file.
+
+    `settings` holds each setting's value for each network. Unlike `params`, they may have any names.
+    """
+    first = networks[0]
+    rows = swept.measured(settings)
+    if not all(np.array_equal(each.f, first.f) and each.nports == first.nports for each in networks):
+        raise ValueError("The networks differ in their frequencies or ports. Use gc.ComplexGPRegressor for those.")
+    if not all(np.allclose(each.z0, first.z0, 1e-9, 0) and each.s_def == first.s_def for each in networks):
+        raise ValueError("The networks differ in their reference impedances. Call renormalize(50) on each.")
+    if np.ndim(noise):
+        noise = np.reshape(noise, (-1, 1, 1)) if np.ndim(noise) == 1 else noise
+        noise = np.broadcast_to(noise, (len(networks), *first.s.shape))
+    regressor._fit_rows(networks, rows, noise)
+    regressor.settings_ = settings
+    regressor._labels["name"] = None
+
+
+def network_at(regressor: NetworkSetRegressor, hertz: np.ndarray, row: np.ndarray) -> Any:
+    """Return the fitted network at one row, (1, k), of the settings that vary. The row is not checked."""
+    return regressor._predict(hertz, row, False, None)
+
+
 def _hertz(frequency: Any) -> np.ndarray:
+    """Return a `skrf.Frequency`, a number or an array as a checked vector of hertz."""
     hertz = np.atleast_1d(as_array(getattr(frequency, "f", frequency), "frequency"))
     if hertz.ndim > 1 or np.iscomplexobj(hertz) or (hertz < 0).any():
         raise ValueError("frequency must be a skrf.Frequency, or a vector of hertz that are not negative.")

@@ -9,15 +9,19 @@ from ._helpers.tensors import as_tensor
 
 
 def tapped_delay(signal: Any, num_taps: int, ahead: int = 0) -> Any:
-    """Rows [s(t + ahead), ..., s(t + ahead - num_taps + 1)], one for each t, with zeros beyond the ends.
+    """Return the rows [s(t + ahead), ..., s(t + ahead - num_taps + 1)], one for each t, with zeros beyond the ends.
 
     Args:
-        signal: s, real or complex, (n,).
+        signal: The real or complex samples s, (n,).
         num_taps: The number of columns.
-        ahead: How many of them look into the future.
+        ahead: How many of the columns look into the future.
 
     Returns:
-        (n, num_taps): a tensor for a tensor, and otherwise a NumPy array.
+        The rows, (n, num_taps), as a tensor if the signal is one, and otherwise as a NumPy array.
+
+    Example:
+        >>> gc.tapped_delay([1, 2, 3], 2).tolist()
+        [[1.0, 0.0], [2.0, 1.0], [3.0, 2.0]]
     """
     samples = as_tensor(signal, "signal")
     samples = samples[:, 0] if samples.shape[1:] == (1,) else samples

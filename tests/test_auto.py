@@ -8,9 +8,9 @@ from split_gp import SplitGP
 
 import gpytorch_complex as gc
 from gpytorch_complex import operators
-from gpytorch_complex.evidence import constants
 from gpytorch_complex.fitting.objective import Objective
 from gpytorch_complex.metrics import nmse_db
+from gpytorch_complex.search import constants
 
 POLES, RESIDUES = np.array([0.3 + 0.02j, 0.7 + 0.05j]), np.array([0.02j, 0.04])
 GRID = np.linspace(0.05, 0.95, 200)
@@ -112,7 +112,7 @@ def test_complex_inputs_in_several_columns():
 
 
 def test_many_points_in_several_columns_are_screened_on_subsets_repeatably(monkeypatch):
-    monkeypatch.setattr(constants, "SUBSETS", (20, 60, 100))
+    monkeypatch.setattr(constants, "SUBSET_SIZES", (20, 60, 100))
     x = np.random.default_rng(0).uniform(0, 1, (150, 4))
     y = np.exp(2j * x[:, 0]) + x[:, 1] + 0.01 * reference.complex_normal(np.random.default_rng(1), 150)
     first, second = auto(x, y), auto(x[::-1], y[::-1])

@@ -10,12 +10,12 @@ from cases import close
 from scipy.signal import lfilter
 
 import gpytorch_complex as gc
-from gpytorch_complex.evidence import constants
-from gpytorch_complex.evidence.model import Shape
-from gpytorch_complex.families.complex_inputs import ComplexGaussian
 from gpytorch_complex.kernels.radial import radial
 from gpytorch_complex.metrics import nmse_db
 from gpytorch_complex.operators import linear_time
+from gpytorch_complex.search import constants
+from gpytorch_complex.search.evidence.component import Shape
+from gpytorch_complex.search.families.complex_inputs import ComplexGaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:Skipped")
 
@@ -26,9 +26,9 @@ SIZES = [4, 20, 21, 31, 41]
 
 @pytest.fixture
 def small_thresholds(monkeypatch):
-    monkeypatch.setattr(constants, "SUBSETS", (20, 30, 40))
-    monkeypatch.setattr(constants, "LONG_SUBSET", 40)
-    monkeypatch.setattr(linear_time, "FEWEST_POINTS", 21)
+    monkeypatch.setattr(constants, "SUBSET_SIZES", (20, 30, 40))
+    monkeypatch.setattr(constants, "LONG_SUBSET_SIZE", 40)
+    monkeypatch.setattr(linear_time, "MIN_POINTS_FOR_STRUCTURE", 21)
 
 
 def simulated(kind, num_columns, signal, n):
@@ -101,7 +101,7 @@ def test_outliers_are_found_among_points_that_no_subset_holds(small_thresholds):
 
 @pytest.mark.parametrize("long_subset", [400, 1000])
 def test_a_rough_process_is_one_line_though_a_subset_thins_it(long_subset, monkeypatch):
-    monkeypatch.setattr(constants, "LONG_SUBSET", long_subset)
+    monkeypatch.setattr(constants, "LONG_SUBSET_SIZE", long_subset)
     y = lfilter([1], [1, -0.9 * np.exp(-0.4j)], reference.complex_normal(np.random.default_rng(0), 1000))
     report = gc.ComplexGPRegressor(random_state=0).fit(np.arange(1000.0), y).report_
     assert report.winner == "spectral line(nu=0.5)" and abs(report.frequencies[0] + 0.4 / (2 * np.pi)) < 0.005

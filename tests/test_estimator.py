@@ -19,8 +19,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimators_overwrite_params, parametrize_with_checks
 
 import gpytorch_complex as gc
-from gpytorch_complex.evidence import constants
-from gpytorch_complex.search import given, regression
+from gpytorch_complex.search import constants, given
+from gpytorch_complex.search.results import conditioning
 
 RNG = np.random.default_rng(0)
 X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)
@@ -37,7 +37,7 @@ CANNOT_APPLY = {
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks([smooth_estimator()], expected_failed_checks=lambda _: CANNOT_APPLY)
 def test_scikit_learns_checks(estimator, check, monkeypatch):
-    monkeypatch.setattr(given, "_SMALL", 0)  # one quick climb: these checks are about the interface
+    monkeypatch.setattr(given, "_MAX_POINTS_FOR_RESTARTS", 0)  # one quick climb: these checks are about the interface
     check(estimator)
 
 
@@ -118,8 +118,8 @@ def test_gaps_are_skipped_and_counted(gaps):
 
 
 def test_the_sparse_model_is_used_when_asked_for_or_needed(monkeypatch):
-    monkeypatch.setattr(constants, "SUBSETS", (100, 200, 300))
-    monkeypatch.setattr(regression, "FALLBACK_INDUCING", 50)
+    monkeypatch.setattr(constants, "SUBSET_SIZES", (100, 200, 300))
+    monkeypatch.setattr(conditioning, "FALLBACK_INDUCING", 50)
     expected = smooth_estimator().fit(X, Y).predict(NEW)
     asked = smooth_estimator().set_params(num_inducing=20).fit(X, Y)
     assert isinstance(asked.model_, gc.ComplexSparseGP) and len(asked.model_.inducing_points) == 20

@@ -12,17 +12,17 @@ import torch
 from cases import close
 
 import gpytorch_complex as gc
-from gpytorch_complex.evidence import dense, linear_time
-from gpytorch_complex.evidence.constants import MEAN_VARIANCE
-from gpytorch_complex.evidence.model import Model
-from gpytorch_complex.evidence.slopes import loss_of, slopes_of, solver_for
-from gpytorch_complex.families.complex_inputs import ComplexGaussian, Linear, PhaseEquivariant
-from gpytorch_complex.families.convolution import Convolution
-from gpytorch_complex.families.lines import Lines, Matern
-from gpytorch_complex.families.rational import Poles, Szego
 from gpytorch_complex.kernels.base import moments
 from gpytorch_complex.parameters import Accessor
-from gpytorch_complex.search.selection import axes_of
+from gpytorch_complex.search.axes import axes_of
+from gpytorch_complex.search.constants import MEAN_VARIANCE
+from gpytorch_complex.search.evidence import dense, linear_time
+from gpytorch_complex.search.evidence.derivatives import evaluator_for, gradient_and_information, loss_of
+from gpytorch_complex.search.evidence.model import Model
+from gpytorch_complex.search.families.complex_inputs import ComplexGaussian, Linear, PhaseEquivariant
+from gpytorch_complex.search.families.convolution import Convolution
+from gpytorch_complex.search.families.lines import Lines, Matern
+from gpytorch_complex.search.families.rational import Poles, Szego
 from gpytorch_complex.search.task import Task
 
 
@@ -101,15 +101,15 @@ def setting_keeps_the_graph(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_loss_gradient_and_curvature(name, setting_keeps_the_graph):
     model = MODELS[name]
-    solver, is_place = solver_for(model), model.roles().is_place
-    gradient, curvature = slopes_of(solver, (1 + is_place.double()).sqrt()[:, None])
+    evaluator, is_location = evaluator_for(model), model.roles().is_location
+    gradient, information = gradient_and_information(evaluator, (1 + is_location.double()).sqrt()[:, None])
 
     flat, y = model.values[0].clone().requires_grad_(), torch.cat([model.data.y[0].real, model.data.y[0].imag])
     covariance = embedded_covariance(model, flat)
     weights = torch.linalg.solve(covariance, y)
     loss = y @ weights + covariance.logdet() / 2 + len(model.data) * math.log(math.pi)
     tolerance = 1e-4 if name == "long poles" else 1e-7  # the low-rank form is cut short
-    close(loss_of(solver), loss.item(), tolerance)
+    close(loss_of(evaluator), loss.item(), tolerance)
     close(gradient[0], torch.autograd.grad(loss, flat, retain_graph=True)[0], 10 * tolerance)
 
     probes = values(3, len(y))
@@ -123,12 +123,13 @@ def test_loss_gradient_and_curvature(name, setting_keeps_the_graph):
             ]
         )
         close(probes @ products.mT, torch.stack(sums), 1e-5)
-        products = products * (1 + is_place.double()).sqrt()[:, None]
-        close(curvature[0], products @ torch.linalg.solve(covariance, products.mT), 1e-3)
+        products = products * (1 + is_location.double()).sqrt()[:, None]
+        close(information[0], products @ torch.linalg.solve(covariance, products.mT), 1e-3)
 
 
 @pytest.mark.parametrize(
-    ("n", "expected"), [(256, [dense.Dense] * 2), (257, [linear_time.StateSpace, linear_time.LowRank])]
+    ("n", "expected"),
+    [(256, [dense.DenseEvaluator] * 2), (257, [linear_time.StateSpaceEvaluator, linear_time.LowRankEvaluator])],
 )
 def test_the_solver_suits_the_size(n, expected):
-    assert [type(solver_for(model_of(parts, n))) for parts in (lines(1.5), szego_and_poles())] == expected
+    assert [type(evaluator_for(model_of(parts, n))) for parts in (lines(1.5), szego_and_poles())] == expected

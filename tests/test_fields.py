@@ -20,22 +20,23 @@ from sklearn.base import clone
 
 import gpytorch_complex as gc
 from gpytorch_complex.command import main
-from gpytorch_complex.evidence import constants, on_grid
-from gpytorch_complex.evidence.model import Model
-from gpytorch_complex.evidence.newton import climb
-from gpytorch_complex.evidence.product import SETTINGS, SWEEP
-from gpytorch_complex.evidence.slopes import loss_of, slopes_of, solver_for
-from gpytorch_complex.families import fields as family
-from gpytorch_complex.families.delays import delay_maps
-from gpytorch_complex.families.lines import Lines
-from gpytorch_complex.families.rational import Poles, Szego
-from gpytorch_complex.families.waves import Helmholtz
 from gpytorch_complex.kernels.field import DelayMap
 from gpytorch_complex.metrics import coverage, nmse_db
 from gpytorch_complex.operators.kronecker import Kronecker
-from gpytorch_complex.search import grids, held_out, regression
-from gpytorch_complex.search.selection import axes_of
-from gpytorch_complex.search.stages import search, searching
+from gpytorch_complex.search import constants, grids, held_out
+from gpytorch_complex.search.axes import axes_of
+from gpytorch_complex.search.evidence import on_grid
+from gpytorch_complex.search.evidence.derivatives import evaluator_for, gradient_and_information, loss_of
+from gpytorch_complex.search.evidence.model import Model
+from gpytorch_complex.search.evidence.newton import optimise
+from gpytorch_complex.search.evidence.product import SETTINGS, SWEEP
+from gpytorch_complex.search.families import fields as family
+from gpytorch_complex.search.families.delays import delay_maps
+from gpytorch_complex.search.families.lines import Lines
+from gpytorch_complex.search.families.rational import Poles, Szego
+from gpytorch_complex.search.families.waves import Helmholtz
+from gpytorch_complex.search.results import conditioning
+from gpytorch_complex.search.stages import on_subsets, searching
 from gpytorch_complex.search.task import Task
 
 
@@ -84,14 +85,14 @@ def dense_covariance(model):
 @pytest.mark.parametrize("case", ["whole", "gaps", "dense"])
 def test_loss_gradient_and_curvature(case):
     model = field_model(case)
-    solver, roots = solver_for(model), (1 + model.roles().is_place.double()).sqrt()[:, None]
-    assert isinstance(solver.form, Kronecker) == (case != "dense")
-    gradient, curvature = slopes_of(solver, roots)
+    evaluator, roots = evaluator_for(model), (1 + model.roles().is_location.double()).sqrt()[:, None]
+    assert isinstance(evaluator.form, Kronecker) == (case != "dense")
+    gradient, information = gradient_and_information(evaluator, roots)
 
     covariance, y = dense_covariance(model), model.data.y[0].numpy()
     inverse = np.linalg.inv(covariance)
-    close(-loss_of(solver), reference.log_likelihood(covariance, 0 * covariance, y))
-    close(solver.precisions[0], inverse.diagonal().real)
+    close(-loss_of(evaluator), reference.log_likelihood(covariance, 0 * covariance, y))
+    close(evaluator.precisions[0], inverse.diagonal().real)
     moves = values(3, model.values.size(1))
     changes = [
         (dense_covariance(model.with_values(model.values + h)) - dense_covariance(model.with_values(model.values - h)))
@@ -100,7 +101,7 @@ def test_loss_gradient_and_curvature(case):
     products = np.stack([change @ inverse @ y / 2e-6 for change in changes])
     traces = np.array([np.sum(inverse.T * change) / 2e-6 for change in changes])
     close(moves @ gradient[0], (traces - products @ (inverse @ y).conj()).real, 1e-5)
-    close(moves @ (curvature[0] / roots / roots.mT) @ moves.mT, (products.conj() @ inverse @ products.T).real, 1e-5)
+    close(moves @ (information[0] / roots / roots.mT) @ moves.mT, (products.conj() @ inverse @ products.T).real, 1e-5)
 
 
 def test_lines_are_left_out_as_by_a_dense_solve():
@@ -116,7 +117,7 @@ def test_lines_are_left_out_as_by_a_dense_solve():
             errors.append(np.mean(abs(y[out] - guess) ** 2))
         n, k = len(errors), factor.values.size(1) / 2
         total += np.exp(np.log(errors).mean()) * (n + k) / max(n - k, n / 3)
-    close(held_out._verdict(climb([model], most_steps=0)).error, total, 1e-6)
+    close(held_out._held_out_score(optimise([model], max_steps=0)).error, total, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +150,7 @@ def test_the_delays_are_read_from_neighbouring_sweeps(size, num_knots):
 
 
 @pytest.mark.parametrize(
-    ("errors", "surprises", "weights"),
+    ("errors", "squared_z_scores", "weights"),
     [
         ([0.015, 0.01], [1, 1], [1.5**-6, 1]),
         ([0.017, 0.01], [1, 1], [0, 1]),
@@ -159,15 +160,15 @@ def test_the_delays_are_read_from_neighbouring_sweeps(size, num_knots):
         ([0.3, 0.11], [1, 1], [1, 0]),
     ],
 )
-def test_held_out_lines_weigh_the_rivals_if_they_can(errors, surprises, weights, monkeypatch):
+def test_held_out_lines_weigh_the_members_if_they_can(errors, squared_z_scores, weights, monkeypatch):
     """The first is far the likelier."""
     delayed = field_model("dense")
     plain = delayed.with_components(family.Field.of(delayed.data, 2, delayed.components[0].factors))
-    tried = [replace(climb([each], most_steps=0), log_evidence=-1e3 * i) for i, each in enumerate((delayed, plain))]
-    verdicts = {each[0]: held_out._Verdict(*each) for each in zip(tried, errors, surprises, strict=True)}
-    monkeypatch.setattr(held_out, "_verdict", verdicts.get)
+    tried = [replace(optimise([each], max_steps=0), log_evidence=-1e3 * i) for i, each in enumerate((delayed, plain))]
+    scores = {each[0]: held_out._HeldOutScore(*each) for each in zip(tried, errors, squared_z_scores, strict=True)}
+    monkeypatch.setattr(held_out, "_held_out_score", scores.get)
     monkeypatch.setattr(family, "for_strong_lines", lambda model: [])
-    found = {rival.candidate: rival.weight for rival in held_out.rivals(tried)}
+    found = {member.candidate: member.weight for member in held_out.members(tried)}
     close([found.get(each, 0) for each in tried], np.divide(weights, sum(weights)))
 
 
@@ -222,7 +223,7 @@ def test_a_fields_kernel_and_a_product_of_lines_can_be_given():
 
 @pytest.mark.parametrize(("size", "is_whole"), [(160, True), (140, False)])
 def test_a_given_kernel_is_fitted_on_a_whole_grid_if_that_is_cheap(size, is_whole, monkeypatch):
-    monkeypatch.setattr(constants, "SUBSETS", (50, 100, size))
+    monkeypatch.setattr(constants, "SUBSET_SIZES", (50, 100, size))
     x = table(np.arange(6.0), np.arange(70.0))[0]  # it costs as much as 142 dense points
     model = smooth_estimator().fit(x, fields.noisy(rng(), np.exp(0.1j * x.sum(1)), 0.1))
     assert model.report_.trials[0].num_points == (420 if is_whole else size)
@@ -231,21 +232,21 @@ def test_a_given_kernel_is_fitted_on_a_whole_grid_if_that_is_cheap(size, is_whol
 def test_plane_waves_are_left_to_the_scattered_kernels_unless_the_points_are_many(monkeypatch):
     x = table(np.arange(8.0), np.arange(9.0))[0]
     data = data_of(x, fields.noisy(rng(), np.exp(1j * x @ [[0.5, -1], [0.9, 0.2]]).sum(1), 0.1))
-    with searching(False) as bar:
-        *on_grid, scattered = search([data], torch.Generator(), bar)
+    with searching(False) as bar, torch.inference_mode():
+        on_grid = grids.on_sub_grids(data, torch.Generator(), bar)
+        [scattered] = on_subsets([data], torch.Generator(), bar)
         assert scattered.leader.model.name.startswith("2 x spectral line")
         for most, is_ahead in (72, False), (71, True):
-            monkeypatch.setattr(constants, "SUBSETS", (most,) * 3)
-            with torch.inference_mode():
-                assert grids.is_ahead(on_grid, scattered, data) == is_ahead
+            monkeypatch.setattr(constants, "SUBSET_SIZES", (most,) * 3)
+            assert grids.is_ahead(on_grid, scattered, data) == is_ahead
 
 
 @pytest.mark.parametrize("excess", [0, 1])
 def test_a_grid_that_would_take_too_long_becomes_sparse(excess, monkeypatch, recwarn):
     x = table(np.arange(10.0), np.arange(30.0))[0]
     cost = data_of(x, x[:, 0] + 0j).grid(1).cost
-    monkeypatch.setattr(regression, "_MOST_GRID_COST", cost - excess)
-    monkeypatch.setattr(regression, "FALLBACK_INDUCING", 50)
+    monkeypatch.setattr(conditioning, "_MAX_GRID_COST", cost - excess)
+    monkeypatch.setattr(conditioning, "FALLBACK_INDUCING", 50)
     model = smooth_estimator().fit(x, fields.noisy(rng(), np.exp(0.1j * x.sum(1)), 0.1))
     assert isinstance(model.model_, gc.ComplexSparseGP) == any("too slow" in str(w.message) for w in recwarn) == excess
 

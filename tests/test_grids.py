@@ -75,7 +75,7 @@ def results(model, x):
 def both_ways(monkeypatch, function):
     found = function()
     with monkeypatch.context() as patch:
-        patch.setattr(linear_time, "FEWEST_POINTS", math.inf)
+        patch.setattr(linear_time, "MIN_POINTS_FOR_STRUCTURE", math.inf)
         return zip(found, function(), strict=True)
 
 

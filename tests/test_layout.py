@@ -14,8 +14,8 @@ import torch
 from cases import close
 
 import gpytorch_complex as gc
-from gpytorch_complex import families
 from gpytorch_complex._helpers import progress
+from gpytorch_complex.search import families
 
 PACKAGE = Path(gc.__file__).parent
 LAYERS = (

@@ -52,7 +52,7 @@ each_kernel = pytest.mark.parametrize("name", KERNELS)
 @contextmanager
 def only_dense():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linear_time, "FEWEST_POINTS", math.inf)
+        patch.setattr(linear_time, "MIN_POINTS_FOR_STRUCTURE", math.inf)
         yield
 
 

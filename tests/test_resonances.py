@@ -15,7 +15,7 @@ from sweeps import KINDS, lorentzian, noise, sweep
 import gpytorch_complex as gc
 from gpytorch_complex._helpers.rounding import with_error
 from gpytorch_complex.command import main
-from gpytorch_complex.search.resonances import resonances
+from gpytorch_complex.search.results.resonances import resonances
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit leaves clear structure")
 

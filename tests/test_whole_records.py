@@ -10,8 +10,8 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 import gpytorch_complex as gc
-from gpytorch_complex.evidence import constants
 from gpytorch_complex.metrics import nmse_db
+from gpytorch_complex.search import constants
 
 
 def noise(n, seed=0):
@@ -51,7 +51,7 @@ def test_it_is_no_worse_than_interpolation(kind, n):
 
 
 def test_what_the_part_misses_is_found_in_the_residuals_of_the_whole(monkeypatch):
-    monkeypatch.setattr(constants, "LONG_SUBSET", 300)
+    monkeypatch.setattr(constants, "LONG_SUBSET_SIZE", 300)
     x = np.linspace(0, 1, 1200)
     truth = np.exp(-9j * x) * (1 - 0.001 / (0.001 + 1j * (x - 0.613)))
     y = truth + 0.01 * noise(1200)

@@ -1,4 +1,4 @@
-"""The estimator's arguments, from whatever people hold them in to float64 tensors."""
+"""Converting the estimator's arguments, from whatever holds them, to checked float64 tensors."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .tensors import as_array, as_inputs, cast
 
 
 def as_x(x: Any) -> Tensor:
-    """(n, d), real or complex."""
+    """Return the inputs as a real or complex tensor of shape (n, d)."""
     inputs = cast(as_inputs(as_array(x, "x")), torch.float64)
     if inputs.dim() > 2:
         raise ValueError(f"x has shape {tuple(inputs.shape)}. Pass (n,) or (n, d), with one row per point.")
@@ -26,7 +26,7 @@ def as_x(x: Any) -> Tensor:
 
 
 def as_target_columns(y: Any, n: int) -> tuple[Tensor, bool]:
-    """Complex (n, columns) with NaN for gaps, and whether there is just one column."""
+    """Return the targets as a complex tensor, (n, columns), with NaN for gaps, and whether there is only one column."""
     if y is None:
         raise ValueError("ComplexGPRegressor requires y to be passed, but the target y is None.")
     targets = as_complex(cast(torch.from_numpy(as_array(y, "y")), torch.float64))
@@ -43,7 +43,7 @@ def as_target_columns(y: Any, n: int) -> tuple[Tensor, bool]:
 
 
 def as_noise(noise: Any, pseudo_noise: Any, shape: tuple[int, ...], device: torch.device) -> list[Moments | None]:
-    """For each column of targets of this shape, the variance and pseudo-variance at each point, if given."""
+    """Return, for each column of targets of this shape, the given noise at each point, or None if none was given."""
     if noise is None:
         if pseudo_noise is not None:
             raise ValueError("pseudo_noise was given without noise. Pass the variance E|e|^2 as noise too.")
@@ -65,11 +65,13 @@ def as_noise(noise: Any, pseudo_noise: Any, shape: tuple[int, ...], device: torc
 
 
 def distinct_rows(x: Tensor, y: Tensor, drop_copies: bool) -> tuple[Tensor, Tensor]:
-    """The observed rows, sorted, so that the order in which they came changes nothing.
+    """Return the observed rows in sorted order, so that the order in which they came changes nothing.
+
+    With `drop_copies`, exact copies of a row are left out. A copy, as overlapping segments give, is no second
+    measurement, and would seem to prove that there is no noise.
 
     Returns:
-        The rows to fit; and for every row of the data its place among those, or -1 for a gap. A copy of a row, as
-        overlapping segments give, is no second measurement, and would seem to prove that there is no noise.
+        The indices of the rows to fit; and for every row of the data its position among those, or -1 for a gap.
     """
     rows = (~y.isnan()).nonzero()[:, 0]
     for column in (y, *reversed(x.unbind(1))):
@@ -79,5 +81,5 @@ def distinct_rows(x: Tensor, y: Tensor, drop_copies: bool) -> tuple[Tensor, Tens
     if drop_copies:
         rounding = 4 * torch.finfo(torch.float64).eps * x[rows[1:]].abs()
         is_new[1:] = (y[rows].diff() != 0) | (x[rows].diff(dim=0).abs() > rounding).any(1)
-    places = torch.full_like(y, -1, dtype=torch.long).index_copy(0, rows, is_new.cumsum(0) - 1)
-    return rows[is_new], places
+    positions = torch.full_like(y, -1, dtype=torch.long).index_copy(0, rows, is_new.cumsum(0) - 1)
+    return rows[is_new], positions

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
+    """Yield a temporary file that replaces the one at `path` when the block ends. After an error the old one stays."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist. Create it first.")

@@ -1,4 +1,6 @@
-"""The base of all our modules: what torch and GPyTorch do to a module, made right for complex ones."""
+"""The base class of all the package's modules, which makes torch's and GPyTorch's conversions right for complex
+ones.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +13,16 @@ import torch
 from gpytorch.module import RandomModuleMixin
 from torch import Tensor, nn
 
+from .._compat.private_api import convert_tensors, own_batch_shape
 from ..embedding import from_pairs, to_pairs
 from ..parameters import hyperparameters_of
 
 
 class ComplexModule(gpytorch.Module):
-    """Complex parameters and buffers follow its precision and stay complex, and Pyro reaches all its parts."""
+    """A GPyTorch module whose complex parameters and buffers stay complex when its precision changes.
+
+    It also lets Pyro's samplers reach all of its parts.
+    """
 
     batch_shape: torch.Size
 
@@ -24,6 +30,7 @@ class ComplexModule(gpytorch.Module):
         return nn.Module._apply(self, partial(apply_to_parts, fn), recurse)
 
     def to_random_module(self) -> Any:
+        """Return a copy that Pyro can sample, including the modules that are held in lists."""
         module = super().to_random_module()
         for members in [child for child in module.modules() if isinstance(child, nn.ModuleList)]:
             for i, member in enumerate(members):  # GPyTorch stops at a list, such as the terms of a sum
@@ -43,22 +50,20 @@ class ComplexModule(gpytorch.Module):
         super().local_load_samples(samples_dict, memo, prefix)
 
 
-def own_batch_shape(module: nn.Module) -> torch.Size:
-    """That of the module's own parameters; a kernel's `batch_shape` includes its children's."""
-    return torch.Size(getattr(module, "_batch_shape", getattr(module, "batch_shape", ())))
-
-
 def follow(module: nn.Module, data: Tensor) -> None:
-    """Give any module the precision and device of these data."""
+    """Give any module the precision and the device of these data, in place."""
 
     def convert(tensor: Tensor) -> Tensor:
         return tensor.to(data.device, data.dtype.to_real() if tensor.is_floating_point() else None)
 
-    module._apply(partial(apply_to_parts, convert))
+    convert_tensors(module, partial(apply_to_parts, convert))
 
 
 def apply_to_parts(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
-    """What `Module.to` should do to a complex tensor: left alone, it drops the imaginary part or skips it."""
+    """Apply one of `Module.to`'s conversions to a tensor, and to both parts of a complex one.
+
+    Left alone, torch would drop the imaginary part, or skip the tensor.
+    """
     if not tensor.is_complex():
         return function(tensor)
     pairs = to_pairs(tensor)
@@ -69,6 +74,7 @@ def apply_to_parts(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tens
 
 
 def require_real_precision(function: Callable[[Tensor], Tensor]) -> None:
+    """Raise a `TypeError` unless the conversion gives float32 or float64."""
     dtype = function(torch.zeros(1, dtype=torch.float32, device="cpu")).dtype
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"A model's precision is torch.float32 or torch.float64, not {dtype}. Complex data follows it.")

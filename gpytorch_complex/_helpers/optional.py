@@ -7,6 +7,7 @@ _EXTRAS = {"matplotlib": "plot", "openpyxl": "xlsx", "scikit-rf": "rf"}
 
 
 def optional(module: str, package: str, purpose: str) -> Any:
+    """Import and return a module. If it is missing, the error names its package and the `purpose` that needs it."""
     try:
         return import_module(module)
     except ImportError as error:

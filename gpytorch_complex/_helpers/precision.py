@@ -1,6 +1,6 @@
-"""Linear algebra in the data's own precision, whatever TF32 and autocast say.
+"""Running linear algebra in the data's own precision, whatever TF32 and autocast are set to.
 
-A posterior variance is a small difference of large products, of which their 8 to 11 bits leave nothing.
+A posterior variance is a small difference of large products. The 8 to 11 bits of those formats leave nothing of it.
 """
 
 from __future__ import annotations
@@ -17,17 +17,23 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 
+from .._compat.private_api import next_node_number, node_number
+
 F = TypeVar("F", bound=Callable)
 
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 _BACKENDS = ("cuda", "mkldnn") if hasattr(torch.backends, "fp32_precision") else ()
-"""Those with a switch of their own, which older releases of torch lack."""
+"""The backends that have a precision switch of their own. Older releases of torch have none."""
 _MULTIPLYING_NODES = re.compile("mm|mv|linalg|cholesky", re.IGNORECASE)
+"""This matches the names of the autograd nodes whose backward pass multiplies matrices."""
 _SUSPENSION: ContextVar[ExitStack | None] = ContextVar("suspension", default=None)
+"""While reduced precision is switched off, this holds what will switch it on again."""
 
 
 def in_full_precision(function: F) -> F:
-    """Switch both off during the call, and later in the backward pass of the products that it computes."""
+    """Decorate a function so that TF32 and autocast are off during its call, and in the backward pass of its
+    products.
+    """
 
     @wraps(function)
     def guarded(*args: Any, **kwargs: Any) -> Any:
@@ -43,7 +49,7 @@ def in_full_precision(function: F) -> F:
 
 @contextmanager
 def users_precision() -> Iterator[None]:
-    """Inside `in_full_precision`, the switches as the user set them, for the user's own `forward`."""
+    """Restore the user's own settings inside `in_full_precision`, for a call of the user's `forward`."""
     suspension = _SUSPENSION.get()
     if suspension is not None:
         suspension.close()
@@ -55,33 +61,42 @@ def users_precision() -> Iterator[None]:
 
 
 def recomputed(function: Callable, *args: Any) -> Any:
-    """`function(*args)`, called again in the backward pass, so that the graph holds none of its temporaries."""
+    """Return `function(*args)`, and call it again in the backward pass, so that the graph holds none of its
+    temporaries.
+    """
     return checkpoint(in_full_precision(function), *args, use_reentrant=False, preserve_rng_state=False)
 
 
 def autocasts() -> dict[str, torch.dtype]:
+    """Return the dtype of each kind of device on which autocast is enabled."""
     return {kind: torch.get_autocast_dtype(kind) for kind in _AUTOCAST_DEVICES if torch.is_autocast_enabled(kind)}
 
 
 def _suspend(suspension: ExitStack) -> None:
+    """Switch reduced precision off, also for the graph that is built from now on, until the stack is closed."""
     suspension.callback(_SUSPENSION.reset, _SUSPENSION.set(suspension))
     _switch_off(suspension)
     suspension.enter_context(_GuardedGraph())
 
 
 def _switch_off(stack: ExitStack) -> None:
+    """Switch TF32 and autocast off until the stack is closed."""
     stack.enter_context(_RoundedProducts.suspended())
     for kind in autocasts():
         stack.enter_context(torch.autocast(kind, enabled=False))
 
 
 class _RoundedProducts:
-    """TF32 and its kin. The switch is the whole process's, so the last thread to need it off puts it back."""
+    """The switch for float32 matrix products in a lower precision, such as TF32.
+
+    It belongs to the whole process, so the last thread that needs it off puts it back.
+    """
 
     lock, holders, restore = threading.RLock(), 0, ExitStack()
 
     @classmethod
     def are_wanted(cls) -> bool:
+        """Return whether the user has allowed such products, even if they are suspended just now."""
         with cls.lock:
             try:
                 return cls.holders > 0 or torch.get_float32_matmul_precision() != "highest"
@@ -91,6 +106,7 @@ class _RoundedProducts:
     @classmethod
     @contextmanager
     def suspended(cls) -> Iterator[None]:
+        """Forbid such products inside the block."""
         with cls.lock:
             if cls.holders == 0 and cls.are_wanted():
                 for backend in (getattr(torch.backends, name).matmul for name in _BACKENDS):
@@ -109,21 +125,25 @@ class _RoundedProducts:
 
 
 def _put_back(backend: Any, precision: str) -> None:
+    """Restore a backend's precision."""
     backend.fp32_precision = "none"  # a backend that followed torch.backends goes on following it
     if backend.fp32_precision != precision:
         backend.fp32_precision = precision
 
 
 class _GuardedGraph(TorchFunctionMode):
-    """The backward pass runs under the user's switches, so each node that multiplies turns them off for itself."""
+    """A mode that hooks each new autograd node that multiplies matrices.
+
+    The backward pass runs under the user's settings, so such a node must switch reduced precision off for itself.
+    """
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
-        first = torch.autograd._get_sequence_nr()
+        first = next_node_number()
         result = func(*args, **(kwargs or {}))
-        if torch.autograd._get_sequence_nr() > first:
+        if next_node_number() > first:
             nodes = [getattr(part, "grad_fn", None) for part in (result if isinstance(result, tuple) else [result])]
             for node in nodes:
-                if node is not None and node._sequence_nr() >= first:
+                if node is not None and node_number(node) >= first:
                     nodes += [earlier for earlier, _ in node.next_functions if earlier not in nodes]
                     if _MULTIPLYING_NODES.search(node.name()):
                         _guard(node)
@@ -131,6 +151,7 @@ class _GuardedGraph(TorchFunctionMode):
 
 
 def _guard(node: Any) -> None:
+    """Switch reduced precision off while this node runs."""
     stack = ExitStack()
     node.register_prehook(lambda _: _switch_off(stack))
     node.register_hook(lambda *_: stack.close())

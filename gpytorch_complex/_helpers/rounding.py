@@ -1,10 +1,12 @@
-"""A value as far as its error lets it be known."""
+"""Printing a value to as many digits as its standard error supports."""
 
 import math
 
 
 def with_error(value: float, std: float) -> str:
-    """As in `7455 ± 2`. The error keeps one digit, or two where one would understate it by up to a third."""
+    """Return text such as `7455 ± 2`. The error keeps one digit, or two where one would understate it by up to a
+    third.
+    """
     if not 0 < std < math.inf:
         return f"{value:.6g}" + (" ± inf" if std == math.inf else "")
     std = max(std, 1e-14 * abs(value))

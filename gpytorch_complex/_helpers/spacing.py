@@ -6,7 +6,7 @@ import numpy as np
 
 
 def is_logarithmic(x: np.ndarray) -> bool:
-    """Whether they are spread more evenly in their logarithm."""
+    """Return whether the values are positive, cover over a decade, and are spread more evenly in their logarithm."""
     x = np.unique(x)
     if not (len(x) and x[0] > 0 and x[-1] > 10 * x[0]):
         return False
@@ -14,6 +14,6 @@ def is_logarithmic(x: np.ndarray) -> bool:
 
 
 def repeats(values: np.ndarray) -> np.ndarray:
-    """How often each value has come before."""
+    """Return, for each value of a vector, how often it has occurred before."""
     order = values.argsort(kind="stable")
     return (np.arange(len(values)) - values[order].searchsorted(values[order]))[order.argsort()]

@@ -1,4 +1,4 @@
-"""Named settings at which sweeps were measured: for each name, its value for each sweep."""
+"""The named settings, such as a bias or a temperature, at which sweeps were measured."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 Settings = Mapping[str, np.ndarray]
+"""A map from each setting's name to its value for each sweep."""
 
 
 def varied(settings: Settings) -> dict[str, np.ndarray]:
-    """Those that differ between the sweeps, as numbers."""
+    """Return the settings that differ between the sweeps, as numbers. Raise an error if none does."""
     found = {name: values for name, values in settings.items() if len(set(values.tolist())) > 1}
     if not found:
         raise ValueError(f"No setting differs between the sweeps. Their settings are: {', '.join(settings) or 'none'}.")
@@ -21,17 +22,20 @@ def varied(settings: Settings) -> dict[str, np.ndarray]:
 
 
 def inputs(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The whole sweep, (n,), at each row of settings, (a, k), as points (a n, k + 1)."""
+    """Return the whole sweep x, (n,), at each row of settings, (a, k), as points of shape (a * n, k + 1)."""
     return np.c_[np.repeat(rows, len(x), 0), np.tile(x, len(rows))]
 
 
 def measured(settings: Settings) -> np.ndarray:
-    """The varied ones, (sweeps, k)."""
+    """Return the values of the k settings that vary, (sweeps, k)."""
     return np.stack(list(varied(settings).values()), 1)
 
 
 def requested(settings: Settings, given: Mapping[str, Any]) -> np.ndarray:
-    """The given values of the varied ones, (1, k). It warns of one that is outside the measured range."""
+    """Check the values that the user asks for, and return those of the k settings that vary, (1, k).
+
+    A value outside the measured range gets a warning.
+    """
     swept = varied(settings)
     for name, value in given.items():
         if name not in settings:
@@ -49,10 +53,12 @@ def requested(settings: Settings, given: Mapping[str, Any]) -> np.ndarray:
 
 
 def text(setting: Mapping[str, float]) -> str:
+    """Return one setting as text, such as `bias=0.7 temperature=25`."""
     return " ".join(f"{name}={value:.12g}" for name, value in setting.items())
 
 
 def _number(name: str, value: Any) -> float:
+    """Return a setting's value as a finite float, or raise an error that names the setting."""
     try:
         if np.ndim(value) == 0 and not np.iscomplexobj(value) and math.isfinite(number := float(value)):
             return number
@@ -62,6 +68,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _is_same(first: Any, second: Any) -> bool:
+    """Return whether two values are equal as numbers, or else as text."""
     try:
         return float(first) == float(second)
     except (TypeError, ValueError):

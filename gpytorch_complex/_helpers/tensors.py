@@ -11,18 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..embedding import squared_modulus
 from .waits import Error, refuse_if
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor as it is; anything else as a CPU tensor of the same precision, masked entries as NaN."""
+    """Return a tensor as it is, and anything else as `as_array` converts it. Errors call the value by `name`."""
     if isinstance(value, Tensor):
         return value.resolve_conj().resolve_neg()
     return torch.from_numpy(as_array(value, name))
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
-    """A fresh, native, floating-point NumPy copy of any array-like, masked entries as NaN."""
+    """Return any array-like as a new NumPy array of real or complex floats, with NaN for masked entries.
+
+    Half and single precision become single, and all else double. Errors call the value by `name`.
+    """
     if value is None:
         raise ValueError(f"{name} is None. Pass an array of numbers.")
     if isinstance(value, Tensor):
@@ -49,6 +53,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 
 def _unbox(array: np.ndarray, name: str) -> np.ndarray:
+    """Convert an array of Python objects to floats, to complex numbers, or, if it holds any text, to strings."""
     if any(isinstance(entry, str | bytes) for entry in array.flat):
         return array.astype(str)
     is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in array.flat)
@@ -59,7 +64,7 @@ def _unbox(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def precision_of(*tensors: Tensor) -> torch.dtype:
-    """The real dtype that holds all these tensors without loss."""
+    """Return the real dtype that holds all these tensors without loss."""
     if any(t.dtype in (torch.float64, torch.complex128) for t in tensors):
         return torch.float64
     integers = [t for t in tensors if not (t.is_floating_point() or t.is_complex())]
@@ -68,22 +73,23 @@ def precision_of(*tensors: Tensor) -> torch.dtype:
 
 
 def cast(tensor: Tensor, precision: torch.dtype, device: torch.device | None = None) -> Tensor:
-    """Change the precision; a complex tensor stays complex."""
+    """Return the tensor in this real precision, and perhaps on this device. A complex tensor stays complex."""
     return tensor.to(device=device, dtype=precision.to_complex() if tensor.is_complex() else precision)
 
 
 def device_for(data: Iterable[Any], module: nn.Module) -> torch.device:
-    """That of the first tensor among the data. Arrays have none, and go where the module is."""
+    """Return the device of the first tensor among the data. NumPy arrays have none, and go where the module is."""
     own = (tensor for tensor in chain(module.parameters(), module.buffers()) if not tensor.is_cpu)
     return next((value.device for value in chain(data, own) if isinstance(value, Tensor)), torch.device("cpu"))
 
 
 def inputs_for(module: nn.Module, x: Any) -> Tensor:
+    """Return x as checked inputs, (..., n, d), on the device that `device_for` gives."""
     return as_inputs(x).to(device_for([x], module))
 
 
 def as_inputs(x: Any, name: str = "x") -> Tensor:
-    """Finite inputs of shape (..., n, d)."""
+    """Return x as a tensor of shape (..., n, d), after checking that it is finite. A vector becomes one column."""
     inputs = as_tensor(x, name)
     if inputs.dim() == 0:
         raise ValueError(f"{name} is a single number. Pass shape (n,) or (n, d), as in [{inputs.item()}].")
@@ -93,7 +99,7 @@ def as_inputs(x: Any, name: str = "x") -> Tensor:
 
 
 def as_targets(y: Any, x: Tensor, name: str = "y") -> Tensor:
-    """Targets of shape (..., n) for inputs (..., n, d). NaN, a gap, is let through."""
+    """Return y as a tensor of shape (..., n), for inputs (..., n, d). NaN marks a gap, and is let through."""
     targets = torch.atleast_1d(as_tensor(y, name))
     n = x.size(-2)
     if targets.shape[-2:] == (n, 1) and (n > 1 or targets.dim() == x.dim()):
@@ -109,6 +115,8 @@ def as_targets(y: Any, x: Tensor, name: str = "y") -> Tensor:
 
 
 def require_finite(tensor: Tensor, name: str) -> None:
+    """Raise a `ValueError` that gives the index of the first entry that is not finite, if there is one."""
+
     def error() -> ValueError:
         index = (~tensor.isfinite()).nonzero()[0].tolist()
         return ValueError(
@@ -127,12 +135,31 @@ def require_columns(x: Tensor, num_columns: int, owner: str) -> None:
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
-    """Torch's function costs as much as a small kernel, so it is kept for shapes that differ."""
+    """Return the broadcast shape. Torch's function costs as much as a small kernel, so equal shapes bypass it."""
     distinct = {tuple(shape) for shape in shapes if shape}
     return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(*distinct)
 
 
 def refuse_unless_finite(tensor: Tensor, error: Error) -> None:
-    # A sum is one pass without a temporary, and finite only if every entry is. That of 0 x cannot overflow either.
+    """Raise `error()` if any entry is NaN or infinite. On a device the check may be deferred, as in `refuse_if`."""
+    # A sum needs no temporary, and is finite only if every entry is. It may overflow, but the sum of 0 * x cannot.
     if not (tensor.is_cpu and cmath.isfinite(tensor.detach().sum().item())):
         refuse_if((tensor.detach() * 0).sum().isnan(), error)
+
+
+def spread_of(x: Tensor) -> Tensor:
+    """Return the standard deviation of each column of x, (d,). A constant column gets its own size, or 1 if that is
+    0.
+    """
+    x = x.detach().reshape(-1, x.size(-1))
+    x = x if x.is_floating_point() or x.is_complex() else x.float()
+    spread, size = squared_modulus(x - x.mean(0)).mean(0).sqrt(), x.abs().amax(0)
+    return torch.where((x != x[:1]).any(0), spread, torch.where(size > 0, size, 1))
+
+
+def euclidean_distances(first: Tensor, second: Tensor) -> Tensor:
+    """Return the distances between real points (..., n, d) and (..., m, d), as (..., n, m).
+
+    They come from the differences. Torch's default, a matrix product, leaves errors of sqrt(eps) between equal points.
+    """
+    return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")

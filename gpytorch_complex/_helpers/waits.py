@@ -1,4 +1,7 @@
-"""Keeping a GPU busy. Each value that the host reads makes it wait for the device, and small blocks leave that idle."""
+"""Keeping a GPU busy.
+
+Each value that the host reads makes the host wait for the device, and work in small blocks leaves the device idle.
+"""
 
 from __future__ import annotations
 
@@ -12,21 +15,26 @@ from torch import Tensor
 Error = Callable[[], Exception]
 
 _DEVICE_BLOCKS = 16
-"""How many of the blocks that suit a CPU's cache make one for a device."""
+"""A block of work on a device is this many times as large as one that suits a CPU's cache."""
 _UNREAD: ContextVar[list[tuple[Tensor, Error]] | None] = ContextVar("unread_checks", default=None)
+"""Inside `checked_together`, the checks that have not been read yet, each with its error."""
 
 
 def block_entries(on_cpu: int, device: torch.device) -> int:
+    """Return how many entries a block of work should have on this device, given the number for a CPU."""
     return on_cpu if device.type == "cpu" else on_cpu * _DEVICE_BLOCKS
 
 
 def may_hold(flags: Tensor) -> bool:
-    """Whether to take a general path for the sake of these flags. On a device that costs less than reading them."""
+    """Return whether any of the flags may be set, so that the general path must be taken.
+
+    On a device it is always True, because that path costs less than reading the flags.
+    """
     return not flags.is_cpu or bool(flags.any())
 
 
 def refuse_if(flags: Tensor, error: Error) -> None:
-    """Raise if any flag is set: now, or on a device at the end of `checked_together`."""
+    """Raise `error()` if any flag is set. On a device, inside `checked_together`, that happens when the block ends."""
     unread = _UNREAD.get()
     if unread is not None and not flags.is_cpu:
         unread.append((flags.any(), error))
@@ -36,12 +44,12 @@ def refuse_if(flags: Tensor, error: Error) -> None:
 
 @contextmanager
 def checked_together() -> Iterator[None]:
-    """Read all the block's checks in one wait. What it computes must not be cached before it ends."""
+    """Read all of the block's `refuse_if` checks in one wait at its end. Cache none of its results before then."""
     unread: list[tuple[Tensor, Error]] = []
     token = _UNREAD.set(unread)
     try:
         yield
-    finally:  # after another error too, of which a failed check is the cause
+    finally:  # this runs after another error too, because a failed check may have caused that
         _UNREAD.reset(token)
         failures = torch.stack([flag.to(unread[0][0].device) for flag, _ in unread]).tolist() if unread else []
         if any(failures):

@@ -1,4 +1,4 @@
-"""Where to measure next."""
+"""Choosing where to measure next."""
 
 from __future__ import annotations
 
@@ -9,25 +9,33 @@ import torch
 from scipy.stats import qmc
 
 from .._helpers.spacing import is_logarithmic
-from ..estimator import ComplexGPRegressor
+from ..estimator import ComplexGPRegressor, fitted_columns
 
 _SETTINGS = 64
+"""The fewest settings that are considered as candidates."""
 
 
 def most_informative(
     estimator: ComplexGPRegressor, candidates: np.ndarray, count: int, apart: int, size: int = 1
 ) -> list[int]:
-    """The candidates that together tell most about all the columns, most useful first.
+    """Return the indices of the candidates that together tell most about all the columns, most useful first.
 
-    Each has the largest information gain, the sum of log(1 + variance / noise), once those before it are measured.
-    That counts a weak column as much as a strong one. They come in sweeps of `size`, each measured whole and named by
-    its best point. No two are fewer than `apart` sweeps apart.
+    The choice is greedy. Each has the largest information gain, the sum over the columns of log(1 + variance / noise),
+    once those before it have been measured. That counts a weak column as much as a strong one.
+
+    Args:
+        estimator: The fit so far.
+        candidates: The inputs to choose from, in sweeps of `size` consecutive points.
+        count: How many sweeps to choose. Each is measured whole, and is named by its most useful point.
+        apart: The least distance between two chosen sweeps, counted in sweeps.
+        size: The number of points in a sweep.
     """
     covariances, noises = [], []
-    for ensemble, x, known in estimator._queries(candidates, 0, None):
-        if not ensemble.is_unobserved:
+    for column in fitted_columns(estimator):
+        if not column.ensemble.is_unobserved:
             with torch.no_grad():
-                latent, measured = ensemble(x, known), ensemble(x)
+                latent = column.noise_free(candidates)
+                measured = column.measurements(candidates)
                 covariances.append(latent.covariance.cpu().resolve_conj().numpy())
                 noises.append((measured.variance - latent.variance).cpu().numpy())
     variances = np.stack([covariance.diagonal().real for covariance in covariances])
@@ -39,6 +47,7 @@ def most_informative(
         best = int(np.where(is_free, gains.sum(1), -np.inf).argmax())
         is_free[max(best - apart + 1, 0) : best + apart] = False
         chosen.append(best * size + int(gains[best].argmax()))
+        # Conditioning on a point adds one row to a partial Cholesky factor of each column's covariance.
         for done, point in enumerate(range(best * size, (best + 1) * size), turn * size):
             before = explained[:, :done]
             rows = np.stack([c[point] for c in covariances]) - (before[:, None, :, point].conj() @ before)[:, 0]
@@ -48,7 +57,9 @@ def most_informative(
 
 
 def new_settings(measured: np.ndarray, count: int) -> np.ndarray:
-    """Round values that fill the ranges of the measured settings, (a, k), and are none of those."""
+    """Return round settings that fill the ranges of the measured ones, (a, k), and repeat none if that can be
+    helped.
+    """
     shares = qmc.Sobol(measured.shape[1], scramble=False).random_base2(math.ceil(math.log2(max(_SETTINGS, 2 * count))))
     columns = []
     for values, share in zip(measured.T, shares.T, strict=True):

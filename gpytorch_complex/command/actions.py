@@ -23,10 +23,10 @@ from ..io.writing import as_date, table_text, touchstone_text
 from .arguments import PROGRAM, assignments
 from .axis import Axis
 
-_MOST_VALUES = 20_000_000
-_FEWEST_TO_CHECK = 6
+_MAX_VALUES = 20_000_000
+_MIN_POINTS_TO_CHECK = 6
 _CANDIDATES = 801
-_ALONG_SWEEP, _MOST_CANDIDATES = 25, 1500
+_ALONG_SWEEP, _MAX_CANDIDATES = 25, 1500
 
 
 def run(options: argparse.Namespace, caught: list) -> None:
@@ -118,7 +118,7 @@ def _next_settings(options: argparse.Namespace, sweeps: Sweeps, axis: Axis) -> t
     from .field import FieldModel
 
     rows = new_settings(sweeps.rows, options.count)
-    x = x[:: len(rows) * len(x) // _MOST_CANDIDATES + 1]
+    x = x[:: len(rows) * len(x) // _MAX_CANDIDATES + 1]
     estimator, points = FieldModel.of(sweeps, rows[:1], options).estimator, swept.inputs(rows, x)
     chosen = points[most_informative(estimator, points, options.count, 1, len(x))]
     settings = [dict(zip(swept.varied(sweeps.settings), row, strict=True)) for row in chosen[:, :-1].tolist()]
@@ -147,10 +147,10 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
         if (path.exists() and not path.is_file()) or not path.resolve().parent.is_dir():
             raise ValueError(f"--{flag} {path} must name a file in a folder that exists.")
         taken[f"--{flag}"] = path
-    if num_points * len(data.names) > _MOST_VALUES:
-        raise ValueError(f"--points asks for more than {_MOST_VALUES:,} values over {len(data.names)} columns.")
-    if options.check and len(np.unique(data.x)) < _FEWEST_TO_CHECK:
-        raise ValueError(f"--check needs {_FEWEST_TO_CHECK} points to hold some out.")
+    if num_points * len(data.names) > _MAX_VALUES:
+        raise ValueError(f"--points asks for more than {_MAX_VALUES:,} values over {len(data.names)} columns.")
+    if options.check and len(np.unique(data.x)) < _MIN_POINTS_TO_CHECK:
+        raise ValueError(f"--check needs {_MIN_POINTS_TO_CHECK} points to hold some out.")
     if options.view and not options.plot:
         raise ValueError("--view says how to draw. Name the picture too, as in --plot fit.png.")
     if options.plot:

@@ -11,8 +11,8 @@ from typing import NoReturn
 from .. import __version__
 
 PROGRAM = "gpytorch-complex"
-MOST_POINTS = 1_000_000
-MOST_PLACES = 200
+MAX_POINTS = 1_000_000
+MAX_SUGGESTIONS = 200
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
     text = "fit every point and column, and print the resonances, delays, noise and outliers"
     fit = commands.add_parser("fit", help=text, description=text.capitalize() + ".")
     fit.add_argument("--output", "-o", type=Path, metavar="FILE", help="write the fit: .csv, or Touchstone (.s2p, .ts)")
-    fit.add_argument("--points", type=_whole(2, MOST_POINTS), metavar="N", help="at N points; by default at the file's")
+    fit.add_argument("--points", type=_whole(2, MAX_POINTS), metavar="N", help="at N points; by default at the file's")
     fit.add_argument(
         "--at", nargs="+", action="extend", metavar="NAME=VALUE", help="predict the sweep at this value of each setting"
     )
@@ -39,7 +39,9 @@ def parser() -> argparse.ArgumentParser:
 
     text = "name the places, and the settings, most worth measuring next"
     following = commands.add_parser("next", help=text, description=text.capitalize() + ".")
-    following.add_argument("--count", type=_whole(1, MOST_PLACES), default=1, metavar="K", help="how many (default: 1)")
+    following.add_argument(
+        "--count", type=_whole(1, MAX_SUGGESTIONS), default=1, metavar="K", help="how many (default: 1)"
+    )
 
     for command in (fit, following):
         command.add_argument("file", type=Path, metavar="FILE", help="a network, a table, or arrays")

@@ -12,8 +12,8 @@ from .. import plot
 from .axis import Axis, with_prefix
 from .model import Model
 
-_MOST_COLUMNS = 16
-_MOST_POINTS = 5000
+_MAX_COLUMNS = 16
+_MAX_POINTS = 5000
 _IMPEDANCE = re.compile(r"(Z(in)?[\d\s_,()]*|(?i:impedance))( at .*)?")
 _REFLECTION = re.compile(r"S[\s_(]*(\d+)[\s_,]*\1\)?( at .*)?")
 _OHMS = 50.0
@@ -23,13 +23,13 @@ def drawn(model: Model, span: tuple[float, float], title: str, view: str | None)
     from matplotlib.figure import Figure
 
     data, axis = model.data, Axis(model.data)
-    names = data.names[:_MOST_COLUMNS]
+    names = data.names[:_MAX_COLUMNS]
     across = math.ceil(math.sqrt(len(names)))
     down = math.ceil(len(names) / across)
     figure = Figure(figsize=(max(8, 4.2 * across), max(5.5, 3.6 * down)), layout="constrained")
     grid = figure.add_gridspec(2 * down, across)
     inside = data.x[(span[0] <= data.x) & (data.x <= span[1])]
-    x = np.union1d(axis.grid(*span, 601), inside[:: len(inside) // _MOST_POINTS + 1])
+    x = np.union1d(axis.grid(*span, 601), inside[:: len(inside) // _MAX_POINTS + 1])
     legend: dict[str, Any] = {}
     for i, name in enumerate(names):
         (row, column), heading = divmod(i, across), _literal(name)

@@ -1,4 +1,4 @@
-"""A file's data and their fit."""
+"""A file's data together with their fit, as the command's actions use them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimator import ComplexGPRegressor
+from ..estimator import ComplexGPRegressor, fit_estimator, fitted_columns
 from ..io.measurement import Measurement
 from ..io.touchstone import as_network
 from ..rf import NetworkRegressor
@@ -16,16 +16,22 @@ from ..rf import NetworkRegressor
 
 @dataclass(frozen=True)
 class Model:
-    """`regressor` is a `NetworkRegressor` if the data are a whole S-matrix."""
+    """The data of one sweep and their fit.
+
+    Attributes:
+        data: What was read.
+        regressor: A `NetworkRegressor` if the data are a whole S-matrix, and otherwise a `ComplexGPRegressor`.
+    """
 
     data: Measurement
     regressor: Any
 
     @classmethod
     def fitted(cls, data: Measurement, options: argparse.Namespace) -> Model:
+        """Fit the data with the options of the command line."""
         settings = estimator_options(options)
         if data.ports is None:
-            return cls(data, ComplexGPRegressor(**settings)._fit(data.x, data.y, None, None, names=data.names))
+            return cls(data, fit_estimator(ComplexGPRegressor(**settings), data.x, data.y, names=data.names))
         return cls(data, NetworkRegressor(**settings).fit(as_network(data.x, data.y, data.ports)))
 
     @property
@@ -34,19 +40,22 @@ class Model:
 
     @property
     def reports(self) -> list:
-        return self.estimator._reports()
+        return [column.report for column in fitted_columns(self.estimator)]
 
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the deviation of a new measurement, each (m, columns)."""
+        """Return the mean and the deviation of a new measurement, each (m, columns)."""
         mean, std = self.regressor.predict(x, return_std=True)
         return getattr(mean, "s", mean).reshape(len(x), -1), std.reshape(len(x), -1)
 
     def network(self, x: np.ndarray) -> Any:
+        """Return the fitted `skrf.Network` at these hertz."""
         return self.regressor.predict(x)
 
     def drawable(self, column: int) -> Any:
+        """Return what `gc.plot` takes as its model to draw this column."""
         return self.estimator
 
 
 def estimator_options(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the estimator's arguments for these options of the command line."""
     return {"random_state": 0, "robust": not options.keep_outliers, "n_jobs": options.jobs}

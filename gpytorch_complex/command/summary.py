@@ -9,11 +9,11 @@ import numpy as np
 
 from .._helpers import swept
 from .._helpers.rounding import with_error
-from ..search.resonances import Resonance, of_all
+from ..search.results.resonances import Resonance, of_all
 from .axis import Axis, with_prefix
 from .model import Model
 
-_MOST_LISTED = 6
+_MAX_LISTED = 6
 
 
 def of(path: Path, model: Model) -> dict:
@@ -110,5 +110,5 @@ def _own(column: dict, axis: Axis) -> list[str]:
 
 
 def _listed(label: str, items: list[str]) -> list[str]:
-    shown = items if len(items) <= _MOST_LISTED else [*items[:_MOST_LISTED], "..."]
+    shown = items if len(items) <= _MAX_LISTED else [*items[:_MAX_LISTED], "..."]
     return [f"  {label:9}  " + ", ".join(shown)] if items else []

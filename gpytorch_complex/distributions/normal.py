@@ -15,7 +15,10 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from .. import embedding
-from .._helpers.callers import calling_stock_likelihood, locals_of
+from .._compat.stack_guards import (
+    refuse_stock_likelihood_as_caller,
+    refuse_stock_likelihood_as_sampler,
+)
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import broadcast_shapes, cast
 from .._helpers.waits import checked_together, refuse_if
@@ -34,16 +37,24 @@ from ..operators import (
 
 
 class ComplexMultivariateNormal(MultivariateNormal):
-    """A Gaussian over n complex values, proper or not.
+    """A Gaussian distribution over n complex values, proper or not.
 
-    `mean`, samples and the argument of `log_prob` are complex, and `variance` is E|z - mean|^2.
-    `loc`, `lazy_covariance_matrix`, `covariance_matrix`, `precision_matrix` and `scale_tril` describe
-    the real embedding.
+    Its `mean`, its samples and the argument of `log_prob` are complex, and its `variance` is E|z - mean|^2. The
+    attributes `loc`, `lazy_covariance_matrix`, `covariance_matrix`, `precision_matrix` and `scale_tril` describe the
+    real embedding, as GPyTorch needs it.
 
     Args:
-        mean: Complex or real, (..., n).
-        covariance_matrix: The real embedding, (..., 2n, 2n), as a complex kernel returns it.
-            For K and P themselves see `from_covariance`.
+        mean: The complex or real mean, (..., n).
+        covariance_matrix: The real embedding, (..., 2n, 2n), as a complex kernel returns it. To give K and P
+            themselves, use `from_covariance`.
+        validate_args: This is accepted for compatibility with GPyTorch, and ignored.
+
+    Example:
+        >>> x = torch.linspace(0, 1, 4)
+        >>> prior = gc.ComplexMultivariateNormal(torch.zeros(4), gc.kernels.SzegoKernel()(x))
+        >>> draws = prior.add_jitter().sample(torch.Size([10]))
+        >>> draws.shape, draws.dtype
+        (torch.Size([10, 4]), torch.complex64)
     """
 
     def __init__(self, mean: Tensor, covariance_matrix: LinearOperator | Tensor, validate_args: bool = False) -> None:
@@ -66,57 +77,70 @@ class ComplexMultivariateNormal(MultivariateNormal):
     def from_covariance(
         mean: Tensor, covariance: Tensor, pseudo_covariance: Tensor | None = None
     ) -> ComplexMultivariateNormal:
-        """From K = E[z z^H] and P = E[z z^T] of the centred z, each (..., n, n). Proper if P is omitted."""
+        """Build the distribution from its complex moments.
+
+        Args:
+            mean: The mean, (..., n).
+            covariance: The matrix K = E[z z^H] of the centred z, (..., n, n).
+            pseudo_covariance: The matrix P = E[z z^T], (..., n, n). If it is omitted, the distribution is proper.
+
+        Returns:
+            The distribution, which stores the smallest form that holds these moments.
+        """
         return ComplexMultivariateNormal(mean, EmbeddingOperator.from_moments(Moments(covariance, pseudo_covariance)))
 
     # Moments
 
     @property
     def mean(self) -> Tensor:
-        if (likelihood := calling_stock_likelihood()) is not None:
-            _refuse_real_likelihood(likelihood)
+        """The complex mean, (..., n)."""
+        refuse_stock_likelihood_as_caller()
         return deinterleave(self.loc)
 
     @property
     def mode(self) -> Tensor:
+        """The most probable value, which is the mean."""
         return self.mean
 
     @property
     def variance(self) -> Tensor:
-        """E|z - mean|^2, real, (..., n)."""
+        """The real variance E|z - mean|^2, (..., n)."""
         return self._marginals().covariance
 
     @property
     def pseudo_variance(self) -> Tensor:
-        """E(z - mean)^2, complex, (..., n)."""
+        """The complex pseudo-variance E(z - mean)^2, (..., n)."""
         return self._marginals().dense_pseudo_covariance()
 
     @property
     def covariance(self) -> Tensor:
-        """K, complex, (..., n, n)."""
+        """The complex covariance matrix K, (..., n, n)."""
         return as_complex(self._moments().covariance)
 
     @property
     def pseudo_covariance(self) -> Tensor:
-        """P, complex, (..., n, n)."""
+        """The complex pseudo-covariance matrix P, (..., n, n)."""
         return self._moments().dense_pseudo_covariance()
 
     @property
     def scale_tril(self) -> Tensor:
+        """The Cholesky factor of the real embedding, (..., 2n, 2n)."""
         return self._evaluated().cholesky().to_dense()
 
     @property
     @in_full_precision
     def precision_matrix(self) -> Tensor:
+        """The inverse of the real embedding, (..., 2n, 2n)."""
         return torch.cholesky_inverse(self.scale_tril)
 
     def confidence_region(self) -> tuple[Tensor, Tensor]:
-        """Complex corners of the box that spans two standard deviations of each part around the mean."""
+        """Return the lower and the upper complex corner of the box of two standard deviations in each part."""
         half_width = 2 * deinterleave(embedding.embed_diagonal(self._marginals()).clamp_min(0).sqrt())
         return self.mean - half_width, self.mean + half_width
 
     @checked_together()
     def _marginals(self) -> Moments:
+        """Return the variances and pseudo-variances, (..., n), after checking that no variance is negative."""
         moments = marginals(self._covar).map(lambda moment: moment.expand(*self.batch_shape, -1))
         message = (
             "A variance is negative, so the kernel is not positive semi-definite. "
@@ -134,7 +158,14 @@ class ComplexMultivariateNormal(MultivariateNormal):
     # Density
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density of complex values, (..., n). NaN is a gap under the "mask" or "fill" policy."""
+        """Return the log density of complex values.
+
+        Args:
+            value: The values, (..., n). Under GPyTorch's NaN policy "mask" or "fill", NaN marks a gap.
+
+        Returns:
+            The log density in nats, (...).
+        """
         n = self.event_shape[0]
         if value.shape[-2:] == (n, 1) and n > 1:
             value = value.squeeze(-1)
@@ -152,6 +183,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return self._log_density(value - self.mean)
 
     def _log_density(self, residual: Tensor) -> Tensor:
+        """Return the log density of residuals from the mean, (..., n), that have no gaps."""
         # Leading dimensions that the covariance lacks become columns, which share one factor.
         batch = residual.shape[residual.dim() - 1 - self._covar.batch_dim : -1]
         columns = interleave(residual).reshape(-1, *batch, self.loc.size(-1)).movedim(0, -1)
@@ -160,6 +192,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return -(quadratic + logdet) / 2 - residual.size(-1) * math.log(2 * math.pi)
 
     def entropy(self) -> Tensor:
+        """Return the differential entropy in nats, with the batch's shape."""
         logdet = evaluate(self._covar).logdet().expand(self.batch_shape)
         return logdet / 2 + self.event_shape[0] * math.log(2 * math.pi * math.e)
 
@@ -167,19 +200,20 @@ class ComplexMultivariateNormal(MultivariateNormal):
 
     @property
     def base_sample_shape(self) -> torch.Size:
+        """The shape, (2n,), of the real standard normals that make one draw."""
         return self.loc.shape[-1:]
 
     def rsample(self, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
-        """Differentiable complex draws, (*sample_shape, ..., n).
+        """Draw samples through which gradients flow.
 
         Args:
-            sample_shape: How many draws.
-            base_samples: Real standard normals, (*sample_shape, ..., 2n), as `get_base_samples` gives them.
+            sample_shape: The shape of the set of draws.
+            base_samples: Real standard normals to use, (*sample_shape, ..., 2n), as `get_base_samples` gives them.
+
+        Returns:
+            The complex draws, (*sample_shape, ..., n).
         """
-        call = locals_of(gpytorch.likelihoods.Likelihood._draw_likelihood_samples)
-        is_sampled = isinstance(call.get("function_dist"), ComplexMultivariateNormal)
-        if is_sampled and call["self"].forward.__module__.startswith("gpytorch."):
-            _refuse_real_likelihood(call["self"])  # a user's own `forward` may well take complex samples
+        refuse_stock_likelihood_as_sampler(ComplexMultivariateNormal)
         white = self.get_base_samples(torch.Size(sample_shape)) if base_samples is None else base_samples
         if white.is_complex() or white.shape[-self.loc.dim() :] != self.loc.shape:
             raise ValueError(f"base_samples must be real and end in {tuple(self.loc.shape)}. Use get_base_samples.")
@@ -190,24 +224,27 @@ class ComplexMultivariateNormal(MultivariateNormal):
     # Derived distributions
 
     def add_noise(self, noise: Moments) -> ComplexMultivariateNormal:
-        """This variable plus independent noise with these variances and pseudo-variances, (..., n)."""
+        """Return the distribution of this variable plus independent noise with these moments, each (..., n)."""
         return ComplexMultivariateNormal(self.mean, with_noise(self._covar, noise))
 
     def add_jitter(self, noise: float = 1e-4) -> ComplexMultivariateNormal:
+        """Return the distribution of this variable plus proper white noise with the variance `noise`."""
         return self.add_noise(Moments(self.loc.new_full(self.event_shape, noise)))
 
     def to_data_independent_dist(self) -> ComplexMultivariateNormal:
-        """The same marginals, with the points independent."""
+        """Return the distribution that has the same marginals, and independent points."""
         return ComplexMultivariateNormal(self.mean, IndependentOperator(self._marginals()))
 
     def to_multitask(self) -> MultitaskMultivariateNormal:
-        """The same variable as GPyTorch's real one with two outputs, Re and Im."""
+        """Return the same variable as GPyTorch's real distribution with the two outputs Re and Im."""
         return MultitaskMultivariateNormal(embedding.to_pairs(self.mean), self._covar)
 
     def expand(self, batch_size: Any) -> ComplexMultivariateNormal:
+        """Return the distribution with its batch expanded to this shape."""
         return ComplexMultivariateNormal(self.mean.expand(*batch_size, -1), self._covar)
 
     def unsqueeze(self, dim: int) -> ComplexMultivariateNormal:
+        """Return the distribution with a new batch dimension of size one at `dim`."""
         num_dims = len(self.batch_shape) + 1
         if not -num_dims <= dim < num_dims:
             raise IndexError(f"dim {dim} is out of range for batch shape {tuple(self.batch_shape)}.")
@@ -230,6 +267,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return ComplexMultivariateNormal(mean[tuple(batch_index)], operator.of(matrix))
 
     def _full_index(self, index: Any) -> list:
+        """Return the index with one entry for each dimension of the mean, and any ellipsis written out."""
         entries = list(index) if isinstance(index, tuple) else [index]
         given = [entry for entry in entries if entry is not Ellipsis]
         missing = self.loc.dim() - len(given)
@@ -260,19 +298,11 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return f"ComplexMultivariateNormal(mean shape: {tuple(self.mean.shape)})"
 
 
-def _refuse_real_likelihood(likelihood: Any) -> NoReturn:
-    raise TypeError(
-        f"{type(likelihood).__name__} would treat a complex distribution as a real one. Use "
-        "gc.ComplexGaussianLikelihood or its kin; or, for independent noise on each part, pass it "
-        "distribution.to_multitask() and torch.view_as_real(y)."
-    )
-
-
 def pointwise_distance(error: Moments, spread: Moments) -> Tensor:
-    """Half the squared Mahalanobis distance at each point: Exp(1) if the error has that spread.
+    """Return half the squared Mahalanobis distance at each point. If the error has that spread, it is Exp(1).
 
     Args:
-        error: |e|^2 and e^2, or their expectations.
+        error: The values |e|^2 and e^2, or their expectations.
         spread: The variance and the pseudo-variance.
     """
     variance, pseudo = spread
@@ -284,7 +314,7 @@ def pointwise_distance(error: Moments, spread: Moments) -> Tensor:
 
 
 def pointwise_log_density(error: Moments, spread: Moments) -> Tensor:
-    """The log density at each point; the arguments are those of `pointwise_distance`."""
+    """Return the log density at each point. The arguments are those of `pointwise_distance`."""
     variance, pseudo = spread
     log_area = variance.log() + math.log(math.pi)
     if pseudo is not None:
@@ -293,12 +323,14 @@ def pointwise_log_density(error: Moments, spread: Moments) -> Tensor:
 
 
 def error_moments(error: Tensor) -> Moments:
+    """Return |e|^2 and e^2."""
     return Moments(squared_modulus(error), error.square())
 
 
 @register_kl(ComplexMultivariateNormal, ComplexMultivariateNormal)
 @in_full_precision
 def _kl_divergence(p: ComplexMultivariateNormal, q: ComplexMultivariateNormal) -> Tensor:
+    """Return KL(p || q) in nats, computed in the smallest form that holds both covariances."""
     if p.event_shape != q.event_shape:
         raise ValueError(f"KL needs equal numbers of points, got {p.event_shape[0]} and {q.event_shape[0]}.")
     first, second = evaluate(p.lazy_covariance_matrix), evaluate(q.lazy_covariance_matrix)

@@ -1,4 +1,7 @@
-"""The distribution at new points, given what a model has learned about some centres."""
+"""The distribution at new points, given what a model has learned about its *centres*.
+
+The centres are an exact model's training inputs, a sparse model's inducing points, or a stream's dictionary.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +21,21 @@ from ..operators.forms import Form
 from .normal import ComplexMultivariateNormal
 
 CHUNK_ENTRIES = 2**20
-"""How many entries of a cross-covariance are held at a time."""
+"""How many entries of a cross-covariance are held at a time on the CPU."""
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """What every model predicts from, in terms of a form's stored matrices.
+    """What every dense model predicts from, in terms of a form's stored matrices.
 
-    With k the covariance between the centres and new points and v = whiten(k), the mean moves by
-    k^H weights and the covariance falls by v^H shrink(v).
+    Let k be the covariance between the centres and the new points, and v = whiten(k). The mean then moves by k^H
+    weights, and the covariance is reduced by v^H shrink(v).
+
+    Attributes:
+        form: The form in which the matrices are stored.
+        weights: The weight of each centre, packed for that form.
+        whiten: Usually the product with L^-1, where L is the Cholesky factor of the centres' covariance.
+        shrink: A Hermitian map of whitened columns. None stands for the identity, as in an exact model.
     """
 
     form: Form
@@ -36,11 +45,11 @@ class Conditional:
 
     @in_full_precision
     def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
-        """The posterior's embedded mean and covariance.
+        """Return the embedded mean and covariance of the posterior at m new points.
 
         Args:
-            loc: The prior mean at the new points, (..., 2m).
-            prior: Their prior covariance.
+            loc: The embedded prior mean at the new points, (..., 2m).
+            prior: Their prior covariance, (..., 2m, 2m).
             cross: Their covariance with the centres, (..., 2m, 2n).
         """
 
@@ -51,18 +60,21 @@ class Conditional:
         return loc, PosteriorOperator(self, prior, cross, loc.shape[:-1])
 
     def posterior(self, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
+        """Return the posterior at the new points, given the joint prior of the centres followed by those points."""
         return posterior_from(self.predict, joint, num_centres)
 
     def block(self, cross: LinearOperator, points: Points) -> Tensor:
+        """Return the stored matrix of the covariance between some of the new points and all the centres."""
         return evaluate(select(cross, points, slice(None))).stored_as(self.form)
 
     def reduction_factors(self, cross: LinearOperator, points: Points) -> tuple[Tensor, Tensor]:
+        """Return v and shrink(v) for some of the new points."""
         whitened = self.whiten(self.block(cross, points).mH)
         return whitened, whitened if self.shrink is None else self.shrink(whitened)
 
 
 class PosteriorCovariance(DeferredOperator):
-    """Marks a covariance as that of a prediction."""
+    """The base of the covariances of predictions, by which a likelihood tells them from a prior's."""
 
 
 class PosteriorOperator(PosteriorCovariance):
@@ -110,7 +122,7 @@ class PosteriorOperator(PosteriorCovariance):
 
 
 def posterior_from(predict: Callable, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
-    """The posterior from a prior over the centres followed by the new points, by a conditional's `predict`."""
+    """Return the posterior that a conditional's `predict` gives, from a joint prior that begins with the centres."""
     centres, new = slice(num_centres), slice(num_centres, None)
     covariance = snapshot(joint.lazy_covariance_matrix)
     prior, cross = select(covariance, new, new), select(covariance, new, centres)
@@ -118,11 +130,12 @@ def posterior_from(predict: Callable, joint: ComplexMultivariateNormal, num_cent
 
 
 def from_embedding(loc: Tensor, covariance: LinearOperator) -> ComplexMultivariateNormal:
+    """Return the complex normal that has this embedded mean, (..., 2n), and covariance."""
     return ComplexMultivariateNormal(deinterleave(loc), covariance)
 
 
 def _by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Tensor:
-    """Join `function(points)`, (..., points), over chunks of the new points."""
+    """Return `function(points)`, (..., points), for all the new points, computed in chunks of bounded memory."""
     num_points = cross.size(-2) // 2
     entries = block_entries(CHUNK_ENTRIES, cross.device)
     if torch.is_grad_enabled() and cross.device.type == "cpu":

@@ -31,7 +31,9 @@ from .structured import StructuredConditional
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
-    """Ours, or GPyTorch's inside `iterative_solvers()`."""
+    """Return a structured strategy if one applies, and else the dense one. Inside `iterative_solvers()` it is
+    GPyTorch's.
+    """
     if ITERATIVE.get():
         return DefaultPredictionStrategy(inputs, prior, targets, likelihood)
     return StructuredStrategy.of(inputs, prior, targets, likelihood) or ExactStrategy(
@@ -40,10 +42,10 @@ def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor,
 
 
 class ExactStrategy:
-    """Holds the one Cholesky factor that all predictions share.
+    """The prediction strategy of an exact GP, which holds the one Cholesky factor that all predictions share.
 
-    The arguments and the names `train_*`, `num_train`, `exact_prediction` and `get_fantasy_strategy`
-    are those that `gpytorch.models.ExactGP` uses. The prior is the two-output one, and targets are (..., n, 2).
+    The arguments, and the names `train_*`, `num_train`, `exact_prediction` and `get_fantasy_strategy`, are those that
+    `gpytorch.models.ExactGP` uses. The prior is GPyTorch's two-output normal, and the targets are pairs, (..., n, 2).
     """
 
     def __init__(self, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
@@ -54,6 +56,7 @@ class ExactStrategy:
             self.lower = cholesky.cholesky(self._isolate_gaps(covariance.matrix, slice(None), slice(None)))
 
     def _observe(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
+        """Store the targets, which of them are observed, and their residuals from the prior mean, with zero at gaps."""
         self.train_prior_dist, self.likelihood = prior, likelihood
         self.train_shape, self.num_train = prior.event_shape, prior.event_shape.numel()
         if targets.is_complex() or targets.shape[-2:] != prior.event_shape:
@@ -69,7 +72,9 @@ class ExactStrategy:
         require_observed(self.residual)
 
     def _isolate_gaps(self, matrix: Tensor, rows: slice, columns: slice) -> Tensor:
-        """Make each gap independent of every other point, which removes its effect and keeps all shapes."""
+        """Return a block of the stored matrix with each gap independent of all else. That removes its effect, and
+        keeps all shapes.
+        """
         if self.observed is None:
             return matrix
         size = self.form.rows_per_point
@@ -81,6 +86,7 @@ class ExactStrategy:
     @cached_property
     @in_full_precision
     def conditional(self) -> Conditional:
+        """The weights C^-1 (y - mean), with the whitening by the Cholesky factor."""
         with _cache_grad_mode():
             weights = cholesky.solve(self.lower, self.form.pack_vector(self.residual))
             if self.observed is None:
@@ -91,6 +97,7 @@ class ExactStrategy:
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
+        """Return the embedded mean and covariance of the posterior, as `Conditional.predict` does."""
         return self.conditional.predict(test_mean, test_test_covar, test_train_covar)
 
     def get_fantasy_strategy(
@@ -102,6 +109,9 @@ class ExactStrategy:
         full_output: MultivariateNormal,
         **noise: Tensor,
     ) -> ExactStrategy:
+        """Return the strategy for the training points followed by new ones, as `ExactGP.get_fantasy_model` asks for
+        it.
+        """
         likelihood = self.likelihood.extended(self.num_train // 2, targets.size(-2), **noise)
         with keeping_gradients_to(*inputs, targets):
             strategy = self.extended(full_output, full_targets, likelihood)
@@ -114,7 +124,10 @@ class ExactStrategy:
 
     @in_full_precision
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
-        """The strategy for these points followed by more, in O(n^2) per new point."""
+        """Return the strategy for these points followed by more, in O(n^2) for each new point.
+
+        The prior and the targets are those of all the points.
+        """
         old, new = slice(self.num_train // 2), slice(self.num_train // 2, None)
         strategy = copy.copy(self)
         vars(strategy).pop("conditional", None)
@@ -133,13 +146,14 @@ class ExactStrategy:
     @cached_property
     @in_full_precision
     def given_ones(self) -> tuple[Callable, Tensor]:
-        """`exact_prediction` if every residual were 1, and 1^H C^-1 1: how the data answer a shift of the mean."""
+        """How the data respond to a shift of the mean: `exact_prediction` if every residual were 1, and 1^H C^-1 1."""
         ones = self.form.pack_vector(torch.ones_like(self.residual))
         weights = cholesky.solve(self.lower, ones)
         return replace(self.conditional, weights=weights).predict, (ones.conj() * weights).real.sum()
 
     @in_full_precision
     def one_step_ahead(self) -> ComplexMultivariateNormal:
+        """Return the distribution of each target given those before it, as independent points."""
         # The factor's diagonal blocks are the roots of the innovations' covariances.
         roots = diagonal_blocks(self.lower, self.form.rows_per_point)
         innovations = roots @ self._by_point(cholesky.whiten(self.lower, self.form.pack_vector(self.residual)))
@@ -147,6 +161,10 @@ class ExactStrategy:
 
     @in_full_precision
     def leave_one_out(self) -> ComplexMultivariateNormal:
+        """Return the distribution of each target given all the others, as independent points.
+
+        With P = C^-1, point i has the covariance P_ii^-1 and the error P_ii^-1 (P y)_i.
+        """
         covariances = torch.linalg.inv(diagonal_blocks(cholesky.inverse(self.lower), self.form.rows_per_point))
         return self._held_out(covariances @ self._by_point(self.conditional.weights), covariances)
 
@@ -154,6 +172,7 @@ class ExactStrategy:
         return columns.unflatten(-2, (-1, self.form.rows_per_point))
 
     def _held_out(self, errors: Tensor, covariances: Tensor) -> ComplexMultivariateNormal:
+        """Return independent predictions of the targets, given each point's error and covariance in the stored form."""
         self._require_no_gaps()
         mean = self.targets - self.form.unpack_vector(errors.flatten(-3, -2))
         return ComplexMultivariateNormal(mean, IndependentOperator(self.form.marginals_of(covariances)))
@@ -163,11 +182,11 @@ class ExactStrategy:
             raise ValueError("one_step_ahead and leave_one_out need every target, but y has NaN gaps. Drop those rows.")
 
     def __deepcopy__(self, memo: dict) -> None:
-        """A copied model starts without a cache, as GPyTorch's do."""
+        """Return None, so that a copied model starts without a cache, as GPyTorch's models do."""
 
 
 class StructuredStrategy(ExactStrategy):
-    """The same without a dense factor. What its solver cannot do is left to the dense strategy."""
+    """The exact strategy without a dense factor. What its solver cannot do is left to the dense strategy."""
 
     noisy: StructuredOperator
     linear: StructuredConditional
@@ -178,6 +197,7 @@ class StructuredStrategy(ExactStrategy):
 
     @classmethod
     def of(cls, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy | None:
+        """Return the strategy, or None if no structured solver applies to these data and hyperparameters."""
         with _cache_grad_mode():
             covariance = likelihood(prior, inputs).lazy_covariance_matrix
             if not isinstance(covariance, StructuredOperator) or covariance.batch_shape:
@@ -201,7 +221,7 @@ class StructuredStrategy(ExactStrategy):
         return ExactStrategy(*self.arguments)
 
     def prepare(self) -> None:
-        """All is computed already."""
+        """Do nothing, since `of` has computed everything."""
 
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
@@ -241,12 +261,13 @@ class StructuredStrategy(ExactStrategy):
         return self._independent(variances[:, None] * self.linear.fit.weights(), variances)
 
     def _independent(self, errors: Tensor, variances: Tensor) -> ComplexMultivariateNormal:
+        """Return independent predictions of the targets, given their errors, (n, k), and variances, (n,)."""
         mean = self.targets - errors.mT.reshape(self.residual.shape)
         return ComplexMultivariateNormal(mean, IndependentOperator(Moments(variances)))
 
 
 def observed_points(targets: Tensor) -> Tensor | None:
-    """Which targets count under GPyTorch's `observation_nan_policy`; None if all do."""
+    """Return the mask of the targets that count under GPyTorch's `observation_nan_policy`, or None if all do."""
     policy, gaps = gpytorch.settings.observation_nan_policy.value(), targets.isnan()
     if policy == "ignore" or not gaps.any():
         return None
@@ -254,18 +275,22 @@ def observed_points(targets: Tensor) -> Tensor | None:
 
 
 def whiten_scaled(lower: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+    """Return L^-1 (scale * columns). Pickled caches name this function."""
     return cholesky.whiten(lower, scale * columns)
 
 
 def keeping_gradients_to(*data: Tensor) -> AbstractContextManager:
-    """Caches are detached by default, which must not cut the gradient to data that ask for one."""
+    """Return a context in which caches keep their graph, if any of these data require a gradient.
+
+    GPyTorch detaches its caches by default, which would cut that gradient.
+    """
     wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
     return gpytorch.settings.detach_test_caches(False) if wanted else nullcontext()
 
 
 @contextmanager
 def _cache_grad_mode() -> Iterator[None]:
-    """A cache outlives inference mode, so it must not hold that mode's tensors."""
+    """Set the grad mode in which a cache is computed. A cache outlives inference mode, so it must leave that mode."""
     records = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
     with torch.inference_mode(False), torch.set_grad_enabled(records):
         yield

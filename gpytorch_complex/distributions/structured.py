@@ -20,13 +20,14 @@ from ..operators.structured import Solver
 from .posterior import Conditional, PosteriorCovariance
 
 _CHUNK_ENTRIES = 2**21
+"""About how many entries of a cross-covariance are held at a time on the CPU."""
 
 
 class StructuredConditional:
-    """What a model predicts from. It answers as `Conditional` does.
+    """What a model with a structured solver predicts from. It has the same `predict` as `Conditional`.
 
     Args:
-        solver: Of the observed points' noisy covariance.
+        solver: The solver of the observed points' noisy covariance.
         signal: Their lazy kernel matrix.
         residual: Their targets less the mean, (..., n).
     """
@@ -38,16 +39,19 @@ class StructuredConditional:
 
     @in_full_precision
     def predict(self, loc: Tensor, prior: LinearOperator, cross: LinearOperator) -> tuple[Tensor, LinearOperator]:
-        """The posterior's embedded mean and covariance, from the prior's at the new points."""
+        """Return the embedded mean and covariance of the posterior, given the lazy prior at the new points."""
         x = cross.x1
-        shift, fall = self.at(self.fit, prior, x.reshape(-1, x.size(-1)))
+        shift, reduction = self.at(self.fit, prior, x.reshape(-1, x.size(-1)))
         shift = shift.mT.reshape(*self.batch_shape, *x.shape[:-1])
         loc = loc + interleave(shift)
-        return loc, _PosteriorOperator(self, prior, lambda: fall().view(x.shape[:-1]), loc)
+        return loc, _PosteriorOperator(self, prior, lambda: reduction().view(x.shape[:-1]), loc)
 
     @in_full_precision
     def from_covariances(self) -> Conditional:
-        """For a cross-covariance that is formed already, as a stock model's is: O(n) for each new point."""
+        """Return a `Conditional` for a cross-covariance that is already formed, as a stock model's is.
+
+        It takes O(n) for each new point.
+        """
 
         def whiten(columns: Tensor) -> Tensor:
             flat = self.solver.whiten(columns.movedim(-2, 0).flatten(1))
@@ -56,14 +60,19 @@ class StructuredConditional:
         return Conditional(ComplexOperator, self.fit.weights().mT.reshape(*self.batch_shape, -1, 1), whiten)
 
     def at(self, fit: Any, prior: LinearOperator, x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The change of the mean, (m, k), and what gives the fall of the variance, (m,)."""
+        """Return how much the fit raises the mean at x, (m, k), and a function for how much it lowers the variance,
+        (m,).
+        """
         if isinstance(fit, GridRegression):
             return fit.predict(prior, x)
-        shift, fall = fit.predict(terms_at(_between(prior, x, self.signal.x2), x), x[:, 0])
-        return shift, lambda: fall
+        shift, reduction = fit.predict(terms_at(_between(prior, x, self.signal.x2), x), x[:, 0])
+        return shift, lambda: reduction
 
     def explained(self, prior: LinearOperator, x: Tensor) -> Tensor:
-        """k^H C^-1 k for points x, (m, d): the mean that each column of k, taken as targets, would give."""
+        """Return k^H C^-1 k, (m, m), for the points x, (m, d).
+
+        It is the posterior mean that each column of k would give if it were taken as the targets.
+        """
         centres = self.signal.x2
         columns = []
         for chunk in x.split(max(1, block_entries(_CHUNK_ENTRIES, x.device) // len(centres))):
@@ -74,15 +83,18 @@ class StructuredConditional:
 
 
 def _between(operator: LinearOperator, x1: Tensor, x2: Tensor) -> LinearOperator:
+    """Return the operator's lazy kernel matrix between other points."""
     return type(operator)(x1, x2, kernel=operator.kernel)
 
 
 class _PosteriorOperator(PosteriorCovariance):
+    """The posterior covariance of a structured model. `reduction()` gives how much the data lower each variance."""
+
     def __init__(
-        self, conditional: StructuredConditional, prior: LinearOperator, fall: Callable[[], Tensor], loc: Tensor
+        self, conditional: StructuredConditional, prior: LinearOperator, reduction: Callable[[], Tensor], loc: Tensor
     ) -> None:
         super().__init__((*loc.shape[:-1], *prior.matrix_shape), loc.dtype, loc.device)
-        self.conditional, self.prior, self.fall, self.loc = conditional, prior, fall, loc
+        self.conditional, self.prior, self.reduction, self.loc = conditional, prior, reduction, loc
 
     def _evaluate(self) -> EmbeddingOperator:
         prior, x = as_complex(evaluate(self.prior).matrix), self.prior.x1
@@ -92,8 +104,8 @@ class _PosteriorOperator(PosteriorCovariance):
         return posterior
 
     def _marginals(self) -> Moments:
-        return Moments((marginals(self.prior).covariance - self.fall()).clamp_min(0))
+        return Moments((marginals(self.prior).covariance - self.reduction()).clamp_min(0))
 
     def _select(self, points: Points) -> LinearOperator:
         prior = select(self.prior, points, points)
-        return _PosteriorOperator(self.conditional, prior, lambda: self.fall()[..., points], self.loc)
+        return _PosteriorOperator(self.conditional, prior, lambda: self.reduction()[..., points], self.loc)

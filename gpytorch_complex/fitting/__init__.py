@@ -1,4 +1,4 @@
-"""`gc.fit` and `gc.standard_errors`: the objective and the optimiser, for one given model."""
+"""`gc.fit` and `gc.standard_errors`, which work on one GPyTorch model that the user has built."""
 
 from . import kernel_starts  # noqa: F401
 from .fit import FitResult, fit

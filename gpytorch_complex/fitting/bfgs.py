@@ -1,7 +1,7 @@
-"""BFGS on torch tensors.
+"""The limited-memory BFGS method on torch tensors.
 
-`torch.optim.LBFGS` cannot step back from a point where the factorisation fails, and SciPy's optimisers
-would take every step through NumPy.
+`torch.optim.LBFGS` cannot step back from a point where the factorisation fails, and SciPy's optimisers would take every
+step through NumPy.
 """
 
 from __future__ import annotations
@@ -14,14 +14,19 @@ import torch
 from torch import Tensor
 
 Evaluation = tuple[float, Callable[[], Tensor]]
-"""A value, and a function for the gradient, which is called only at points worth keeping."""
+"""A value, and a function that returns the gradient. That is called only at points that are worth keeping."""
 
 _MEMORY = 200
-_LONGEST_MOVE = 2.0
+"""How many past steps shape the inverse Hessian."""
+_MAX_MOVE = 2.0
+"""The most that one coordinate may change in one step."""
 _WINDOW = 4
+"""The tolerance applies to the total gain of this many steps."""
 
 
 class Minimum(NamedTuple):
+    """Where a minimisation ended, how many steps it took, and why it stopped."""
+
     point: Tensor
     value: float
     iterations: int
@@ -40,12 +45,12 @@ def minimise(
     """Minimise a function whose coordinates are scaled so that 1 is a large step.
 
     Args:
-        evaluate: Returns None where the function is not defined.
-        point: The start, where it must be defined.
+        evaluate: The function. It returns None where it is not defined.
+        point: The start, (p,), where the function must be defined.
         max_iterations: The most steps to take.
-        tolerance: Stop once the last few steps together gained less than this.
-        on_step: Called after each step.
-        scale: The inverse curvature assumed along directions not yet explored. None takes that of the last step.
+        tolerance: The search stops once the last few steps together have gained less than this.
+        on_step: A function that is called after each step.
+        scale: The inverse Hessian that is assumed along directions not yet explored. None takes it from the last step.
     """
     start = evaluate(point)
     if start is None:
@@ -80,7 +85,10 @@ def minimise(
 
 
 def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], scale: float | None) -> Tensor:
-    """The two-loop recursion, each loop as one triangular solve."""
+    """Return minus the inverse Hessian times the gradient, from past steps and the changes of the gradient in them.
+
+    This is the two-loop recursion of L-BFGS, with each loop written as one triangular solve.
+    """
     if not moves:
         return -(scale or 1.0) * gradient
     s, y = torch.stack(moves), torch.stack(changes)
@@ -97,24 +105,29 @@ def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], sca
 def _line_search(
     evaluate: Callable[[Tensor], Evaluation | None], point: Tensor, value: float, gradient: Tensor, direction: Tensor
 ) -> tuple[tuple[Tensor, float, Tensor] | None, bool]:
-    """The move, the new value and the new gradient, if any; and whether the last trial was defined."""
-    slope = float(gradient @ direction)
-    if not slope < 0:
+    """Search along the direction for a step that lowers the value enough, by the Wolfe conditions.
+
+    Returns:
+        The step with the new value and gradient, or None if there is no such step; and whether the function was defined
+        at the last point that was tried.
+    """
+    derivative = float(gradient @ direction)
+    if not derivative < 0:
         return None, True
-    longest = _LONGEST_MOVE / float(direction.abs().max())
+    longest = _MAX_MOVE / float(direction.abs().max())
     length, best, may_grow, trial = min(1.0, longest), None, True, None
     for _ in range(12):
         trial = None  # frees the last graph before the next is built
         trial = evaluate(point + length * direction)
-        is_lower = trial is not None and trial[0] < (best[1] if best else value + 1e-4 * length * slope)
+        is_lower = trial is not None and trial[0] < (best[1] if best else value + 1e-4 * length * derivative)
         if trial is not None and is_lower and (new_gradient := trial[1]()).isfinite().all():
             best = (length * direction, trial[0], new_gradient)
-            if not may_grow or length >= longest or new_gradient @ direction > 0.9 * slope:
+            if not may_grow or length >= longest or new_gradient @ direction > 0.9 * derivative:
                 break
             length = min(4 * length, longest)
         elif best is not None:
             break
         else:
-            excess = math.inf if trial is None else trial[0] - value - length * slope
-            length, may_grow = length * min(0.5, max(0.05, -slope * length / (2 * max(excess, 1e-300)))), False
+            excess = math.inf if trial is None else trial[0] - value - length * derivative
+            length, may_grow = length * min(0.5, max(0.05, -derivative * length / (2 * max(excess, 1e-300)))), False
     return best, trial is not None

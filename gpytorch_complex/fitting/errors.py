@@ -1,4 +1,4 @@
-"""Standard errors by Laplace's method: from the curvature of the loss at its minimum."""
+"""Standard errors by Laplace's method, from the Hessian of the loss at its minimum."""
 
 from __future__ import annotations
 
@@ -22,26 +22,42 @@ from .coordinates import Coordinates, free_parameters
 from .fit import fitting_mode
 from .objective import Objective
 
-_CENTRAL, _FORWARD = (0.01, -0.01), (1e-4,)
-"""Differences, in natural steps. The second takes half the time, and on clean data drowns in rounding."""
-_SOUND, _DROWNED = 0.01, 0.25
-"""Asymmetries of a curvature, against its diagonal."""
+_CENTRAL = (0.01, -0.01)
+"""The offsets of central differences, in natural steps."""
+
+_FORWARD = (1e-4,)
+"""The offset of forward differences. They take half the time, but on clean data they are lost in rounding."""
+_MAX_FORWARD_ASYMMETRY = 0.01
+"""Forward differences are accepted if no row of their Hessian is more asymmetric than this, against the diagonal."""
+
+_MAX_ASYMMETRY = 0.25
+"""A row of the Hessian that is more asymmetric than this is only rounding, and is set to zero."""
 _NARROW, _WIDE, _WIDEST = 1.0, 10.0, 100.0
-"""Of priors, in natural steps. A variance that doubles from each to the next is not fixed by the data."""
-_MOST_TO_GAIN = 0.125
-"""In nats: the optimum is then half a standard error away."""
+"""The widths of three priors, in natural steps. If a variance doubles from each to the next, the data do not fix it."""
+_MAX_PREDICTED_DECREASE = 0.125
+"""A model is not at an optimum if a Newton step would gain more nats than this, which is half a standard error."""
 
 
 @in_full_precision
 def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
-    """The standard error of each learned hyperparameter, with all the others left free.
+    """Return the standard error of each learned hyperparameter, with all the others left free.
 
-    It is read by its path, such as `"covar_module.delay"`, and has the hyperparameter's shape and units. A complex one
-    is std(Re) + j std(Im). What the data and the priors do not fix gets `inf`. The model is not changed.
+    The model is not changed. If it is not at an optimum, there is a warning.
 
     Args:
         gp: A fitted model that holds its training data, as `gc.fit` takes, or an `IndependentModelList` of them.
-            If it is not at an optimum, there is a warning.
+
+    Returns:
+        A map from each hyperparameter's path, such as `"covar_module.delay"`, to an error of the same shape and units.
+        That of a complex value is std(Re) + j std(Im). What the data and the priors do not fix gets `inf`.
+
+    Example:
+        >>> x = torch.linspace(0, 1, 30, dtype=torch.float64)
+        >>> y = torch.exp(6j * x) + 0.1 * torch.randn(30, dtype=torch.complex128)
+        >>> model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
+        >>> result = gc.fit(model)
+        >>> bool(gc.standard_errors(model)["likelihood.noise"] < model.likelihood.noise)
+        True
     """
     if isinstance(gp, gpytorch.models.IndependentModelList):
         return {f"models.{i}.{k}": v for i, model in enumerate(gp.models) for k, v in standard_errors(model).items()}
@@ -58,7 +74,7 @@ def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
     if not any(parameter.requires_grad for parameter in model.parameters()):
         return {}
     laplace, errors = Laplace(Objective(model)), {}
-    if laplace.gain > _MOST_TO_GAIN:
+    if laplace.predicted_decrease > _MAX_PREDICTED_DECREASE:
         warnings.warn(
             "The model is not at an optimum of its marginal likelihood, so its standard errors may be wrong. "
             "Call gc.fit(gp, initialize=False) first.",
@@ -76,14 +92,15 @@ class Laplace:
     """The normal distribution of a model's free parameters about their present values.
 
     Args:
-        objective: Whose model is left as it is.
-        is_hurried: Try forward differences first. They serve for what is well known, and may miss what is not.
+        objective: The loss. Its model is left as it is.
+        try_forward_differences: Whether to try the cheaper forward differences first. They serve for parameters that
+            are well known, and may miss those that are not.
 
     Attributes:
-        gain: The nats that a Newton step promises.
+        predicted_decrease: How many nats a Newton step would gain.
     """
 
-    def __init__(self, objective: Objective, is_hurried: bool = False) -> None:
+    def __init__(self, objective: Objective, try_forward_differences: bool = False) -> None:
         with fitting_mode(objective.model), iterative_solvers(False):
             self.coordinates = Coordinates(objective)
             if (start := self._evaluated(self.coordinates.origin)) is None:
@@ -91,22 +108,22 @@ class Laplace:
                 raise ValueError("The priors rule out the present hyperparameters. Call gc.fit(gp) first.")
             objective.learns_noise = False  # the floor under the noise would pass for knowledge of it
             unfloored = self._evaluated(self.coordinates.origin) or start
-            curvature = self._curvature(*unfloored, _FORWARD) if is_hurried else None
-            if curvature is None or _asymmetries(curvature).max() > _SOUND:
-                curvature = self._curvature(*unfloored, _CENTRAL)
-        self.slopes = self.coordinates.move_to(self.coordinates.origin)
-        curvature = _restricted(curvature, _asymmetries(curvature) < _DROWNED)
-        self.covariances = [_covariance(curvature, width) for width in (_NARROW, _WIDE, _WIDEST)]
-        self.gain = (start[1] @ self.covariances[0] @ start[1]).item() / 2
+            hessian = self._hessian(*unfloored, _FORWARD) if try_forward_differences else None
+            if hessian is None or _asymmetries(hessian).max() > _MAX_FORWARD_ASYMMETRY:
+                hessian = self._hessian(*unfloored, _CENTRAL)
+        self.jacobian = self.coordinates.move_to(self.coordinates.origin)
+        hessian = _restricted(hessian, _asymmetries(hessian) < _MAX_ASYMMETRY)
+        self.covariances = [_covariance(hessian, width) for width in (_NARROW, _WIDE, _WIDEST)]
+        self.predicted_decrease = (start[1] @ self.covariances[0] @ start[1]).item() / 2
 
     def error_of(self, value: Tensor) -> Tensor:
-        """Of any function of the parameters, to first order."""
+        """Return the standard error, to first order, of any tensor that was computed from the parameters."""
         if value.is_complex():
             return from_pairs(self.error_of(to_pairs(value)))
         if not (value.requires_grad and value.numel()):
             return torch.zeros_like(value)
         rows = torch.stack(
-            [self.coordinates.gradient_of(each, self.slopes, retain_graph=True) for each in value.flatten()]
+            [self.coordinates.gradient_of(each, self.jacobian, retain_graph=True) for each in value.flatten()]
         )
         narrow, wide, widest = (((rows @ covariance) * rows).sum(1) for covariance in self.covariances)
         variance = torch.where(widest < 2 * wide, widest, torch.where(wide < 2 * narrow, wide, math.inf))
@@ -116,8 +133,10 @@ class Laplace:
         found = self.coordinates.evaluate(point)
         return None if found is None else (found[0], found[1]())
 
-    def _curvature(self, loss: float, gradient: Tensor, steps: tuple[float, ...]) -> Tensor:
-        """By differences of the gradient, as the solvers have no second derivatives."""
+    def _hessian(self, loss: float, gradient: Tensor, steps: tuple[float, ...]) -> Tensor:
+        """Return the Hessian, (p, p), from differences of the gradient, since the solvers have no second
+        derivatives.
+        """
 
         def change(direction: Tensor, step: float) -> Tensor:
             for _ in range(10):  # within a standard error: a user's own parameter may have any scale
@@ -128,26 +147,31 @@ class Laplace:
             return 0 * gradient
 
         axes = torch.ones_like(gradient).diag()
-        curvature = torch.stack([torch.stack([change(axis, step) for axis in axes]) for step in steps]).mean(0)
-        # A parameter that is still running to a bound has as much curvature as slope, and that says nothing.
-        curvature = curvature - gradient.abs().diag()
-        return _restricted(curvature, curvature.diagonal() > _WIDE**-2)
+        hessian = torch.stack([torch.stack([change(axis, step) for axis in axes]) for step in steps]).mean(0)
+        # A logarithm that is still running to a bound has a second derivative as large as its first, which says
+        # nothing.
+        hessian = hessian - gradient.abs().diag()
+        return _restricted(hessian, hessian.diagonal() > _WIDE**-2)
 
 
-def _restricted(curvature: Tensor, is_known: Tensor) -> Tensor:
-    return torch.where(is_known & is_known[:, None], curvature, 0)
+def _restricted(hessian: Tensor, is_known: Tensor) -> Tensor:
+    """Return the Hessian with zeros in the rows and columns of the parameters that are not known."""
+    return torch.where(is_known & is_known[:, None], hessian, 0)
 
 
-def _asymmetries(curvature: Tensor) -> Tensor:
-    """The error of the differences in each row."""
-    scale = (curvature.diagonal() + _WIDE**-2).rsqrt()
-    return ((curvature - curvature.mT) * scale * scale[:, None]).norm(dim=1)
+def _asymmetries(hessian: Tensor) -> Tensor:
+    """Return the asymmetry of each row against the diagonal, (p,), which measures the error of the differences."""
+    scale = (hessian.diagonal() + _WIDE**-2).rsqrt()
+    return ((hessian - hessian.mT) * scale * scale[:, None]).norm(dim=1)
 
 
-def _covariance(curvature: Tensor, prior_width: float) -> Tensor:
-    """Eigenvalues within the error of the differences, which their asymmetry shows, count as zero."""
-    scale = (curvature.diagonal() + prior_width**-2).rsqrt()
-    scaled = curvature * scale * scale[:, None]
+def _covariance(hessian: Tensor, prior_width: float) -> Tensor:
+    """Return the posterior covariance, (p, p), under a prior of this width.
+
+    Eigenvalues of the Hessian that are within the error of the differences, which its asymmetry shows, count as zero.
+    """
+    scale = (hessian.diagonal() + prior_width**-2).rsqrt()
+    scaled = hessian * scale * scale[:, None]
     values, vectors = torch.linalg.eigh((scaled + scaled.mT) / 2)
     error = torch.linalg.matrix_norm(scaled - scaled.mT, 2) + 1e-9
     root = torch.cat([(vectors * torch.where(values > error, values, 0).sqrt()).mT, (scale / prior_width).diag()])
@@ -156,7 +180,7 @@ def _covariance(curvature: Tensor, prior_width: float) -> Tensor:
 
 
 def _plain_name(module: Any, name: str) -> str:
-    """What the user reads and sets in place of a raw parameter."""
+    """Return the name that the user reads and sets in place of this raw parameter."""
     plain = name.removeprefix("raw_")
     if isinstance(module, ImproperGaussianLikelihood) and plain == "circularity":
         return "pseudo_noise"

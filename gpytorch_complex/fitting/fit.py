@@ -15,22 +15,27 @@ from torch import Tensor
 
 from .._helpers.precision import in_full_precision
 from .._helpers.progress import name_stage, progress_bar
+from ..heuristics.subsets import random_rows, rows_at_all_scales
 from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
-from .objective import Objective, random_rows, rows_at_all_scales
+from .objective import Objective
 from .starts import restart_kernel, start_model, walk
 
 SCREENING_SIZE = 1000
+"""Starting values for a large data set are compared on a subset of this many points."""
 LONG_PART = 12_000, 8, 1200
-"""The part of a long record on which Matérn terms are screened: its size, and how many runs of what length it has."""
+"""The subset of a long record on which Matérn terms are screened: its size, and the number and length of its runs."""
 _SCREENING_TOLERANCE = 1e-2
+"""The tolerance, in nats, while several starts are compared."""
 
 
 _FEW_COORDINATES = 200
+"""With more coordinates than this, BFGS rescales its inverse Hessian at every step."""
 
 State = list[Tensor]
+"""A copy of all of a model's parameters."""
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,10 @@ class FitResult:
 
     Attributes:
         converged: Whether the last optimisation stopped at a maximum.
-        log_marginal_likelihood: Its final value for all points, without priors; for a sparse model, the bound.
-        iterations: The steps taken, over all restarts.
-        message: Why it stopped.
+        log_marginal_likelihood: The final value for all the points, without the priors. For a sparse model it is the
+            variational bound.
+        iterations: The number of steps, summed over all the restarts.
+        message: Why the last optimisation stopped.
     """
 
     converged: bool
@@ -63,17 +69,28 @@ def fit(
 ) -> FitResult:
     """Maximise a model's marginal likelihood, times its priors, in place.
 
-    Frozen parameters keep their values and constraints hold. The model stays in the mode it was in.
-    If the fit raises or is interrupted, the parameters are left as they were.
+    Frozen parameters keep their values, and constraints hold. The model stays in the mode that it was in. If the fit
+    raises an error or is interrupted, the parameters are left as they were.
 
     Args:
         model: A `ComplexExactGP`, a `ComplexSparseGP`, or a stock `ExactGP` with a complex kernel and likelihood.
-        restarts: How many of the best starting points are optimised. The present values compete as one.
-        initialize: Take starting values from the data. If False, only climb from the present values.
+        restarts: How many of the best starting points are optimised. The present values compete as one of them.
+        initialize: Whether to take starting values from the data. If False, it only optimises from the present ones.
         max_iterations: The most BFGS steps from each start.
-        tolerance: Stop when several steps together gain fewer nats than this.
-        progress: Show a bar once the fit has taken two seconds.
-        seed: For the subsets on which large data sets are screened.
+        tolerance: The fit stops when several steps together gain fewer nats than this.
+        progress: Whether to show a bar once the fit has taken two seconds.
+        seed: The seed of the subsets on which large data sets are screened.
+
+    Returns:
+        A `FitResult`, with `converged`, `log_marginal_likelihood`, `iterations` and `message`.
+
+    Example:
+        >>> x = torch.linspace(0, 4, 40, dtype=torch.float64)
+        >>> y = torch.exp(-3j * torch.pi * x) + 0.05 * torch.randn(40, dtype=torch.complex128)
+        >>> model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), gc.kernels.SpectralMixtureKernel(1))
+        >>> result = gc.fit(model)
+        >>> round(model.covar_module.frequencies.item(), 1)
+        -1.5
     """
     if not isinstance(model, gpytorch.models.ExactGP) or model.train_inputs is None:
         raise TypeError("gc.fit needs an exact or sparse GP that holds training data. Train others in a torch loop.")
@@ -84,19 +101,23 @@ def fit(
     if objective.y.isnan().all():
         raise ValueError("Every target in y is NaN, so there is nothing to fit. Pass at least one observed target.")
     with fitting_mode(model), progress_bar(progress, "trying starts") as bar:
-        climber = Climber(max_iterations, bar.update)
+        optimiser = Optimiser(max_iterations, bar.update)
         if not (initialize and objective.has_terms()):  # then it depends on the hyperparameters
             objective.require_memory()
         if initialize:
-            climb_from_starts(
-                objective, climber, restarts, torch.Generator().manual_seed(seed), max(tolerance, _SCREENING_TOLERANCE)
+            optimise_from_starts(
+                objective,
+                optimiser,
+                restarts,
+                torch.Generator().manual_seed(seed),
+                max(tolerance, _SCREENING_TOLERANCE),
             )
         if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
             model.choose_inducing_points(keep_count=True)
         objective.require_memory()
-        objective.shuns_dense = objective.y.size(-1) > 2 * SCREENING_SIZE and objective.solver() is not None
-        name_stage(bar, "climbing")
-        minimum = climber.climb(objective, tolerance)
+        objective.forbids_dense = objective.y.size(-1) > 2 * SCREENING_SIZE and objective.solver() is not None
+        name_stage(bar, "optimising")
+        minimum = optimiser.optimise(objective, tolerance)
         with torch.no_grad():
             objective.loss()  # raises the cause, if the likelihood was defined nowhere
             value = objective.log_likelihood().item()
@@ -104,44 +125,50 @@ def fit(
         raise ValueError(
             "The priors rule out every starting point. Set the hyperparameters inside their priors' support."
         )
-    return FitResult(minimum.converged, value, climber.iterations, minimum.message)
+    return FitResult(minimum.converged, value, optimiser.iterations, minimum.message)
 
 
-class Climber:
-    """Runs BFGS on models, and counts the steps."""
+class Optimiser:
+    """BFGS for GPyTorch models, with a count of all the steps that it has taken."""
 
     def __init__(self, max_iterations: int, on_step: Callable[[], object]) -> None:
         self.max_iterations, self.on_step, self.iterations = max_iterations, on_step, 0
 
-    def climb(self, objective: Objective, tolerance: float, max_iterations: int | None = None) -> Minimum:
+    def optimise(self, objective: Objective, tolerance: float, max_iterations: int | None = None) -> Minimum:
+        """Minimise the loss from the model's present values, and leave the model at the minimum."""
         coordinates = Coordinates(objective)
         if not coordinates.axes:
             return Minimum(coordinates.origin, objective.value(), 0, True, "no parameter is free")
         limit = self.max_iterations if max_iterations is None else max_iterations
         # With few coordinates the stiff directions are soon learned, and shrinking would only slow the others.
-        scale = _inverse_curvature(objective) if len(coordinates.origin) <= _FEW_COORDINATES else None
+        scale = _initial_inverse_hessian(objective) if len(coordinates.origin) <= _FEW_COORDINATES else None
         minimum = minimise(coordinates.evaluate, coordinates.origin, limit, tolerance, self.on_step, scale)
         coordinates.move_to(minimum.point)
         self.iterations += minimum.iterations
         return minimum
 
     def best_of(self, objective: Objective, starts: list[State], tolerance: float) -> None:
-        """Climb from each start, and leave the model at the highest summit."""
-        summits = []
+        """Optimise from each start, and leave the model at the best optimum."""
+        optima = []
         for start in starts:
             restore(objective.model, start)
-            summits.append((self.climb(objective, tolerance).value, state_of(objective.model)))
-        restore(objective.model, min(summits, key=lambda summit: summit[0])[1])
+            optima.append((self.optimise(objective, tolerance).value, state_of(objective.model)))
+        restore(objective.model, min(optima, key=lambda optimum: optimum[0])[1])
 
 
-def _inverse_curvature(objective: Objective) -> float:
-    """A first guess. The curvature grows with the number of points, and on a few hundred 1 serves well."""
+def _initial_inverse_hessian(objective: Objective) -> float:
+    """Return a first guess of the inverse Hessian. It shrinks with the number of points, and on a few hundred 1
+    serves.
+    """
     return min(1.0, 256 / objective.y.size(-1))
 
 
 @contextmanager
 def fitting_mode(model: gpytorch.Module) -> Iterator[None]:
-    """Training mode with gradients, and without warnings of jitter at points that are only tried."""
+    """Put the model in training mode with gradients, and silence warnings of jitter at points that are only tried.
+
+    If the block raises an error, the parameters are restored.
+    """
     was_training, original = model.training, state_of(model)
     try:
         with torch.enable_grad(), warnings.catch_warnings():
@@ -164,24 +191,30 @@ def restore(model: gpytorch.Module, state: State) -> None:
         parameter.data = value.clone()
 
 
-def climb_from_starts(
-    full: Objective, climber: Climber, restarts: int, generator: torch.Generator, tolerance: float
+def optimise_from_starts(
+    full: Objective, optimiser: Optimiser, restarts: int, generator: torch.Generator, tolerance: float
 ) -> None:
-    """Leave the model at the best summit reached from starting values taken from the data."""
+    """Leave the model at the best optimum that is reached from starting values taken from the data.
+
+    The best `restarts` of the starts are optimised, on a subset if there are many points. Then each kernel may propose
+    further starts that need a fitted model.
+    """
     model = full.model
     original, objective = state_of(model), full
     if (rows := _screening_rows(full, generator)) is not None:
         objective = Objective(model, rows)
     starts = [(objective.value(), original)]
     starts += [(loss, state_of(model)) for loss in start_model(objective, generator)]
-    climber.best_of(objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance)
+    optimiser.best_of(
+        objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance
+    )
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
             present = state_of(model)
             if others := [state_of(model) for _ in restart_kernel(kernel, x, objective, restarts, generator)]:
-                climber.best_of(objective, [present, *others], tolerance)
+                optimiser.best_of(objective, [present, *others], tolerance)
     if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
-        full.shuns_dense = full.has_terms() and full.solver() is not None
+        full.forbids_dense = full.has_terms() and full.solver() is not None
         found, value = state_of(model), _value_if_it_fits(full)
         restore(model, original)
         if value <= _value_if_it_fits(full):
@@ -189,6 +222,7 @@ def climb_from_starts(
 
 
 def _value_if_it_fits(objective: Objective) -> float:
+    """Return the loss, or infinity if computing it would need too much memory."""
     try:
         return objective.value()
     except MemoryError:
@@ -196,6 +230,7 @@ def _value_if_it_fits(objective: Objective) -> float:
 
 
 def _screening_rows(full: Objective, generator: torch.Generator) -> Tensor | None:
+    """Return the rows on which starts are compared, or None if all the points can be afforded."""
     n = full.y.size(-1)
     if n <= 1.5 * SCREENING_SIZE and not full.is_sparse:
         return None

@@ -1,4 +1,4 @@
-"""The quantity that fitting maximises, and the data it sees."""
+"""The loss that `gc.fit` minimises, and the data that it sees."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from .._helpers.precision import users_precision
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import from_pairs
+from ..heuristics.limits import TooSlowError, noise_floor
 from ..likelihoods import as_complex_normal
 from ..models import ComplexSparseGP
 from ..operators import (
@@ -27,19 +28,21 @@ from ..operators.state_space import StateSpace
 from ..operators.structured import Solver
 
 _PROBE = 256
-
-
-class TooSlowError(MemoryError):
-    """These hyperparameters would need the dense form, on more points than it can afford."""
-
-
-def noise_floor(dtype: torch.dtype) -> float:
-    """The least learned noise, as a share of the prior variance. Below it, rounding rules the likelihood."""
-    return torch.finfo(dtype).eps ** 0.75
+"""On many points, the prior variance that sets the noise floor is taken from the first so many."""
 
 
 class Objective:
-    """A model's log marginal likelihood and log prior, on all its points or, always exactly, on `rows`."""
+    """A model's negative log marginal likelihood and log prior, as a function of its present parameters.
+
+    Args:
+        model: A model that holds its training data.
+        rows: A subset of the points, on which even a sparse model is evaluated exactly. None means all the points.
+
+    Attributes:
+        forbids_dense: Whether hyperparameters that have no structured solver count as undefined, since they are too
+            slow.
+        learns_noise: Whether the likelihood has free parameters, which the noise floor must bound.
+    """
 
     def __init__(self, model: gpytorch.models.ExactGP, rows: Tensor | None = None) -> None:
         self.model, self.rows = model, rows
@@ -49,40 +52,45 @@ class Objective:
         self.x = self.inputs[0]
         self.y = self.all_y if rows is None else self.all_y[..., rows]
         self.is_sparse = isinstance(model, ComplexSparseGP) and rows is None
-        self.shuns_dense = False
+        self.forbids_dense = False
         self.learns_noise = any(parameter.requires_grad for parameter in model.likelihood.parameters())
 
     @property
     def is_one_axis(self) -> bool:
+        """Whether the inputs are one real column, without a batch."""
         return self.x.shape[1:] == (1,) and not self.x.is_complex() and len(self.inputs) == 1
 
     @torch.no_grad()
     def solver(self) -> Solver | None:
-        """The one that forms no dense matrix, if the present hyperparameters have one."""
+        """Return the solver that forms no dense matrix, or None if the present hyperparameters have none."""
         marginal = None if self.is_sparse else self.marginal()
         return getattr(marginal and marginal.lazy_covariance_matrix, "solver", None)
 
     def is_quick(self, size: int) -> bool:
-        """Whether it is in state space, or on a grid that costs no more than `size` dense points."""
+        """Return whether the model is solved in state space, or on a grid that costs no more than `size` dense
+        points.
+        """
         solver = self.solver()
         return solver.grid.cost <= size**3 if isinstance(solver, GridSolver) else isinstance(solver, StateSpace)
 
     @torch.no_grad()
     def has_terms(self) -> bool:
-        """Whether some hyperparameters may have one."""
+        """Return whether the kernel has a form that takes linear time, at least for some hyperparameters."""
         covariance = self.marginal().lazy_covariance_matrix
         return isinstance(covariance, StructuredOperator) and linear_time.terms_at(covariance.signal) is not None
 
     @users_precision()
     def prior(self) -> ComplexMultivariateNormal:
+        """Return the prior distribution of f at the points."""
         return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(*self.inputs))
 
     def marginal(self) -> ComplexMultivariateNormal:
+        """Return the prior distribution of y = f + noise at the points."""
         noise = self.model.likelihood.noise_at(self.all_y)
         return self.prior().add_noise(noise if self.rows is None else noise.map(lambda moment: moment[..., self.rows]))
 
     def kernel_inputs(self) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
-        """The model's outermost kernels, each with the inputs that reach it, before its active_dims apply."""
+        """Return the model's outermost kernels, each with the inputs that reach it before its `active_dims` apply."""
         with torch.no_grad():
             covariance = self.prior().lazy_covariance_matrix
         if (found := _lazy_kernels(covariance)) or self.inputs[1:]:
@@ -90,6 +98,7 @@ class Objective:
         return [(child, self.x) for child in self.model.children() if isinstance(child, gpytorch.kernels.Kernel)]
 
     def require_memory(self) -> None:
+        """Raise `MemoryError` if an exact model would not fit in memory with its present hyperparameters."""
         covariance = self.marginal().lazy_covariance_matrix
         if isinstance(covariance, NoisyOperator) and not self.is_sparse:
             covariance.require_memory()
@@ -98,21 +107,23 @@ class Objective:
         return self.marginal().log_prob(self.y).sum()
 
     def loss(self) -> Tensor:
+        """Return the loss in nats, summed over any batch, with a penalty for noise below the floor."""
         marginal = self.marginal()
-        if self.shuns_dense and getattr(marginal.lazy_covariance_matrix, "solver", None) is None:
+        if self.forbids_dense and getattr(marginal.lazy_covariance_matrix, "solver", None) is None:
             raise TooSlowError
         loss = -marginal.log_prob(self.y).sum() - self._log_prior()
         if not self.learns_noise:
             return loss
-        variance = (marginal[..., :_PROBE] if self.is_sparse or self.shuns_dense else marginal).variance
+        variance = (marginal[..., :_PROBE] if self.is_sparse or self.forbids_dense else marginal).variance
         return self._with_noise_floor(loss, variance, self.model.likelihood.noise_at(self.all_y).covariance)
 
     def _with_noise_floor(self, loss: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+        """Return the loss plus n log(floor / noise)^2, wherever the noise is below its floor."""
         shortfall = noise_floor(noise.dtype) * variance.mean(-1) / noise.mean(-1)
         return loss + self.y.size(-1) * shortfall.log().relu().square().sum() if (shortfall > 1).any() else loss
 
     def try_loss(self) -> Tensor | None:
-        """The loss, or None at hyperparameters where it is not defined."""
+        """Return the loss, or None at hyperparameters where it is not defined."""
         try:
             loss = self.loss()
         except (NotPSDError, NanError, TooSlowError):
@@ -120,11 +131,13 @@ class Objective:
         return loss if math.isfinite(loss.item()) else None
 
     def value(self) -> float:
+        """Return the loss as a number, without a graph. It is infinite where the loss is not defined."""
         with torch.no_grad():
             loss = self.try_loss()
         return math.inf if loss is None else loss.item()
 
     def _log_prior(self) -> Any:
+        """Return the log prior with GPyTorch's added loss terms, or minus infinity outside a prior's support."""
         total = sum(term.loss().sum() for term in self.model.added_loss_terms())
         for _, module, prior, closure, _ in self.model.named_priors():
             value = closure(module)
@@ -135,6 +148,7 @@ class Objective:
 
 
 def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
+    """Return the unevaluated kernels in a covariance, each with inputs that its `active_dims` would select from."""
     if isinstance(covariance, ProductOperator):
         return [pair for factor in covariance.factors for pair in _lazy_kernels(factor)]
     if not isinstance(covariance, LazyEvaluatedKernelTensor):
@@ -146,24 +160,3 @@ def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor
     unselected = x.new_zeros(*x.shape[:-1], int(columns.abs().max()) + 1)
     unselected[..., columns] = x
     return [(kernel, unselected)]
-
-
-def random_rows(n: int, size: int, generator: torch.Generator, device: torch.device) -> Tensor:
-    return torch.randperm(n, generator=generator, device="cpu")[:size].sort().values.to(device)
-
-
-def rows_at_all_scales(x: Tensor, size: int, num_runs: int, run: int, generator: torch.Generator) -> Tensor:
-    """About `size` of the points x, (n,): runs of consecutive ones for the short scales, and a thinned record."""
-    n = len(x)
-    if n <= size:
-        return torch.arange(n, device=x.device)
-
-    def spread(count: int, over: int) -> Tensor:  # jittered, so that nothing aliases
-        offsets = torch.rand(count, generator=generator, dtype=torch.float64, device="cpu")
-        return ((torch.arange(count, device="cpu") + offsets) * (over / count)).long()
-
-    runs = (spread(num_runs, n - num_runs * run) + run * torch.arange(num_runs, device="cpu"))[:, None] + torch.arange(
-        run, device="cpu"
-    )
-    ranks = torch.cat([runs.flatten(), spread(size - runs.numel() - 2, n), torch.tensor([0, n - 1], device="cpu")])
-    return x.argsort(stable=True)[ranks.unique().to(x.device)].sort().values

@@ -1,9 +1,5 @@
-"""Where pickled estimators of format version 1 look for their report."""
+"""Released pickles name this module. Its classes are now in `search.results.report`."""
 
-from importlib import import_module
+from .._compat.old_pickles import moved_classes
 
-
-def __getattr__(name: str) -> type:
-    if name not in ("Report", "Trial"):
-        raise AttributeError(name)
-    return getattr(import_module("..search.report", __package__), name)
+__getattr__ = moved_classes(__name__)

@@ -1,4 +1,4 @@
-"""Starting values taken from the data. `kernel_starts` registers those of our kernels."""
+"""Starting values that are taken from the data. `kernel_starts` registers those of the package's kernels."""
 
 from __future__ import annotations
 
@@ -14,15 +14,20 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
 from .. import means
+from .._helpers.tensors import spread_of
 from ..embedding import squared_modulus, to_pairs
-from ..kernels.base import ComplexKernel
+from ..heuristics.subsets import random_rows
+from ..kernels.base import ComplexKernel, children_of
 from ..operators.forms import outermost_kernels
 from ..parameters import Accessor
-from .objective import Objective, random_rows
+from .objective import Objective
 
 NUM_RESOLUTIONS = 6
+"""How many lengthscales are tried, from twice the inputs' spread down to a few times their spacing."""
 NOISE_SHARES = (0.3, 1e-2, 1e-4)
+"""The noise variances that are tried with each, as shares of the targets' power."""
 SCAN_SIZE = 400
+"""The most points in a dense scan."""
 _DISTANCE_KERNELS = (stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PiecewisePolynomialKernel)
 
 
@@ -33,8 +38,8 @@ class Guess:
     Attributes:
         x: The inputs that reach it, (n, d).
         y: The targets less the mean, (n,).
-        power: The variance it should have.
-        resolution: Its lengthscale, as a multiple of the inputs' spread.
+        power: The variance that it should have.
+        resolution: The lengthscale that it should have, as a multiple of the inputs' spread.
         scanned: The rows that `few` keeps.
     """
 
@@ -45,21 +50,24 @@ class Guess:
     scanned: Tensor
 
     def few(self) -> Guess:
-        """On few enough of the points for a dense scan."""
+        """Return the guess on few enough of the points for a dense scan."""
         rows = self.scanned
         return replace(self, x=self.x[rows], y=self.y[rows], scanned=torch.arange(len(rows), device=rows.device))
 
     def lengthscale(self, num_lengthscales: int = 1) -> Tensor:
+        """Return the lengthscale in units of x: one for each column if the kernel has so many, and otherwise one
+        for all.
+        """
         spread = spread_of(self.x)
         return self.resolution * (spread * len(spread) ** 0.5 if num_lengthscales == len(spread) else spread.norm())
 
     def white(self, share: float) -> Tensor:
-        """The covariance of noise with this share of the power."""
+        """Return the covariance, (n, n), of white noise with this share of the power."""
         return share * self.power * torch.eye(len(self.y), dtype=self.y.dtype, device=self.y.device)
 
 
 def start_model(objective: Objective, generator: torch.Generator) -> Iterator[float]:
-    """Put the model into one starting state after another, each with the best of a few noises, and give its loss."""
+    """Put the model into one starting state after another, each with the best of a few noises, and yield its loss."""
     model = objective.model
     rows = scanned = scan_rows(objective, generator)
     if objective.is_one_axis:  # where scans can take linear time, they see every point
@@ -88,25 +96,18 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[fl
 
 
 def scan_rows(objective: Objective, generator: torch.Generator) -> Tensor:
-    """Few enough observed points to scan cheaply."""
+    """Return the indices of at most `SCAN_SIZE` observed points."""
     observed = (~first_of_batch(objective.y, 1).isnan()).nonzero()[:, 0]
     return observed[random_rows(len(observed), SCAN_SIZE, generator, observed.device)]
 
 
 def first_of_batch(tensor: Tensor, num_event_dims: int) -> Tensor:
+    """Return the first entry of a batch, which keeps the tensor's last `num_event_dims` dimensions."""
     return tensor.reshape(-1, *tensor.shape[-num_event_dims:])[0]
 
 
-def spread_of(x: Tensor) -> Tensor:
-    """The standard deviation of each column; for a constant column its size, or 1."""
-    x = x.detach().reshape(-1, x.size(-1))
-    x = x if x.is_floating_point() or x.is_complex() else x.float()
-    spread, size = squared_modulus(x - x.mean(0)).mean(0).sqrt(), x.abs().amax(0)
-    return torch.where((x != x[:1]).any(0), spread, torch.where(size > 0, size, 1))
-
-
 def walk(kernel: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
-    """Every kernel in a tree, with the inputs it sees."""
+    """Yield every kernel in a tree, parents first, with the inputs that it sees, (n, d)."""
     x = _inputs_of(kernel, x)
     yield kernel, first_of_batch(x, 2)
     for child in children_of(kernel):
@@ -114,7 +115,9 @@ def walk(kernel: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
 
 
 def assign(module: nn.Module, name: str, value: Any) -> None:
-    """Set a hyperparameter unless it is frozen, moved inside its constraint and its prior's support."""
+    """Set a hyperparameter, unless it is frozen. A value outside its constraint or its prior's support is moved
+    inside.
+    """
     raw = getattr(module, f"raw_{name}")
     if not raw.requires_grad:
         return
@@ -135,6 +138,7 @@ def assign(module: nn.Module, name: str, value: Any) -> None:
 
 
 def _start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
+    """Start a constant or a linear mean at the average of the targets. Any other module is left alone."""
     if not isinstance(module, means.ComplexConstantMean | means.ComplexLinearMean):
         return
     observed = ~y.isnan()
@@ -148,6 +152,7 @@ def _start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
 
 
 def _start_noise(objective: Objective, power: Tensor) -> float:
+    """Set the learned noise to the best of `NOISE_SHARES` times the power, and return the loss."""
     likelihood = objective.model.likelihood
     name = next((name for name in ("noise", "additional_noise") if hasattr(likelihood, f"raw_{name}")), None)
     if name is None or not objective.learns_noise:
@@ -162,26 +167,29 @@ def _start_noise(objective: Objective, power: Tensor) -> float:
     return loss
 
 
-def children_of(kernel: nn.Module) -> list[nn.Module]:
-    return list(getattr(kernel, "kernels", [child for child in kernel.children() if isinstance(child, stock.Kernel)]))
-
-
 def _inputs_of(kernel: stock.Kernel, x: Tensor) -> Tensor:
-    repeats_its_base = outermost_kernels(kernel) != [kernel]  # as GPyTorch's scaling does
+    """Return the columns of x that the kernel selects."""
+    # GPyTorch's ScaleKernel copies the active_dims of its base
+    repeats_its_base = outermost_kernels(kernel) != [kernel]
     return x if kernel.active_dims is None or repeats_its_base else x[..., kernel.active_dims]
 
 
 def _inputs_passed_on(kernel: nn.Module, x: Tensor) -> Tensor:
+    """Return the inputs that the kernel gives to its children."""
     return kernel.warp(x) if isinstance(kernel, ComplexKernel) and hasattr(kernel, "warp") else x
 
 
 def start(kernel: nn.Module, guess: Guess) -> None:
+    """Set a kernel's starting values, given a guess whose inputs have not yet been through its `active_dims`."""
     start_kernel(kernel, replace(guess, x=_inputs_of(kernel, guess.x)))
 
 
 @singledispatch
 def start_kernel(kernel: Any, guess: Guess) -> None:
-    """Set a kernel's starting values. Wrappers pass the guess on; of other kernels, only a lengthscale is known."""
+    """Set a kernel's starting values from the guess. Each kind of kernel may register its own way.
+
+    By default the guess is passed on to the kernel's children, and its lengthscale is set if it has one.
+    """
     for child in children_of(kernel):
         start(child, replace(guess, x=_inputs_passed_on(kernel, guess.x)))
     if isinstance(kernel, (*_DISTANCE_KERNELS, ComplexKernel)) and hasattr(kernel, "raw_lengthscale"):
@@ -192,5 +200,8 @@ def start_kernel(kernel: Any, guess: Guess) -> None:
 def restart_kernel(
     kernel: Any, x: Tensor, objective: Objective, count: int, generator: torch.Generator
 ) -> Iterator[None]:
-    """Put a kernel into up to `count` states that can be found only once the rest of its model is fitted."""
+    """Put a kernel into up to `count` starting states, and yield after each.
+
+    These are starts that can be found only once the rest of the model has been fitted. By default there are none.
+    """
     yield from ()

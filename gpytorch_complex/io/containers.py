@@ -24,7 +24,7 @@ from .table import Table
 from .text import LARGEST_FILE, plain, require_modest
 
 _MAT_HEADER, _MAT_COMPRESSED, _MAT_SECONDS = 128, 15, 60
-_MOST_COLUMNS = 2**14
+_MAX_COLUMNS = 2**14
 
 
 def from_npy(path: Path, layout: Layout) -> list[Table]:
@@ -125,7 +125,7 @@ def _tables_of(variables: dict[str, np.ndarray]) -> list[Table]:
     for length in dict.fromkeys(len(array) for array in (vectors or arrays).values()):
         columns = {}
         for name, array in arrays.items():
-            if length in array.shape and array.size <= length * _MOST_COLUMNS:
+            if length in array.shape and array.size <= length * _MAX_COLUMNS:
                 array = np.moveaxis(array, array.shape.index(length), 0)
                 swept = {
                     k: v for k, v in vectors.items() if array.shape[1:] == v.shape != (length,) and v.dtype.kind != "c"
@@ -141,6 +141,6 @@ def _tables_of(variables: dict[str, np.ndarray]) -> list[Table]:
 
 
 def _columns(array: np.ndarray) -> list[np.ndarray]:
-    if array.size > len(array) * _MOST_COLUMNS:
-        raise FileError(f"an array of shape {array.shape} has more than {_MOST_COLUMNS:,} columns. Save its transpose.")
+    if array.size > len(array) * _MAX_COLUMNS:
+        raise FileError(f"an array of shape {array.shape} has more than {_MAX_COLUMNS:,} columns. Save its transpose.")
     return list(array.reshape(len(array), -1).T)

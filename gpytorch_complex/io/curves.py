@@ -15,7 +15,7 @@ from .text import LARGEST_FILE, NUMBER
 _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "c": -2, "": 0, "k": 3, "K": 3, "M": 6, "Meg": 6}
 _PREFIXES |= {"G": 9, "T": 12}
 _QUANTITY = re.compile(rf"({NUMBER}) ?(\D*)")
-_FEWEST_ON_OWN_GRID = 4
+_MIN_ON_OWN_GRID = 4
 """Fewer rising values in a row are as likely to be chance."""
 
 
@@ -70,10 +70,10 @@ def _restarted(x: np.ndarray, announced: np.ndarray) -> list[np.ndarray]:
     for start, before, after in zip(starts, pieces, pieces[1:], strict=False):
         first = pieces[0] if not cuts else rising[cuts[-1] : start]
         is_same_grid = len(first) > 1 and np.array_equal(after[:2], first[: len(after[:2])])
-        is_back = min(len(before), len(after)) >= _FEWEST_ON_OWN_GRID and after[0] <= first[len(first) // 10 + 1]
+        is_back = min(len(before), len(after)) >= _MIN_ON_OWN_GRID and after[0] <= first[len(first) // 10 + 1]
         if is_same_grid or is_back or start in announced:
             cuts.append(int(start))
-    is_shuffled = 2 * len(cuts) < len(starts) and len(x) < _FEWEST_ON_OWN_GRID * len(pieces)
+    is_shuffled = 2 * len(cuts) < len(starts) and len(x) < _MIN_ON_OWN_GRID * len(pieces)
     return [] if is_shuffled else np.split(np.arange(len(x)), cuts)
 
 

@@ -21,10 +21,10 @@ LONGEST_RUN, SHORTEST_RUN = 2**21, 2**13
 """In bytes."""
 _COMMENT = re.compile(r"^ *(?:(?:#(?![A-Z/]+[!?]|DIV/0!|N/A)|!|%|//)+|\*(?!\*)) *")
 _TWO_NUMBERS = re.compile(r"(?<![\w.])[-+]?\d[\d.,eE+-]{0,40}[\s\";|,]+[-+(]*\.?\d")
-_FEWEST_RUNS = 16
+_MIN_RUNS = 16
 """A shorter file is read before pandas would be imported."""
 _VOTERS = 400
-_MOST_THREADS = 8
+_MAX_THREADS = 8
 
 
 class Row(NamedTuple):
@@ -99,10 +99,10 @@ def separator_of(content: Content) -> str:
 
 
 def rows_of(content: Content, separator: str) -> list[Row]:
-    if len(content) <= _FEWEST_RUNS * SHORTEST_RUN:
+    if len(content) <= _MIN_RUNS * SHORTEST_RUN:
         return split(decoded(content[:]), separator, 1)
     parts, start, line = [], 0, 1
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1) if _pandas_rounds_rightly() else 1) as pool:
+    with ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1) if _pandas_rounds_rightly() else 1) as pool:
         while start < len(content):
             stop = content.find(b"\n", start + LONGEST_RUN) + 1 or len(content)
             parts.append(pool.submit(_runs_or_rows, content, slice(start, stop), separator, line))

@@ -1,4 +1,8 @@
-"""Complex covariance functions. Each is a GPyTorch kernel over the real embedding."""
+"""Complex covariance functions. Each is a GPyTorch kernel over the real embedding.
+
+All take GPyTorch's `batch_shape` and `active_dims`. For each hyperparameter that is listed under a kernel's attributes,
+the kernel also takes `<name>_prior` and `<name>_constraint`, and stores the unconstrained `raw_<name>`.
+"""
 
 from .base import ComplexKernel, ScaleKernel
 from .check import check_kernel

@@ -13,10 +13,11 @@ from linear_operator import LinearOperator
 from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
-from .._helpers.callers import locals_of
+from .._compat.private_api import own_batch_shape
+from .._compat.stack_guards import refuse_stock_product_kernel, refuse_stock_variational
+from .._compat.variational_guards import refuse_inducing_points
 from .._helpers.modules import ComplexModule
 from .._helpers.precision import in_full_precision
-from .._helpers.stock_variational import refuse_inducing_points
 from .._helpers.tensors import (
     as_inputs,
     broadcast_shapes,
@@ -30,22 +31,31 @@ from ..distributions.strategy import prediction_strategy
 from ..embedding import Moments, as_complex, embed_diagonal
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
-from ..operators.forms import outermost_kernels, refuse_stock_variational
+from ..operators.forms import is_embedding, outermost_kernels
 from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, copy_with, declare
 from .separable import column_groups
 
 
 class ComplexKernel(ComplexModule, Kernel):
-    """A covariance function $k(x, x') = E[f(x) f(x')^*]$ of real or complex inputs; $*$ is the conjugate.
+    """The base of covariance functions $k(x, x') = E[f(x) f(x')^*]$ of real or complex inputs; $*$ is the conjugate.
 
-    A subclass writes `formula`, and `pseudo_formula` if it is improper. Calling the kernel gives the
-    lazy real 2n x 2m embedding; `covariance` and `pseudo_covariance` give the complex matrices.
+    A subclass writes `formula`, and `pseudo_formula` if it is improper. Calling the kernel gives the lazy real 2n x 2m
+    embedding, which GPyTorch works with. `covariance` and `pseudo_covariance` give the complex matrices.
 
     Args:
-        batch_shape: A separate set of hyperparameters for each entry.
+        batch_shape: The shape of a batch, each of whose entries has its own hyperparameters.
         active_dims: The columns of x to use.
         ard_num_dims: The number of columns that the kernel insists on, if any.
+
+    Example:
+        >>> class Rotating(gc.kernels.ComplexKernel):
+        ...     def formula(self, x1, x2):
+        ...         d = x1 - x2.mT
+        ...         return torch.exp(-d.abs() + 2j * d)
+        >>> x = torch.linspace(0, 1, 3)
+        >>> Rotating().covariance(x).shape, Rotating()(x).shape
+        (torch.Size([3, 3]), torch.Size([6, 6]))
     """
 
     def __init__(
@@ -58,45 +68,78 @@ class ComplexKernel(ComplexModule, Kernel):
         super().__init__(ard_num_dims=ard_num_dims, batch_shape=torch.Size(batch_shape or ()), active_dims=active_dims)
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """k for inputs (..., n, d) and (..., m, d), as (..., n, m). A real result takes the fastest path."""
+        """Return the covariance k(x1, x2). A subclass must implement this.
+
+        Args:
+            x1: The first inputs, (..., n, d), after `active_dims`.
+            x2: The second inputs, (..., m, d).
+
+        Returns:
+            The matrix, (..., n, m). If it has a real dtype, the fastest solver is used.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define formula(x1, x2), which returns k(x1, x2).")
 
     def pseudo_formula(self, x1: Tensor, x2: Tensor) -> Tensor | None:
-        """E[f(x1) f(x2)], shaped as `formula`, or None for a proper process."""
+        """Return the pseudo-covariance E[f(x1) f(x2)], with the shape of `formula`, or None for a proper process."""
         return None
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
+        """Return both matrices. A kernel that computes them together overrides this in place of the two formulas."""
         return Moments(self.formula(x1, x2), self.pseudo_formula(x1, x2))
 
     def _terms(self, x: Tensor) -> list[Term] | None:
-        """The kernel at x, (n, 1), for the solvers that take linear time; None if they cannot take it."""
+        """Return the kernel at x, (n, 1), as terms for the solvers that take linear time, or None if it has no such
+        form.
+        """
         return None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "_terms" not in vars(cls) and {"formula", "pseudo_formula", "_formulas", "forward"} & set(vars(cls)):
-            cls._terms = ComplexKernel._terms  # type: ignore[method-assign]  # the parent's describe another kernel
+            cls._terms = ComplexKernel._terms  # type: ignore[method-assign]  # the parent's terms are another kernel's
 
     @staticmethod
     def terms_of(root: Kernel, x: Tensor) -> list[Term] | None:
-        """How operators ask for `terms`, of a kernel whose active_dims are applied."""
+        """Return the `terms` of a kernel whose `active_dims` have been applied to x.
+
+        The operators cannot import this module, so they reach `terms` through this method.
+        """
         return terms(root, cast(x, precision_of(x, *root.parameters())))
 
     @staticmethod
     def factors_of(root: Kernel, num_dims: int) -> tuple[list[list[int]], Callable[[Tensor], Tensor] | None]:
-        """How operators ask over which groups of columns such a kernel is a product, and behind what carrier."""
+        """Return the groups of columns over which a kernel is a product, and the carrier in front of it, if any.
+
+        The operators call this to find out whether the Kronecker form applies.
+        """
         return [sorted(group) for group in column_groups(root, list(range(num_dims)), selected=True)], None
 
     def covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
-        """The dense complex K, (..., n, m)."""
+        """Return the dense complex covariance K.
+
+        Args:
+            x1: The inputs, (n,) or (..., n, d).
+            x2: The other inputs, (m,) or (..., m, d). By default they are x1.
+
+        Returns:
+            The matrix E[f(x1) f(x2)^H], (..., n, m).
+        """
         return as_complex(moments(self, *_as_input_pair(self, x1, x2)).covariance)
 
     def pseudo_covariance(self, x1: Tensor, x2: Tensor | None = None) -> Tensor:
-        """The dense complex P, (..., n, m); zero for a proper kernel."""
+        """Return the dense complex pseudo-covariance P.
+
+        Args:
+            x1: The inputs, (n,) or (..., n, d).
+            x2: The other inputs, (m,) or (..., m, d). By default they are x1.
+
+        Returns:
+            The matrix E[f(x1) f(x2)^T], (..., n, m), which is zero for a proper kernel.
+        """
         return moments(self, *_as_input_pair(self, x1, x2)).dense_pseudo_covariance()
 
     def conj(self) -> ComplexKernel:
-        """The kernel of conj(f). It shares this kernel's hyperparameters."""
+        """Return the kernel of conj(f). It shares this kernel's hyperparameters."""
         return ConjugateKernel(self)
 
     def __add__(self, other: Kernel) -> ComplexKernel:
@@ -116,27 +159,25 @@ class ComplexKernel(ComplexModule, Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> LinearOperator | Tensor:
+        """Return the embedding, (..., 2n, 2m), or with `diag` its diagonal. GPyTorch calls this; do not override it."""
         if last_dim_is_batch:
             raise NotImplementedError("Complex kernels do not support GPyTorch's deprecated last_dim_is_batch.")
-        product = locals_of(gpytorch.kernels.ProductKernel.forward).get("self")
-        if product is not None and self in outermost_kernels(product):
-            raise TypeError(
-                "GPyTorch's ProductKernel multiplies embeddings entry by entry, which is not the product of "
-                "complex kernels. Use gc.kernels.ScaleKernel in place of the stock one, or scale the product: "
-                "ScaleKernel(k1 * k2)."
-            )
-        refuse_stock_variational()
+        refuse_stock_product_kernel(self, outermost_kernels)
+        refuse_stock_variational(is_embedding)
         if diag:
             return embed_diagonal(_diagonal(_selected_moments, self, x1, x2))
         return EmbeddingOperator.from_moments(_selected_moments(self, x1, x2))
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        """Return 2, which tells GPyTorch that each point has a real and an imaginary part."""
         return 2
 
     def prediction_strategy(self, *args: Any) -> Any:
+        """Return the object with which a GPyTorch `ExactGP` conditions on its training data."""
         return prediction_strategy(*args)
 
     def expand_batch(self, *sizes: Any) -> ComplexKernel:
+        """Return a copy with a larger batch shape. Gradients reach this kernel's parameters."""
         shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
         return self._map_batch(lambda tensor: tensor.expand(*shape, tensor.size(-1)))
 
@@ -145,6 +186,7 @@ class ComplexKernel(ComplexModule, Kernel):
         return self._map_batch(lambda tensor: tensor[(*entries, slice(None))]) if self.batch_shape else self
 
     def _map_batch(self, function: Callable[[Tensor], Tensor]) -> ComplexKernel:
+        """Return a copy in which the function has reshaped each parameter, viewed as (*batch_shape, entries)."""
         # GPyTorch's own versions index active_dims as if it were a batch, and cut the gradient.
         shape = self.batch_shape
         new_shape = function(torch.empty(*shape, 1, device=self.device or "cpu")).shape[:-1]
@@ -171,10 +213,21 @@ class WrapperKernel(ComplexKernel):
 
 
 class ScaleKernel(WrapperKernel):
-    r"""$\text{outputscale} \cdot k(x, x')$. Unlike GPyTorch's, it is again a complex kernel, so it can be multiplied.
+    r"""The kernel $\text{outputscale} \cdot k(x, x')$.
+
+    Unlike GPyTorch's `ScaleKernel` it is again a complex kernel, so it can be multiplied with others.
 
     Args:
-        base_kernel: A complex kernel.
+        base_kernel: The complex kernel k.
+
+    Attributes:
+        outputscale: The factor on the variance, in units of |y|^2.
+
+    Example:
+        >>> smooth = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
+        >>> kernel = gc.kernels.ScaleKernel(smooth).initialize(outputscale=4.0)
+        >>> round(kernel.covariance(torch.zeros(1)).real.item(), 3)
+        4.0
     """
 
     _combines = "product"
@@ -194,7 +247,7 @@ class ScaleKernel(WrapperKernel):
 
 
 class ConjugateKernel(WrapperKernel):
-    """conj(k(x, x'))."""
+    """The kernel conj(k(x, x')), which is that of conj(f)."""
 
     _combines = "product"
 
@@ -207,6 +260,8 @@ class ConjugateKernel(WrapperKernel):
 
 
 class _CombinedKernel(ComplexKernel):
+    """The base of kernels that are made from a list of complex kernels."""
+
     def __init__(self, *kernels: Kernel) -> None:
         super().__init__()
         self.kernels = nn.ModuleList(map(require_complex, kernels))
@@ -225,7 +280,7 @@ class SumKernel(_CombinedKernel):
 
 
 class ProductKernel(_CombinedKernel):
-    """The kernel of a product of independent processes; proper if any factor is."""
+    """The kernel of a product of independent processes. It is proper if any factor is."""
 
     _combines = "product"
 
@@ -234,23 +289,23 @@ class ProductKernel(_CombinedKernel):
 
 
 OPERATIONS = ConjugateKernel, ProductKernel, SumKernel
-"""The classes behind `conj`, `*` and `+`."""
+"""The classes that `conj`, `*` and `+` return."""
 
 
 def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
-    """K and P of a complex kernel, or of GPyTorch's scalings and sums of such. K is real where it can be."""
+    """Return K and P of a complex kernel, or of GPyTorch's scalings and sums of such. K is real where it can be."""
     return _selected_moments(kernel, *_active_columns(kernel, x1, x2))
 
 
 def terms(kernel: Kernel, x: Tensor) -> list[Term] | None:
-    """As `moments`, for the solvers that take linear time. x is one real column, (n, 1)."""
+    """Return a kernel's terms at one real column x, (n, 1), or None if no solver in linear time can take it."""
     if isinstance(kernel, ComplexKernel):
         return kernel._terms(x) if kernel.ard_num_dims in (None, 1) else None
     return stock_terms(kernel, x, terms)
 
 
 def stock_terms(kernel: Kernel, x: Tensor, inner: Callable[[Kernel, Tensor], list[Term] | None]) -> list[Term] | None:
-    """Of GPyTorch's scaling or sum, given how to find those of its parts."""
+    """Return the terms of GPyTorch's scaling or sum, given the function that finds those of its parts, or else None."""
     if type(kernel).forward is gpytorch.kernels.ScaleKernel.forward:
         return terms_times(inner(kernel.base_kernel, x), kernel.outputscale.sqrt())
     if type(kernel).forward is gpytorch.kernels.AdditiveKernel.forward:
@@ -259,10 +314,12 @@ def stock_terms(kernel: Kernel, x: Tensor, inner: Callable[[Kernel, Tensor], lis
 
 
 def terms_times(found: list[Term] | None, factor: Tensor) -> list[Term] | None:
+    """Return the terms with their gains multiplied by the factor. None stays None."""
     return found and [term.times(factor) for term in found]
 
 
 def all_terms(parts: Iterable[list[Term] | None]) -> list[Term] | None:
+    """Return the parts' terms as one list, or None if any part has none."""
     joined: list[Term] = []
     for part in parts:
         if part is None:
@@ -272,12 +329,12 @@ def all_terms(parts: Iterable[list[Term] | None]) -> list[Term] | None:
 
 
 def variances(kernel: Kernel, x: Tensor) -> Tensor:
-    """k(x, x), real, (..., n)."""
+    """Return the real variances k(x, x), (..., n)."""
     return _diagonal(moments, kernel, x, x).covariance.real
 
 
 def require_complex(kernel: Any) -> Kernel:
-    """The kernel itself if `moments` can evaluate it."""
+    """Return the kernel if `moments` can evaluate it, and otherwise raise a `TypeError` that names the fix."""
     if isinstance(kernel, gpytorch.kernels.ScaleKernel):
         require_complex(kernel.base_kernel)
     elif isinstance(kernel, gpytorch.kernels.AdditiveKernel):
@@ -294,6 +351,7 @@ def require_complex(kernel: Any) -> Kernel:
 
 @in_full_precision
 def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
+    """Return what `moments` does for inputs whose columns are already selected, with the shape and values checked."""
     if isinstance(kernel, gpytorch.kernels.ScaleKernel):  # it has taken over its base's active_dims
         return _scaled(_selected_moments(kernel.base_kernel, x1, x2), kernel.outputscale)
     if isinstance(kernel, gpytorch.kernels.AdditiveKernel):
@@ -309,7 +367,7 @@ def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
         if matrix is not None:
             refuse_unless_finite(matrix, partial(_overflow, name))
     # The children's batch shapes are in the result already, and `batch_shape` would walk them again.
-    batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], result.covariance.shape[:-2], kernel._batch_shape)
+    batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], result.covariance.shape[:-2], own_batch_shape(kernel))
     return result.map(lambda matrix: matrix if matrix.shape[:-2] == batch else matrix.expand(*batch, *shape))
 
 
@@ -320,18 +378,20 @@ def _overflow(name: str) -> NanError:
 
 
 def _diagonal(evaluate: Callable[..., Moments], kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
+    """Return the moments between each point of x1 and the matching point of x2, (..., n), in O(n)."""
     batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
     pointwise = evaluate(kernel, *on_both(lambda x: points_as_batch(x, batch), x1, x2))
     return pointwise.map(lambda matrix: matrix[..., 0, 0].movedim(0, -1))
 
 
 def on_both(function: Callable[[Tensor], Tensor], x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
-    """Transform both inputs. One tensor given twice stays one, which formulas use to save work."""
+    """Return the function of each input. One tensor that is given twice stays one, which formulas use to save work."""
     first = function(x1)
     return first, first if x2 is x1 else function(x2)
 
 
 def _as_input_pair(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return both inputs as checked tensors on one device. If x2 is None, it is x1."""
     device = device_for([x1, x2], kernel)
     x1, x2 = on_both(lambda x: as_inputs(x).to(device), x1, x1 if x2 is None else x2)
     require_columns(x2, x1.size(-1), "the other input")
@@ -343,6 +403,7 @@ def _active_columns(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Ten
 
 
 def _in_common_dtype(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    """Return both inputs in the highest precision of them and the parameters, and complex if either is."""
     if x1.dtype == x2.dtype and x1.dtype in (torch.float64, torch.complex128):
         return x1, x2
     precision = precision_of(x1, x2, *kernel.parameters())
@@ -359,10 +420,17 @@ def _summed(kernels: nn.ModuleList, x1: Tensor, x2: Tensor) -> Moments:
 
 
 def _operands(kernel: Kernel, combination: type[_CombinedKernel]) -> list[Kernel]:
+    """Return the kernel's own operands if it is such a combination, so that `a + b + c` is one flat sum."""
     return list(kernel.kernels) if isinstance(kernel, combination) else [kernel]
 
 
 def real_inputs(kernel: Kernel, x: Tensor) -> Tensor:
+    """Return x, after checking that it is real, as this kernel needs."""
     if x.is_complex():
         raise TypeError(f"{type(kernel).__name__} takes real inputs, but x is complex. Pass x.real, or another kernel.")
     return x
+
+
+def children_of(kernel: nn.Module) -> list[nn.Module]:
+    """Return the kernels that this one is directly made of: the terms of a sum or product, or a wrapper's base."""
+    return list(getattr(kernel, "kernels", [child for child in kernel.children() if isinstance(child, Kernel)]))

@@ -16,10 +16,10 @@ class KernelCheck:
     """What `check_kernel` found. It is true if the kernel is a valid covariance, proper or not.
 
     Attributes:
-        hermitian: K is Hermitian and P symmetric.
-        positive_semidefinite: K and P together are a covariance.
-        proper: P is zero.
-        min_eigenvalue: The least eigenvalue, at the scale of K.
+        hermitian: Whether K is Hermitian and P is symmetric.
+        positive_semidefinite: Whether K and P together are the moments of some distribution.
+        proper: Whether P is zero.
+        min_eigenvalue: The least eigenvalue of the embedding, at the scale of K.
     """
 
     hermitian: bool
@@ -33,7 +33,21 @@ class KernelCheck:
 
 @torch.no_grad()
 def check_kernel(kernel: Kernel, x: Tensor) -> KernelCheck:
-    """Whether a kernel is Hermitian, positive semi-definite and proper on x, (..., n, d), up to rounding."""
+    """Test whether a kernel is Hermitian, positive semi-definite and proper on some points, up to rounding.
+
+    Args:
+        kernel: A complex kernel.
+        x: The points, (n,) or (..., n, d).
+
+    Returns:
+        A record with `hermitian`, `positive_semidefinite`, `proper` and `min_eigenvalue`. It is true if the kernel is a
+        valid covariance on these points.
+
+    Example:
+        >>> check = gc.kernels.check_kernel(gc.kernels.SzegoKernel(), torch.linspace(0, 1, 10))
+        >>> bool(check), check.proper
+        (True, True)
+    """
     x = inputs_for(kernel, x)
     covariance, pseudo = moments(kernel, x, x.clone())  # distinct tensors, so that no formula assumes symmetry
     matrix = embed(covariance, pseudo) / PART_SHARE

@@ -9,24 +9,27 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from .._helpers.formulas import phasor
 from ..embedding import Moments
 from .base import ComplexKernel, moments, on_both
 from .radial import radial
 from .warped import LogInputKernel
 
 _NEGLIGIBLE = 1e-13
-"""Of an eigenvalue, against the largest. What is dropped stays in the band, even at the knots."""
+"""Eigenvalues below this share of the largest are dropped. Their variance stays in the band, even at the knots."""
 
 
 class DelayMap(nn.Module):
-    """tau(p) = offset + features(p) weights. With standard normal weights it is a Matérn process plus a constant.
+    """A delay that changes with the settings p: tau(p) = offset + features(p) weights.
+
+    With standard normal weights it is a Matérn process plus a random constant.
 
     Args:
         knots: The settings at which the features hold all of that process, (k, d).
-        lengthscale: (1, d).
-        nu: The smoothness.
-        offset: The prior mean.
-        amplitude: The prior deviation of either part.
+        lengthscale: The Matérn lengthscale, (1, d).
+        nu: The Matérn smoothness.
+        offset: The prior mean of the delay.
+        amplitude: The prior deviation of the process, and also of the constant.
     """
 
     knots: Tensor
@@ -46,24 +49,26 @@ class DelayMap(nn.Module):
             self.register_buffer(name, value)
 
     def features(self, settings: Tensor) -> Tensor:
+        """Return the features, (n, r), at the settings, (n, d)."""
         return self.amplitude * (1 + radial(settings, self.knots, self.lengthscale, self.nu)) @ self.projection
 
     def forward(self, settings: Tensor) -> Tensor:
         return self.offset + self.features(settings) @ self.weights
 
     def stddev(self, settings: Tensor) -> Tensor:
-        """What the delays at the knots leave open."""
+        """Return the deviation of the delay at the settings, (n,), that remains once it is known at the knots."""
         return (2 * self.amplitude**2 - self.features(settings).square().sum(-1)).clamp_min(0).sqrt()
 
 
 class FieldKernel(ComplexKernel):
-    """The kernel of exp(-2 pi j f tau(p)) g(p, f), where that of g is a product over the settings p and the sweep f.
+    """The kernel of exp(-2 pi j f tau(p)) g(p, f), where the kernel of g is a product over the settings p and the sweep
+    f.
 
     Attributes:
-        settings_kernel: On all columns of x but one.
-        sweep_kernel: On that one.
-        sweep: Its index.
-        delay: tau, which takes the settings, (n, d - 1); or None.
+        settings_kernel: The factor on all the columns of x but one.
+        sweep_kernel: The factor on that one column.
+        sweep: The index of that column.
+        delay: The function tau of the settings, (n, d - 1), or None if there is no delay.
     """
 
     def __init__(self, settings: Kernel, along: Kernel, sweep: int, num_dims: int, delay: DelayMap | None) -> None:
@@ -75,17 +80,18 @@ class FieldKernel(ComplexKernel):
 
     @property
     def log_columns(self) -> list[int]:
+        """The columns of x that are on a logarithmic axis."""
         sides = (self.settings_kernel, self.others), (self.sweep_kernel, [self.sweep])
         return [column for kernel, columns in sides if isinstance(kernel, LogInputKernel) for column in columns]
 
     def carrier(self, x: Tensor) -> Tensor:
-        """(..., n)."""
+        """Return exp(-2 pi j f tau(p)) at the points, (..., n)."""
         assert self.delay is not None
         angle = -2 * math.pi * x[..., self.sweep] * self.delay(x[..., self.others])
-        return torch.complex(angle.cos(), angle.sin())
+        return phasor(angle)
 
-    def phase_doubt(self, x: Tensor) -> Tensor:
-        """The root of E|exp(j e) - 1|^2, for the error e that the doubt about tau leaves in the carrier's angle."""
+    def phase_uncertainty(self, x: Tensor) -> Tensor:
+        """Return the root of E|exp(j e) - 1|^2, (..., n), for the error e that an uncertain tau leaves in the phase."""
         assert self.delay is not None
         angle = 2 * math.pi * x[..., self.sweep] * self.delay.stddev(x[..., self.others])
         return angle.sign() * (-2 * (-angle.square() / 2).expm1()).sqrt()

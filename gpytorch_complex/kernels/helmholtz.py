@@ -11,19 +11,25 @@ from .base import ComplexKernel, real_inputs
 from .radial import squared_distance
 
 _SERIES_BELOW = 1e-2
-"""Of (k r)^2. Below it, the derivatives of the quotient would cancel."""
+"""Where (k r)^2 is below this, a series is used, because the derivatives of the quotient would cancel."""
 
 
 class HelmholtzKernel(ComplexKernel):
-    r"""$\sin(k r) / (k r)$ for $r = |x - x'|$: waves of one wavelength, which arrive from all directions in space.
+    r"""The kernel $\sin(k r) / (k r)$ with $r = |x - x'|$, of waves of one wavelength that arrive from all directions.
 
-    Its variance is 1, so scale it. The points may lie on a line or in a plane, and all columns of x have one unit.
+    Its variance is 1, so scale it. The points may lie on a line, in a plane or in space, and all the columns of x must
+    have the same unit.
 
     Args:
         num_dims: The number of columns of x, at most 3.
 
     Attributes:
         wavenumber: k = 2 pi / wavelength, in radians per unit of x. Freeze `raw_wavenumber` if it is known.
+
+    Example:
+        >>> kernel = gc.kernels.HelmholtzKernel(1).initialize(wavenumber=2 * torch.pi)
+        >>> kernel.covariance(torch.tensor([0.0]), torch.tensor([0.5])).abs().item() < 1e-6  # half a wavelength apart
+        True
     """
 
     is_stationary = is_isotropic = True

@@ -1,4 +1,4 @@
-"""Improper processes built from another kernel's."""
+"""Kernels of improper processes that are built from a proper one."""
 
 from typing import Any
 
@@ -12,13 +12,18 @@ from .base import WrapperKernel, moments, on_both, real_inputs
 
 
 class WidelyLinearKernel(WrapperKernel):
-    r"""The kernel of $f = g + b g^*$: $K = k + |b|^2 k^*$ and $P = 2 b \, \mathrm{Re} \, k$.
+    r"""The kernel of $f = g + b g^*$, which has $K = k + |b|^2 k^*$ and $P = 2 b \, \mathrm{Re} \, k$.
 
     Args:
-        base_kernel: k, the kernel of the proper process g.
+        base_kernel: The kernel k of the proper process g.
 
     Attributes:
-        mixing: b, complex. At 0 f is proper; at |b| = 1 it lies on a line.
+        mixing: The complex b. At 0 the process f is proper, and at |b| = 1 it lies on a line.
+
+    Example:
+        >>> kernel = gc.kernels.WidelyLinearKernel(gc.kernels.SzegoKernel()).initialize(mixing=0.5)
+        >>> gc.kernels.check_kernel(kernel, torch.linspace(0, 1, 5)).proper
+        False
     """
 
     mixing = Hyperparameter(Unit(), is_complex=True)
@@ -35,7 +40,7 @@ class WidelyLinearKernel(WrapperKernel):
 
 
 class MirroredKernel(WrapperKernel):
-    r"""The kernel of $(g(x) + g(2c - x)^*) / \sqrt{2}$, for which $f(c - x) = f(c + x)^*$.
+    r"""The kernel of $f(x) = (g(x) + g(2c - x)^*) / \sqrt{2}$, for which $f(c - x) = f(c + x)^*$.
 
     With c = 0 and x a frequency, this gives any proper kernel a real impulse response.
 
@@ -43,7 +48,13 @@ class MirroredKernel(WrapperKernel):
         base_kernel: The kernel of the proper process g, on real inputs.
 
     Attributes:
-        centre: c, in units of x. Freeze `raw_centre` if it is known.
+        centre: The point c, in units of x. Freeze `raw_centre` if it is known.
+
+    Example:
+        >>> kernel = gc.kernels.MirroredKernel(gc.kernels.SzegoKernel())
+        >>> x = torch.linspace(1, 2, 3)
+        >>> torch.allclose(kernel.pseudo_covariance(x, -x), kernel.covariance(x, x))
+        True
     """
 
     centre = Hyperparameter(Unit(x=1, is_position=True))
@@ -63,6 +74,7 @@ class MirroredKernel(WrapperKernel):
 
 
 def _proper_covariance(kernel: WrapperKernel, x1: Tensor, x2: Tensor) -> Tensor:
+    """Return K of the wrapper's base kernel, after checking that this is proper."""
     covariance, pseudo = moments(kernel.base_kernel, x1, x2)
     if pseudo is not None:
         raise TypeError(f"{type(kernel).__name__} needs a proper base_kernel, but this one has a pseudo-covariance.")

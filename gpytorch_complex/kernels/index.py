@@ -14,18 +14,25 @@ from .base import ComplexKernel
 
 
 class IndexKernel(ComplexKernel):
-    r"""$B_{ij}$, with $B = W W^H + \mathrm{diag}(v)$ and W complex, for one column of task indices.
+    r"""The kernel $B_{ij}$ between tasks i and j, with $B = W W^H + \mathrm{diag}(v)$ and a complex W.
 
-    Times another kernel, it ties outputs by a gain and a phase, each observed at its own inputs.
+    Its input is one column of task indices. Multiplied with another kernel, it ties several outputs by a gain and a
+    phase, and each output may be observed at its own inputs.
 
     Args:
-        num_tasks: The indices are 0 to `num_tasks` - 1.
+        num_tasks: The number of tasks. Their indices run from 0 to `num_tasks` - 1.
         rank: The number of columns of W.
-        prior: On the real embedding of B, (..., 2 num_tasks, 2 num_tasks).
+        prior: A prior on the real embedding of B, (..., 2 num_tasks, 2 num_tasks).
 
     Attributes:
-        covar_factor: W, complex, (..., num_tasks, rank), in units of y.
-        var: v, (..., num_tasks), in units of |y|^2.
+        covar_factor: The complex W, (..., num_tasks, rank), in units of y.
+        var: Each task's own variance v, (..., num_tasks), in units of |y|^2.
+
+    Example:
+        >>> kernel = gc.kernels.SzegoKernel(active_dims=[0]) * gc.kernels.IndexKernel(2, active_dims=[1])
+        >>> x = torch.tensor([[0.1, 0], [0.5, 0], [0.3, 1]])  # a frequency and a task in each row
+        >>> kernel.covariance(x).shape
+        torch.Size([3, 3])
     """
 
     covar_factor = Hyperparameter(Unit(y=1), is_complex=True)
@@ -45,7 +52,7 @@ class IndexKernel(ComplexKernel):
             raise ValueError(f"Need 1 <= rank <= num_tasks, got rank = {rank} and num_tasks = {num_tasks}.")
         super().__init__(ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
         self.num_tasks, self.rank = num_tasks, rank
-        # Columns of the Fourier matrix: distinct, or they would stay equal, and nowhere 0, where the gradient is.
+        # W starts as columns of the Fourier matrix. Equal columns would stay equal, and at 0 the gradient vanishes.
         angles = 2 * torch.pi * torch.arange(num_tasks)[:, None] * torch.arange(rank) / num_tasks
         factor = torch.polar(torch.full_like(angles, (2 * rank) ** -0.5), angles)
         declare(self, options, covar_factor=factor, var=torch.full((num_tasks,), 0.5))
@@ -55,11 +62,12 @@ class IndexKernel(ComplexKernel):
     @property
     @in_full_precision
     def covar_matrix(self) -> Tensor:
-        """B, complex, (..., num_tasks, num_tasks)."""
+        """The complex matrix B, (..., num_tasks, num_tasks)."""
         return self.covar_factor @ self.covar_factor.mH + torch.diag_embed(as_complex(self.var))
 
     @property
     def embedded_matrix(self) -> Tensor:
+        """The real embedding of B, (..., 2 num_tasks, 2 num_tasks)."""
         return embed(self.covar_matrix)
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
@@ -69,6 +77,7 @@ class IndexKernel(ComplexKernel):
         return by_row.gather(-1, columns.mT.expand(*batch, rows.size(-2), -1)).to(x1.dtype.to_complex())
 
     def indices(self, x: Tensor) -> Tensor:
+        """Return the task of each point as integers, (..., n, 1), after checking that each is a valid index."""
         indices = x.real.long().clamp(0, self.num_tasks - 1)  # so that a device survives until the check is read
 
         def error() -> ValueError:
@@ -83,4 +92,5 @@ class IndexKernel(ComplexKernel):
 
 
 def _embedded(kernel: IndexKernel) -> Tensor:
+    """Return the value that the prior is on. Pickles name this function, which a lambda would not allow."""
     return kernel.embedded_matrix

@@ -11,13 +11,17 @@ from .radial import radial
 
 
 class LinearKernel(ComplexKernel):
-    r"""$\sum_i w_i x_i (x'_i)^*$.
+    r"""The kernel $\sum_i w_i x_i (x'_i)^*$, of a complex linear function of x.
 
     Args:
-        ard_num_dims: The number of columns of x, for one weight each.
+        ard_num_dims: The number of columns of x, if each is to have its own weight.
 
     Attributes:
-        weights: w, (..., 1, 1 or d), in units of |y / x|^2.
+        weights: The variances w of the coefficients, (..., 1, 1 or d), in units of |y / x|^2.
+
+    Example:
+        >>> gc.kernels.LinearKernel().covariance(torch.tensor([2j]), torch.tensor([1 + 0j])).item()
+        2j
     """
 
     weights = Hyperparameter(Unit(x=-2, y=2), positive=True)
@@ -33,17 +37,24 @@ class LinearKernel(ComplexKernel):
 
 
 class PhaseEquivariantKernel(ComplexKernel):
-    r"""$\text{linear}(x, x') \, \text{rbf}(|x_i|, |x'_i|) + \text{linear}(x, x')$, so that $f(e^{jt} x) = e^{jt} f(x)$.
+    r"""The kernel $\text{linear}(x, x') \, \text{rbf}(|x_i|, |x'_i|) + \text{linear}(x, x')$.
 
-    It is a filter whose taps depend on the input's envelope, as in any band-pass system.
+    Its functions obey $f(e^{jt} x) = e^{jt} f(x)$. Each is a filter whose taps depend on the input's envelope, as in
+    any band-pass system.
 
     Args:
         num_dims: The number of columns of x.
 
     Attributes:
-        nonlinear_weights: Of the first linear factor, (..., 1, d), in units of |y / x|^2.
-        lengthscale: Of the rbf on each column's modulus, (..., 1, d), in units of x.
-        linear_weights: Of the linear term, (..., 1, d), in units of |y / x|^2.
+        nonlinear_weights: The weights of the first linear factor, (..., 1, d), in units of |y / x|^2.
+        lengthscale: The lengthscale of the rbf on each column's modulus, (..., 1, d), in units of x.
+        linear_weights: The weights of the linear term, (..., 1, d), in units of |y / x|^2.
+
+    Example:
+        >>> kernel = gc.kernels.PhaseEquivariantKernel(2)
+        >>> x = torch.randn(4, 2, dtype=torch.complex128)
+        >>> torch.allclose(kernel.covariance(1j * x, x), 1j * kernel.covariance(x, x))
+        True
     """
 
     nonlinear_weights = Hyperparameter(Unit(x=-2, y=2), positive=True)

@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._helpers.stock_variational import refuse_inducing_points
+from .._compat.variational_guards import refuse_inducing_points
 from .._helpers.waits import refuse_if
 from ..embedding import Moments, as_complex, squared_modulus
 from ..parameters import Hyperparameter, Unit, declare
@@ -19,19 +19,25 @@ RealFunction: TypeAlias = Kernel | Callable[[Tensor, Tensor], Tensor]
 
 
 class ConvolutionKernel(ComplexKernel):
-    r"""$(a^2 + b^2) g(d) + j a b (g(d - \mu) - g(d + \mu))$, with $g(d) = \exp(-|d|^2 / 2 l^2)$ and $d = x - x'$.
+    r"""The kernel $(a^2 + b^2) g(d) + j a b (g(d - \mu) - g(d + \mu))$, with $g(d) = \exp(-|d|^2 / 2 l^2)$.
 
-    It ties Re f at x to Im f at x +- mu. (mu, b) and (-mu, -b) give the same kernel, as does swapping a and b.
+    Here $d = x - x'$. It ties Re f at x to Im f at x ± mu. The values (mu, b) and (-mu, -b) give the same kernel, as
+    does swapping a and b.
 
     Args:
         num_dims: The number of columns of x.
-        ard_num_dims: Set it to `num_dims` for one lengthscale per column.
+        ard_num_dims: Set this to `num_dims` for one lengthscale for each column.
 
     Attributes:
-        lengthscale: l, (..., 1, 1 or d), in units of x. The paper's gamma is l^2.
-        delay: mu, complex, (..., d), in units of x.
-        direct_gain: a, the paper's v_r, in units of y.
-        cross_gain: b, the paper's v_rj, in units of y.
+        lengthscale: The length l, (..., 1, 1 or d), in units of x. The paper's gamma is l^2.
+        delay: The complex shift mu, (..., d), in units of x.
+        direct_gain: The gain a, which is the paper's v_r, in units of y.
+        cross_gain: The gain b, which is the paper's v_rj, in units of y.
+
+    Example:
+        >>> kernel = gc.kernels.ConvolutionKernel().initialize(delay=1 + 1j, direct_gain=2.0, cross_gain=1.0)
+        >>> round(kernel.covariance(torch.tensor([0j])).real.item(), 3)  # a^2 + b^2
+        5.0
     """
 
     is_stationary = True
@@ -69,22 +75,26 @@ class ConvolutionKernel(ComplexKernel):
 
 
 def odd_part(x1: Tensor, x2: Tensor, delay: Tensor, lengthscale: Tensor) -> Tensor:
-    """g(d - mu) - g(d + mu)."""
+    """Return g(d - mu) - g(d + mu), (..., n, m), the odd part of the convolution kernel."""
     centre, delay = x2.detach().mean(-2, keepdim=True), delay.unsqueeze(-2)
     ahead = radial(x1 - centre - delay, as_complex(x2 - centre), lengthscale)
     return ahead - (ahead.mT if x1 is x2 else radial(x1 - centre + delay, as_complex(x2 - centre), lengthscale))
 
 
 class ComplexGaussianKernel(ComplexKernel):
-    r"""$\exp(-(x - (x')^*)^T (x - (x')^*) / \gamma)$, with $\gamma = 2 l^2$.
+    r"""The kernel $\exp(-(x - (x')^*)^T (x - (x')^*) / \gamma)$, with $\gamma = 2 l^2$.
 
     It grows as $\exp(2 |\mathrm{Im} \, x|^2 / l^2)$, and raises an error where that overflows.
 
     Args:
-        ard_num_dims: The number of columns of x, for one lengthscale each.
+        ard_num_dims: The number of columns of x, if each is to have its own lengthscale.
 
     Attributes:
-        lengthscale: l, (..., 1, 1 or d), in units of x.
+        lengthscale: The length l, (..., 1, 1 or d), in units of x.
+
+    Example:
+        >>> round(gc.kernels.ComplexGaussianKernel().covariance(torch.tensor([1j])).real.item(), 2)  # exp(2)
+        7.39
     """
 
     lengthscale = Hyperparameter(Unit(x=1), positive=True)
@@ -103,12 +113,18 @@ class ComplexGaussianKernel(ComplexKernel):
 
 
 class IndependentKernel(ComplexKernel):
-    """$c(x_r, x'_r) + c(x_j, x'_j) + j (c(x_r, x'_j) - c(x_j, x'_r))$, with $x = x_r + j x_j$.
+    """The kernel $c(x_r, x'_r) + c(x_j, x'_j) + j (c(x_r, x'_j) - c(x_j, x'_r))$, with $x = x_r + j x_j$.
 
-    A sum of k(x, c_i) over centres c_i is conjugate-linear for small x; `conj()` gives the linear one.
+    A sum of k(x, c_i) over centres c_i is conjugate-linear for small x. `conj()` gives the kernel for which it is
+    linear.
 
     Args:
-        base_kernel: c, a real GPyTorch kernel.
+        base_kernel: The real GPyTorch kernel c.
+
+    Example:
+        >>> kernel = gc.kernels.IndependentKernel(gpytorch.kernels.RBFKernel()).conj()
+        >>> bool(gc.kernels.check_kernel(kernel, torch.randn(5, 1, dtype=torch.complex128)))
+        True
     """
 
     def __init__(self, base_kernel: Kernel, **kwargs: Any) -> None:
@@ -124,15 +140,21 @@ class IndependentKernel(ComplexKernel):
 
 
 class BlockKernel(ComplexKernel):
-    """$k_{rr} + k_{jj} + j (k_{rj}(x', x) - k_{rj}(x, x'))$, from the covariances of the real and imaginary parts.
+    """The kernel $k_{rr} + k_{jj} + j (k_{rj}(x', x) - k_{rj}(x, x'))$, from the covariances of the two parts.
 
-    Each argument is a real GPyTorch kernel, or a function or module (x1, x2) -> real (..., n, m).
-    Nothing makes an arbitrary choice positive semi-definite: use `check_kernel`.
+    Each argument is a real GPyTorch kernel, or a function or module that maps (x1, x2) to a real matrix, (..., n, m).
+    Nothing makes an arbitrary choice positive semi-definite, so test it with `check_kernel`.
 
     Args:
-        k_rr: E[Re f(x) Re f(x')].
-        k_jj: E[Im f(x) Im f(x')]. Omit it for a proper process, which has k_jj = k_rr and a skew-symmetric k_rj.
-        k_rj: E[Re f(x) Im f(x')]; zero if omitted.
+        k_rr: The covariance E[Re f(x) Re f(x')].
+        k_jj: The covariance E[Im f(x) Im f(x')]. Omit it for a proper process, which has k_jj = k_rr and a
+            skew-symmetric k_rj.
+        k_rj: The covariance E[Re f(x) Im f(x')]. It is zero if omitted.
+
+    Example:
+        >>> kernel = gc.kernels.BlockKernel(gpytorch.kernels.RBFKernel(), gpytorch.kernels.MaternKernel(0.5))
+        >>> gc.kernels.check_kernel(kernel, torch.linspace(0, 1, 5)).proper  # Re f is smooth, and Im f is rough
+        False
     """
 
     def __init__(
@@ -161,6 +183,7 @@ class BlockKernel(ComplexKernel):
 
 
 def _real_part(function: RealFunction, x1: Tensor, x2: Tensor) -> Tensor:
+    """Evaluate one of `BlockKernel`'s arguments, and check that the result is real."""
     matrix = real_covariance(function, x1, x2) if isinstance(function, Kernel) else function(x1, x2)
     if matrix.is_complex():
         raise TypeError("BlockKernel's k_rr, k_jj and k_rj must return real tensors, but one returned a complex one.")

@@ -7,10 +7,11 @@ from torch import Tensor
 
 
 def phase(x: Tensor, frequency: Tensor, origin: Tensor | float = 0.0) -> Tensor:
-    """2 pi frequency (x - origin), entry by entry, up to whole turns and an angle that depends on the origin alone.
+    """Return 2 pi frequency (x - origin), entry by entry, up to whole turns and an angle that depends only on the
+    origin.
 
-    In float32, a product of 30,000 turns would be rounded by a degree, and some devices have no float64. So each
-    factor is split into two halves of 12 bits, whose four products are exact and shed their whole turns (Dekker, 1971).
+    In float32, a product of 30,000 turns would be rounded by a degree, and some devices have no float64. So each factor
+    is split into two halves of 12 bits, whose four products are exact and shed their whole turns (Dekker, 1971).
     """
     turns = (x - origin) * frequency
     if turns.dtype == torch.float64:
@@ -21,6 +22,7 @@ def phase(x: Tensor, frequency: Tensor, origin: Tensor | float = 0.0) -> Tensor:
 
 
 def _halves(factor: Tensor) -> tuple[Tensor, Tensor]:
+    """Split a float32 into its leading 12 bits and the rest."""
     factor = factor.detach().float()
     upper = (factor.view(torch.int32) & -(2**12)).view(torch.float32)
     return upper, factor - upper

@@ -5,26 +5,33 @@ import math
 import torch
 from torch import Tensor
 
+from .._helpers.tensors import euclidean_distances
 from ..embedding import interleave, squared_modulus
 from .base import on_both
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
-_CURVATURES = {0.5: 0.0, 1.5: 1 / 2, 2.5: 1 / 6}
+_SERIES_COEFFICIENTS = {0.5: 0.0, 1.5: 1 / 2, 2.5: 1 / 6}
+"""For each smoothness, the c in the Matérn function's series 1 - c r^2 about zero. Matérn-1/2 has none."""
 _WIDEST = {torch.float64: 100.0, torch.float32: 10.0}
-"""Lengthscales from the centre. Further out, the rounding of |a|^2 + |b|^2 - 2 a.b would pass the least noise."""
+"""How many lengthscales from their centre points may lie for distances to come from |a|^2 + |b|^2 - 2 a.b.
+
+Further out, the rounding of that expansion would exceed the least noise.
+"""
 _FEW_COLUMNS = 8
 """On a device, the differences of this many real columns cost less than a wait to learn whether they are needed."""
 _LOG2_E = math.log2(math.e)  # exp2 is several times faster than exp on the CPU, most of all where it underflows
 
 
 def radial(x1: Tensor, x2: Tensor, lengthscale: Tensor, nu: float = math.inf) -> Tensor:
-    """The Matérn function of |x1 - x2| / lengthscale; for nu = inf, exp(-|x1 - x2|^2 / (2 lengthscale^2)).
+    """Return the Matérn function of |x1 - x2| / lengthscale, (..., n, m).
+
+    For nu = inf it is the Gaussian exp(-|x1 - x2|^2 / (2 lengthscale^2)).
 
     Args:
-        x1: (..., n, d).
-        x2: (..., m, d).
-        lengthscale: (..., 1, 1) or (..., 1, d).
-        nu: The smoothness, one of `SMOOTHNESSES`.
+        x1: The real or complex points, (..., n, d).
+        x2: The other points, (..., m, d).
+        lengthscale: One length, (..., 1, 1), or one for each column, (..., 1, d).
+        nu: The smoothness, which is one of `SMOOTHNESSES`.
     """
     if nu == math.inf:
         return _negative_squared_distance(x1, x2, lengthscale / math.sqrt(_LOG2_E / 2)).exp2_()
@@ -36,11 +43,13 @@ def radial(x1: Tensor, x2: Tensor, lengthscale: Tensor, nu: float = math.inf) ->
         return matern(squared.sqrt(), nu)
     # The root has no derivatives at 0. There the function's series gives the right first and second ones.
     is_apart = squared > 0
-    return torch.where(is_apart, matern(torch.where(is_apart, squared, 1).sqrt(), nu), 1 - _CURVATURES[nu] * squared)
+    return torch.where(
+        is_apart, matern(torch.where(is_apart, squared, 1).sqrt(), nu), 1 - _SERIES_COEFFICIENTS[nu] * squared
+    )
 
 
 def matern(r: Tensor, nu: float) -> Tensor:
-    """The Matérn function of r = sqrt(2 nu) distance / lengthscale."""
+    """Return the Matérn function of r = sqrt(2 nu) distance / lengthscale, for a finite nu."""
     decay = (r * -_LOG2_E).exp2_()
     if nu == 0.5:
         return decay
@@ -48,6 +57,7 @@ def matern(r: Tensor, nu: float) -> Tensor:
 
 
 def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    """Return -|x1 - x2|^2 / lengthscale^2, (..., n, m), by one matrix product where that is accurate enough."""
     if _is_scalar(x1):
         return (x1 - x2.mT).square() * -lengthscale.pow(-2)
     if x2.size(-2) == 1:  # one column, as a stream asks for: the differences themselves take no more memory
@@ -64,13 +74,16 @@ def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> T
 
 
 def squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
+    """Return |x1 - x2|^2 / lengthscale^2, (..., n, m). It is exactly 0 between equal points, so its root may be
+    taken.
+    """
     if _is_scalar(x1):
         return ((x1 - x2.mT) / lengthscale).square()
     # A root would turn the expansion's rounding into errors of sqrt(eps) between equal points, and cdist has no
     # second derivative. So the value is cdist's and the derivatives are the expansion's.
     centre = x2.detach().mean(-2, keepdim=True)
     a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
-    exact = torch.cdist(a.detach(), b.detach(), compute_mode="donot_use_mm_for_euclid_dist").square_()
+    exact = euclidean_distances(a.detach(), b.detach()).square_()
     if not (a.requires_grad or b.requires_grad):
         return exact
     expansion = _negative_squared_distance(x1, x2, lengthscale)
@@ -82,5 +95,5 @@ def _is_scalar(x: Tensor) -> bool:
 
 
 def real_features(x: Tensor) -> Tensor:
-    """Real coordinates in which the Euclidean distance is |x - x'|."""
+    """Return real coordinates in which the Euclidean distance is |x - x'|."""
     return interleave(x) if x.is_complex() else x

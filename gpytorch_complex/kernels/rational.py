@@ -1,4 +1,4 @@
-"""Kernels for frequency responses: x is one real column, a frequency."""
+"""Kernels for frequency responses. Their input is one real column, a frequency."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._helpers.formulas import cauchy, phasor
 from .._helpers.waits import may_hold
 from ..embedding import Moments
 from ..operators.terms import CAUCHY, CONSTANT, Term
@@ -17,17 +18,22 @@ _SIGNS = {"engineering": 1, "physics": -1}
 
 
 class SzegoKernel(ComplexKernel):
-    r"""$s^2 / (2 \alpha + j (x - x'))$: the prior of a causal, stable system.
+    r"""The kernel $s^2 / (2 \alpha + j (x - x'))$, which is a prior on the response of a causal, stable system.
 
-    From Bect, Georg, Römer and Schöps, arXiv:2307.13484.
+    It is from Bect, Georg, Römer and Schöps, arXiv:2307.13484.
 
     Args:
-        convention: "engineering" for a time dependence exp(+jwt); "physics" for exp(-jwt), the conjugate.
-        real_impulse_response: Add the pseudo-covariance k(x, -x'), which makes f(-x) = conj(f(x)).
+        convention: "engineering" for a time dependence exp(+jwt), or "physics" for exp(-jwt), which conjugates it.
+        real_impulse_response: Whether to add the pseudo-covariance k(x, -x'), which makes f(-x) = conj(f(x)).
 
     Attributes:
-        outputscale: s^2, in units of |y|^2 x.
-        decay: alpha, the decay rate of the impulse response, in units of x.
+        outputscale: The scale s^2, in units of |y|^2 x.
+        decay: The decay rate alpha of the impulse response, in units of x.
+
+    Example:
+        >>> kernel = gc.kernels.SzegoKernel().initialize(outputscale=1.0, decay=0.5)
+        >>> kernel.covariance(torch.tensor([1.0]), torch.tensor([0.0])).item()
+        (0.5-0.5j)
     """
 
     is_stationary = True
@@ -52,8 +58,7 @@ class SzegoKernel(ComplexKernel):
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         width = 2 * self.decay[..., None, None]
         d = (real_inputs(self, x1) - x2.mT) * (_SIGNS[self.convention] / width)
-        real = self.outputscale[..., None, None] / width / (1 + d.square())
-        return torch.complex(real, -d * real)
+        return cauchy(d, self.outputscale[..., None, None] / width)
 
     def pseudo_formula(self, x1: Tensor, x2: Tensor) -> Tensor | None:
         return self.formula(x1, -x2) if self.real_impulse_response else None
@@ -65,17 +70,25 @@ class SzegoKernel(ComplexKernel):
 
 
 class ResonanceKernel(ComplexKernel):
-    r"""$\sum_q w_q / ((x - p_q) (x' - p_q)^*)$: resonances with learned poles. Add it to a `SzegoKernel`.
+    r"""The kernel $\sum_q w_q / ((x - p_q) (x' - p_q)^*)$, of resonances with learned poles and random residues.
+
+    Add a `SzegoKernel` to it for the background.
 
     Args:
-        num_poles: Q.
+        num_poles: The number Q of poles.
 
     Attributes:
-        poles: p, complex, (..., Q), in units of x. Re p is the resonance and |Im p| its half-width; a stable
-            pole has Im p > 0 in the engineering convention.
-        weights: w, the variances of the residues, (..., Q), in units of |y x|^2.
-        pole_std: s, (Q,), zero by default: how far each pole may be from p. To first order its term is multiplied by
-            1 + s^2 / ((x - p) conj(x' - p)). It is set, not learned, and widens the bands near unresolved poles.
+        poles: The complex p, (..., Q), in units of x. Re p is a resonance's frequency, and |Im p| its half-width. A
+            stable pole has Im p > 0 in the engineering convention.
+        weights: The variances w of the residues, (..., Q), in units of |y x|^2.
+        pole_std: How far each pole may be from p, as a deviation s, (Q,), which is zero by default. To first order it
+            multiplies the pole's term by 1 + s^2 / ((x - p) conj(x' - p)). It is set, not learned, and widens the bands
+            near poles that the points do not resolve.
+
+    Example:
+        >>> kernel = gc.kernels.ResonanceKernel(1).initialize(poles=[5 + 0.1j])
+        >>> round(kernel.covariance(torch.tensor([5.0])).real.item())  # the variance peaks at w / Im(p)^2
+        100
     """
 
     pole_std: Tensor
@@ -104,13 +117,18 @@ class ResonanceKernel(ComplexKernel):
 
 
 class DelayedKernel(WrapperKernel):
-    r"""The kernel of $\exp(-2 \pi j \tau x) \, g(x)$: a response g seen through a cable.
+    r"""The kernel of $\exp(-2 \pi j \tau x) \, g(x)$, which is a response g seen through a cable.
 
     Args:
         base_kernel: The kernel of g.
 
     Attributes:
-        delay: tau, in units of 1 / x: seconds if x is in hertz.
+        delay: The delay tau, in units of 1 / x. That is seconds if x is in hertz.
+
+    Example:
+        >>> kernel = gc.kernels.DelayedKernel(gc.kernels.SzegoKernel()).initialize(delay=0.25)
+        >>> round(kernel.carrier(torch.tensor([[1.0]])).angle().rad2deg().item())
+        -90
     """
 
     delay = Hyperparameter(Unit(x=-1), is_own=True)
@@ -122,9 +140,12 @@ class DelayedKernel(WrapperKernel):
         declare(self, options, delay=torch.tensor(0.0))
 
     def carrier(self, x: Tensor, origin: Tensor | float = 0.0) -> Tensor:
-        """exp(-2 pi j tau x), shaped as x. With an origin near x it keeps more digits, but turns by a common angle."""
+        """Return exp(-2 pi j tau x) for x of shape (..., n, 1).
+
+        With an origin near x the result keeps more digits, but is rotated by an angle that is common to all points.
+        """
         angle = phase(real_inputs(self, x), -self.delay[..., None, None], origin)
-        return torch.complex(angle.cos(), angle.sin())
+        return phasor(angle)
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
         covariance, pseudo = moments(self.base_kernel, x1, x2)

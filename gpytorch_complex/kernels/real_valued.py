@@ -10,7 +10,8 @@ from gpytorch import kernels as stock
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from .._helpers.stock_variational import refuse_inducing_points
+from .._compat.private_api import draw_random_features
+from .._compat.variational_guards import refuse_inducing_points
 from .._helpers.tensors import require_columns
 from ..operators.terms import Term
 from ..parameters import copy_with
@@ -18,13 +19,22 @@ from .base import ComplexKernel, on_both, stock_terms
 from .radial import radial, real_features
 
 _SHIFT_INVARIANT = (stock.RQKernel, stock.PeriodicKernel, stock.PiecewisePolynomialKernel, stock.CosineKernel)
+"""The stock kernels whose inputs are centred first, so that a large offset does not swamp their differences."""
 
 
 class RealValuedKernel(ComplexKernel):
-    """Any stock kernel under the metric |x - x'|. With `RBFKernel` it is the paper's k_G, gamma = 2 l^2.
+    """Any stock GPyTorch kernel as a complex kernel, under the distance |x - x'| between real or complex inputs.
+
+    The real and imaginary parts of f are then independent, with equal kernels. With `RBFKernel` it is the paper's k_G,
+    with gamma = 2 l^2.
 
     Args:
         base_kernel: A real GPyTorch kernel. Its `ard_num_dims` and `active_dims` count complex columns.
+
+    Example:
+        >>> kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.MaternKernel(nu=1.5))
+        >>> kernel.covariance(torch.tensor([0j, 1 + 1j])).imag.any().item()
+        False
     """
 
     _combines = "product"
@@ -45,12 +55,14 @@ class RealValuedKernel(ComplexKernel):
 
 
 def _real_terms(kernel: stock.Kernel, x: Tensor) -> list[Term] | None:
+    """Return the terms of a stock Matérn kernel, or of scalings and sums of such, and otherwise None."""
     if type(kernel).forward is not stock.MaternKernel.forward or kernel.ard_num_dims not in (None, 1):
         return stock_terms(kernel, x, _real_terms)
     return [Term(kernel.nu, torch.ones_like(x), x[:, 0], math.sqrt(2 * kernel.nu) / kernel.lengthscale.squeeze())]
 
 
 def require_real(kernel: Any) -> stock.Kernel:
+    """Return the kernel if it is a stock real kernel with no complex one inside, and otherwise raise a `TypeError`."""
     refuse_inducing_points(kernel)
     if not isinstance(kernel, stock.Kernel) or any(isinstance(m, ComplexKernel) for m in kernel.modules()):
         raise TypeError(f"base_kernel must be a real GPyTorch kernel such as RBFKernel(), got {type(kernel).__name__}.")
@@ -58,7 +70,10 @@ def require_real(kernel: Any) -> stock.Kernel:
 
 
 def real_covariance(kernel: stock.Kernel, x1: Tensor, x2: Tensor, *, selected: bool = False) -> Tensor:
-    """A stock kernel's dense matrix on real or complex inputs; `selected` if its active_dims are applied."""
+    """Return a stock kernel's dense matrix, (..., n, m), on real or complex inputs.
+
+    `selected` says that its `active_dims` have been applied already.
+    """
     if kernel.active_dims is not None and not selected:
         x1, x2 = on_both(lambda x: x[..., kernel.active_dims], x1, x2)
     kind = type(kernel)
@@ -77,6 +92,7 @@ def real_covariance(kernel: stock.Kernel, x1: Tensor, x2: Tensor, *, selected: b
 
 
 def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    """Evaluate any other stock kernel, with each complex column as two real ones that share their hyperparameters."""
     if x1.is_complex():
         _fit_features_to_parts(kernel, 2 * x1.size(-1))
     if x1.is_complex() and kernel.ard_num_dims is not None:
@@ -95,10 +111,10 @@ def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
 
 
 def _fit_features_to_parts(kernel: stock.Kernel, num_parts: int) -> None:
-    """Random features and spectral deltas hold a frequency for each real coordinate."""
+    """Make sure that random features or spectral deltas hold a frequency for each real and each imaginary part."""
     if isinstance(kernel, stock.RFFKernel):
         if not hasattr(kernel, "randn_weights"):  # now, or each copy would draw its own
-            kernel._init_weights(num_parts, kernel.num_samples)
+            draw_random_features(kernel, num_parts)
         num_dims = kernel.randn_weights.size(-2)
     elif isinstance(kernel, stock.SpectralDeltaKernel):
         num_dims = kernel.raw_Z.size(-1)

@@ -1,4 +1,4 @@
-"""Over which columns of x a kernel is a product, as the Kronecker form needs to know."""
+"""Finding the groups of columns over which a kernel is a product, which the Kronecker form needs to know."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ _STOCK = {stock.ScaleKernel: "product", stock.ProductKernel: "product", stock.Ad
 
 
 def column_groups(kernel: Any, columns: list[int], *, selected: bool = False) -> list[set[int]]:
-    """The columns that each factor reads, in the finest such product. `selected` if its active_dims are applied.
+    """Return the columns that each factor reads, in the finest way to write the kernel as such a product.
 
-    A class says in `_combines` that it is the "product" or the "sum" of its kernels. A subclass may be neither.
+    A class says in `_combines` that it is the "product" or the "sum" of its kernels. That is not inherited, since a
+    subclass may be neither. `selected` says that the kernel's `active_dims` have been applied already.
     """
     if kernel.active_dims is not None and not selected:
         columns = [columns[i] for i in kernel.active_dims.reshape(-1).tolist()]

@@ -1,4 +1,4 @@
-"""A kernel with a one-sided spectrum."""
+"""A spectral mixture kernel whose spectrum need not be symmetric about zero."""
 
 import math
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._helpers.formulas import phasor
 from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, declare
 from .base import ComplexKernel, on_both, real_inputs
@@ -14,19 +15,26 @@ from .radial import SMOOTHNESSES, radial
 
 
 class SpectralMixtureKernel(ComplexKernel):
-    r"""$\sum_q w_q e_q(d) \exp(2 \pi j f_q \cdot d)$, with signed frequencies $f_q$, for real x and $d = x - x'$.
+    r"""The kernel $\sum_q w_q e_q(d) \exp(2 \pi j f_q \cdot d)$, for real x and $d = x - x'$.
 
-    If x is a frequency, -f_q is a delay.
+    Each term is a spectral line. Its frequency $f_q$ has a sign, which says which way the signal rotates. If x is
+    itself a frequency, then $-f_q$ is a delay.
 
     Args:
-        num_mixtures: Q.
+        num_mixtures: The number Q of lines.
         num_dims: The number of columns of x.
-        nu: The smoothness of the Matérn envelope e_q: 0.5, 1.5, 2.5, or inf for a Gaussian.
+        nu: The smoothness of the Matérn envelopes e_q: 0.5, 1.5, 2.5, or inf for a Gaussian. With a finite nu and one
+            column, a long record is solved in linear time.
 
     Attributes:
-        weights: w, (..., Q), in units of |y|^2.
-        frequencies: f, (..., Q, d), in cycles per unit of x.
-        lengthscales: Of the envelopes, (..., Q, d), in units of x.
+        weights: The variances w, (..., Q), in units of |y|^2.
+        frequencies: The signed frequencies f, (..., Q, d), in cycles per unit of x.
+        lengthscales: The lengthscales of the envelopes, (..., Q, d), in units of x.
+
+    Example:
+        >>> kernel = gc.kernels.SpectralMixtureKernel(1).initialize(frequencies=-0.25)
+        >>> round(kernel.covariance(torch.tensor([1.0]), torch.tensor([0.0])).angle().rad2deg().item())
+        -90
     """
 
     is_stationary = True
@@ -61,7 +69,7 @@ class SpectralMixtureKernel(ComplexKernel):
         centre = real_inputs(self, x2).detach().mean(-2, keepdim=True)
         frequencies = self.frequencies.unsqueeze(-2)
         left, right = on_both(
-            lambda x: _phasor(phase(x.unsqueeze(-3), frequencies, centre.unsqueeze(-3)).sum(-1)), x1, x2
+            lambda x: _cos_and_sin(phase(x.unsqueeze(-3), frequencies, centre.unsqueeze(-3)).sum(-1)), x1, x2
         )
         weighted, terms = left * self.weights[..., None, None], []
         for a, b, lengthscale in zip(
@@ -77,10 +85,10 @@ class SpectralMixtureKernel(ComplexKernel):
         if self.nu == math.inf:
             return None
         angles = phase(x, self.frequencies[:, 0], x[0].detach())
-        gains = torch.complex(angles.cos(), angles.sin()) * self.weights.sqrt()
+        gains = phasor(angles) * self.weights.sqrt()
         rates = math.sqrt(2 * self.nu) / self.lengthscales[:, 0]
         return [Term(self.nu, gain, x[:, 0], rate) for gain, rate in zip(gains.split(1, -1), rates, strict=True)]
 
 
-def _phasor(angle: Tensor) -> Tensor:
+def _cos_and_sin(angle: Tensor) -> Tensor:
     return torch.stack([angle.cos(), angle.sin()], -1)

@@ -9,15 +9,22 @@ from .base import WrapperKernel, moments, on_both, real_inputs, terms
 
 
 class LogInputKernel(WrapperKernel):
-    r"""$k(\ln x, \ln x')$, for a sweep over decades.
+    r"""The kernel $k(\ln x, \ln x')$, for a sweep over decades.
 
     Args:
-        base_kernel: k, whose hyperparameters are in units of ln x.
+        base_kernel: The kernel k, whose hyperparameters are in units of ln x.
+
+    Example:
+        >>> kernel = gc.kernels.LogInputKernel(gc.kernels.SzegoKernel())
+        >>> matrix = kernel.covariance(torch.tensor([1.0, 10.0, 100.0]))
+        >>> torch.allclose(matrix[0, 1], matrix[1, 2])
+        True
     """
 
     _combines = "product"
 
     def warp(self, x: Tensor) -> Tensor:
+        """Return ln x, after checking that x is real and positive."""
         message = "This model works on log x, so x must be positive. Remove inputs that are <= 0."
         refuse_if(real_inputs(self, x) <= 0, lambda: ValueError(message))
         return x.log()

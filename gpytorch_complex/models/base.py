@@ -15,7 +15,8 @@ import torch
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor, nn
 
-from .._helpers.modules import ComplexModule, apply_to_parts, follow, own_batch_shape, require_real_precision
+from .._compat.private_api import own_batch_shape
+from .._helpers.modules import ComplexModule, apply_to_parts, follow, require_real_precision
 from .._helpers.precision import in_full_precision, users_precision
 from .._helpers.tensors import as_inputs, as_targets, cast, device_for, inputs_for, precision_of, require_columns
 from .._helpers.waits import checked_together

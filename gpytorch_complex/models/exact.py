@@ -87,7 +87,7 @@ class ComplexExactGP(ComplexGP):
         """Entry i is the noisy target y_i given all the other targets."""
         return self._exact_strategy().leave_one_out()
 
-    def _doubt_about_mean(self, x: Tensor, prior_variance: float) -> Tensor:
+    def _mean_uncertainty(self, x: Tensor, prior_variance: float) -> Tensor:
         """How far the posterior mean at x moves, (m,), if the constant mean moves by its own standard error."""
         predict, precision = self._exact_strategy().given_ones
         joint, n = self._prior(concatenate(self.train_inputs[0], x)), self.train_targets.size(-1)

@@ -11,6 +11,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .._compat.private_api import child_table
 from .._helpers.modules import ComplexModule, apply_to_parts, follow, require_real_precision
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import (
@@ -123,7 +124,7 @@ class OnlineGP(ComplexModule):
     def _update_block(self, x: Tensor, y: Tensor, noise: Any) -> Tensor:
         if len(y) == 0:
             return y
-        before = None if self._fingerprint else Fingerprint(*self._modules.values())
+        before = None if self._fingerprint else Fingerprint(*child_table(self).values())
         mean = self.mean_module(x)
         variances, pseudo = self.likelihood.noise_at(y, noise)
         _require_single_and_proper(Moments(variances[..., None], pseudo), "likelihood")
@@ -137,7 +138,10 @@ class OnlineGP(ComplexModule):
         for inputs, targets, noises in zip(*blocks, strict=True):
             state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
             predictions.append(predicted)
-        self._state, self._fingerprint = state, before.settled(*self._modules.values()) if before else self._fingerprint
+        self._state, self._fingerprint = (
+            state,
+            before.settled(*child_table(self).values()) if before else self._fingerprint,
+        )
         if noise is None and self.likelihood.noise.numel() == 1:
             self._stream_noise = variances[0].item()
         return mean + form.unpack_vector(torch.cat(predictions))
@@ -189,7 +193,7 @@ class OnlineGP(ComplexModule):
         return x, as_complex(cast(y, x.dtype.to_real(), x.device))
 
     def _require_unchanged(self) -> None:
-        if self._fingerprint is not None and not self._fingerprint.matches(*self._modules.values()):
+        if self._fingerprint is not None and not self._fingerprint.matches(*child_table(self).values()):
             raise RuntimeError(
                 "The hyperparameters changed in mid-stream, but the state was built with the old ones. "
                 "Restore them, or call reset() and feed the samples again."
@@ -214,7 +218,7 @@ class OnlineGP(ComplexModule):
 
     def _adopt_hyperparameters(self, incompatible_keys: Any = None) -> None:
         self._stream_noise = None
-        self._fingerprint = None if self._state is None else Fingerprint(*self._modules.values())
+        self._fingerprint = None if self._state is None else Fingerprint(*child_table(self).values())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> OnlineGP:
         require_real_precision(fn)
@@ -224,7 +228,7 @@ class OnlineGP(ComplexModule):
             state = {
                 name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()
             }
-            self._state, self._fingerprint = self._recursion(**state), Fingerprint(*self._modules.values())
+            self._state, self._fingerprint = self._recursion(**state), Fingerprint(*child_table(self).values())
         return self
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.variational import _VariationalDistribution
 from torch import Tensor, nn
 
-from .._helpers.callers import locals_of
+from .._compat.private_api import VariationalDistributionBase
+from .._compat.stack_guards import refuse_lmc_strategy
+from .._compat.variational_guards import refuse_natural_gradients, refuse_wrapping_strategy, refusing_a_distribution
 from .._helpers.precision import in_full_precision, users_precision
-from .._helpers.stock_variational import refuse_natural_gradients, refuse_wrapping_strategy, refusing_a_distribution
 from .._helpers.tensors import as_inputs
 from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
@@ -24,7 +24,7 @@ from .base import concatenate, like_inputs, require_complex_normal
 from .inducing import InducingPoints, inducing_factor
 
 
-class _WhitenedValues(_VariationalDistribution):
+class _WhitenedValues(VariationalDistributionBase):
     """q(w) for the whitened inducing values w, whose prior is the proper standard normal."""
 
     def __init__(self, m: int, proper: bool, like: Tensor) -> None:
@@ -95,7 +95,7 @@ class ComplexVariationalStrategy(gpytorch.Module):
 
     @property
     def _variational_distribution(self) -> _WhitenedValues:
-        refuse_wrapping_strategy(locals_of(gpytorch.variational.LMCVariationalStrategy.__init__).get("self"))
+        refuse_lmc_strategy()
         return self.values
 
     @in_full_precision

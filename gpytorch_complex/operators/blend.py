@@ -17,13 +17,19 @@ from .forms import EmbeddingOperator, evaluate
 
 
 class BlendOperator(DeferredOperator):
-    """A weighted sum of covariances of the same n points, plus R R^H for a complex `root` R, (n, k)."""
+    """A weighted sum of covariances of the same n points, plus R R^H.
+
+    Args:
+        parts: Each covariance, after its weight.
+        root: The complex matrix R, (n, k).
+    """
 
     def __init__(self, parts: list[tuple[float, LinearOperator]], root: Tensor) -> None:
         super().__init__((2 * len(root), 2 * len(root)), root.dtype.to_real(), root.device)
         self.parts, self.root = parts, root
 
     def _blended(self, moments_of: Callable[[LinearOperator], Moments], total: Tensor) -> Moments:
+        """Return `total` plus the weighted sum of `moments_of` each part."""
         weighted = (moments_of(part).map(partial(torch.mul, other=weight)) for weight, part in self.parts)
         return reduce(Moments.plus, weighted, Moments(total))
 

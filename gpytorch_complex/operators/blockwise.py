@@ -1,7 +1,7 @@
-"""A large kernel matrix, computed and differentiated a few rows at a time.
+"""Computing and differentiating a large kernel matrix a few rows at a time.
 
-The formula's temporaries are then small enough to be reused, and none is kept for the backward pass,
-so the memory that a step takes does not depend on the kernel.
+The formula's temporaries are then small enough to be reused, and none is kept for the backward pass. So the memory that
+a step takes does not depend on the kernel.
 """
 
 from __future__ import annotations
@@ -16,14 +16,15 @@ from .._helpers.waits import block_entries, checked_together
 from ..parameters import all_parameters, copy_with
 
 BLOCK_ENTRIES = 2**20
+"""The number of entries in a block on the CPU. A matrix that is no larger is computed at once."""
 
 Formula = Callable[[nn.Module, Tensor, Tensor], Tensor]
 
 
 def blockwise(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> Tensor:
-    """`formula(kernel, x1, x2)`, a matrix with the same number of rows for each point of x1.
+    """Return `formula(kernel, x1, x2)`, a matrix that has the same number of rows for each point of x1.
 
-    If it `is_large`, nothing else refers to the result, so the caller may overwrite it.
+    If the matrix `is_large`, nothing else refers to the result, so the caller may overwrite it.
     """
     if not is_large(x1, x2):
         return formula(kernel, x1, x2)
@@ -33,11 +34,12 @@ def blockwise(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> Te
 
 
 def is_large(x1: Tensor, x2: Tensor) -> bool:
+    """Return whether the matrix between these points is larger than one block."""
     return x1.size(-2) * x2.size(-2) > block_entries(BLOCK_ENTRIES, x1.device)
 
 
 def _has_hidden_gradients(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> bool:
-    """Whether the formula uses trainable tensors other than the inputs and the kernel's parameters."""
+    """Return whether the formula uses trainable tensors other than the inputs and the kernel's parameters."""
     if not torch.is_grad_enabled():
         return False
     detached = copy_with(kernel, lambda _, parameter: parameter.detach())
@@ -45,12 +47,15 @@ def _has_hidden_gradients(formula: Formula, kernel: nn.Module, x1: Tensor, x2: T
 
 
 def _blocks(x1: Tensor, x2: Tensor, rows_per_point: int) -> Iterator[tuple[slice, slice]]:
+    """Yield the points of x1 and the rows of the matrix that belong to each block."""
     size = max(16, block_entries(BLOCK_ENTRIES, x1.device) // x2.size(-2))
     for start in range(0, x1.size(-2), size):
         yield slice(start, start + size), slice(start * rows_per_point, (start + size) * rows_per_point)
 
 
 class _Blockwise(torch.autograd.Function):
+    """The matrix as one node of the graph. The backward pass computes each block again, and differentiates it."""
+
     @staticmethod
     def forward(ctx: Any, formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor, *parameters: Tensor) -> Tensor:
         first = formula(kernel, x1[..., :1, :], x2)
@@ -84,5 +89,6 @@ class _Blockwise(torch.autograd.Function):
 
 
 def _with_values(kernel: nn.Module, values: Sequence[Tensor]) -> nn.Module:
+    """Return a copy of the kernel that has these tensors as its parameters."""
     by_identity = {id(parameter): value for parameter, value in zip(all_parameters(kernel), values, strict=True)}
     return copy_with(kernel, lambda _, parameter: by_identity[id(parameter)])

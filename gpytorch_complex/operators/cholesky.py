@@ -1,4 +1,4 @@
-"""Factorisation of a real symmetric or complex Hermitian matrix, and what is computed from the factor."""
+"""The Cholesky factor L of a real symmetric or complex Hermitian matrix C = L L^H, and what is computed from it."""
 
 from __future__ import annotations
 
@@ -16,19 +16,28 @@ from .._helpers.tensors import broadcast_shapes
 from ..embedding import squared_modulus
 
 JITTERS = {torch.float64: (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), torch.float32: (1e-6, 1e-5, 1e-4, 1e-3)}
+"""What is added to the diagonal, in turn, until the factorisation succeeds. Each is relative to the matrix's scale."""
 _BLOCK = 128
+"""The number of rows in a block of the blocked inverse."""
 _LARGEST_IN_PLANES = 4096
-"""Above this size, memory matters more than the quarter of a product that real planes save."""
+"""Up to this size the inverse works on separate real and imaginary planes, which saves a quarter of the work.
+
+Above it, the memory for the planes matters more.
+"""
 
 
 @in_full_precision
 def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) -> Tensor:
-    """The lower factor, with the least jitter that gives one.
+    """Return the lower Cholesky factor, with the least jitter that gives one.
 
     Args:
-        matrix: (..., n, n).
-        scale: (...), the size of the numbers whose rounding the matrix carries. Its mean diagonal by default.
-        warn: Whether to report jitter.
+        matrix: The matrix, (..., n, n).
+        scale: The size of the numbers whose rounding the matrix carries, (...). By default it is its mean diagonal.
+        warn: Whether to warn if jitter was needed.
+
+    Raises:
+        NanError: If the matrix is not finite.
+        NotPSDError: If it is not Hermitian, or if the largest jitter is not enough.
     """
     if scale is None:
         scale = mean_diagonal(matrix)
@@ -48,12 +57,13 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
 
 
 def least_jittered(matrix: Tensor, scale: Tensor) -> Tensor:
-    """`cholesky` of a matrix that is Hermitian by construction."""
+    """Return what `cholesky` does, without the checks, for a matrix that is Hermitian by construction."""
     lower, failed = torch.linalg.cholesky_ex(matrix)
     return _jittered(matrix, failed, scale, warn=True) if failed.any() else lower
 
 
 def _jittered(matrix: Tensor, failed: Tensor, scale: Tensor, warn: bool) -> Tensor:
+    """Return the factor after adding ever more jitter, to those entries of the batch that have failed."""
     added = torch.zeros_like(scale)
     for jitter in JITTERS[scale.dtype]:
         added = torch.where(failed > 0, jitter * scale, added)
@@ -70,10 +80,12 @@ def _jittered(matrix: Tensor, failed: Tensor, scale: Tensor, warn: bool) -> Tens
 
 
 def mean_diagonal(matrix: Tensor) -> Tensor:
+    """Return the mean size of the diagonal entries, (...), without a graph."""
     return matrix.detach().diagonal(dim1=-2, dim2=-1).real.abs().mean(-1)
 
 
 def _asymmetry(matrix: Tensor) -> Tensor:
+    """Return |C v - C^H v|, (..., n), for a fixed real vector v. It is zero if C is Hermitian."""
     # LAPACK reads one triangle, so it would factor a wrong matrix in silence. Two products with a vector tell.
     probe = torch.arange(matrix.size(-1), dtype=matrix.dtype.to_real(), device=matrix.device).square().cos()
     probe = probe.to(matrix.dtype)
@@ -81,25 +93,25 @@ def _asymmetry(matrix: Tensor) -> Tensor:
 
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
-    """L^-1 columns."""
+    """Return L^-1 times the columns."""
     return torch.linalg.solve_triangular(lower, columns, upper=False)
 
 
 def back_substitute(lower: Tensor, columns: Tensor) -> Tensor:
-    """L^-H columns."""
+    """Return L^-H times the columns."""
     return torch.linalg.solve_triangular(lower.mH, columns, upper=True)
 
 
 def solve(lower: Tensor, columns: Tensor) -> Tensor:
-    """(L L^H)^-1 columns. Unlike `torch.cholesky_solve`, it does not copy L."""
+    """Return (L L^H)^-1 times the columns. Unlike `torch.cholesky_solve`, it does not copy L."""
     return back_substitute(lower, whiten(lower, columns))
 
 
 def inverse(lower: Tensor) -> Tensor:
-    """(L L^H)^-1, row-major.
+    """Return (L L^H)^-1, in row-major order.
 
-    It is the algorithm of `torch.cholesky_inverse`, X^H X with X = L^-1, in blocks large enough
-    for a CPU's matrix products to reach their full rate.
+    The algorithm is that of `torch.cholesky_inverse`, X^H X with X = L^-1, in blocks that are large enough for a CPU's
+    matrix products to reach their full rate.
     """
     n = lower.size(-1)
     if n <= 8 * _BLOCK or lower.dim() > 2 or not lower.is_cpu or (torch.is_grad_enabled() and lower.requires_grad):
@@ -117,7 +129,10 @@ def inverse(lower: Tensor) -> Tensor:
 
 
 def _last_rows_of_gram(planes: list[Tensor], start: int) -> Tensor:
-    """(X^H X)[start:] from [X]; or from [Re X, Im X, their sum], by three real products in place of four."""
+    """Return the rows of X^H X from `start` on.
+
+    The planes are [X], or [Re X, Im X, Re X + Im X], with which three real products do the work of four.
+    """
     if len(planes) == 1:
         return planes[0][:, start:].mH @ planes[0]
     real, imaginary, both = planes
@@ -141,11 +156,12 @@ def _invert_triangle(lower: Tensor, out: Tensor) -> None:
 
 
 def log_determinant(lower: Tensor) -> Tensor:
+    """Return log det(L L^H), (...)."""
     return 2 * lower.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
 
 def extend(lower: Tensor, cross: Tensor, corner: Tensor) -> Tensor:
-    """The factor of [[L L^H, cross], [cross^H, corner]], in O(n^2) per new row."""
+    """Return the factor of [[L L^H, cross], [cross^H, corner]], in O(n^2) for each new row."""
     n, k = cross.shape[-2:]
     rows = whiten(lower, cross).mH
     tail = cholesky(corner - rows @ rows.mH, mean_diagonal(corner))
@@ -156,7 +172,7 @@ def extend(lower: Tensor, cross: Tensor, corner: Tensor) -> Tensor:
 
 
 def add_to_diagonal(matrix: Tensor, diagonal: Tensor, *, overwrite: bool = False) -> Tensor:
-    """matrix + diag(diagonal). With `overwrite` it may reuse the memory of a matrix that nothing else needs."""
+    """Return matrix + diag(diagonal). With `overwrite` it may reuse the memory of a matrix that nothing else needs."""
     shape = broadcast_shapes(matrix.shape[:-1], diagonal.shape)
     dtype = torch.promote_types(matrix.dtype, diagonal.dtype)
     expanded = matrix.to(dtype).expand(*shape, shape[-1])
@@ -164,7 +180,9 @@ def add_to_diagonal(matrix: Tensor, diagonal: Tensor, *, overwrite: bool = False
 
 
 class _AddToDiagonal(torch.autograd.Function):
-    """Autograd's own rule for writing to a diagonal copies the whole gradient."""
+    """Addition to a diagonal, with a backward pass that copies nothing. Autograd's own rule copies the whole
+    gradient.
+    """
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, diagonal: Tensor, overwrite: bool) -> Tensor:
@@ -178,7 +196,7 @@ class _AddToDiagonal(torch.autograd.Function):
 
 
 def quadratic_and_logdet(matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """y^H C^-1 y for each column y, and log det C, given C and its factor."""
+    """Return y^H C^-1 y for each column y, (..., k), and log det C, (...), given C and its factor."""
     if matrix.shape[:-2] == columns.shape[:-2] == lower.shape[:-2]:
         return _QuadraticAndLogdet.apply(matrix, lower, columns)
     batch = broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
@@ -186,9 +204,10 @@ def quadratic_and_logdet(matrix: Tensor, lower: Tensor, columns: Tensor) -> tupl
 
 
 class _QuadraticAndLogdet(torch.autograd.Function):
-    """The backward pass is the Wirtinger derivative, C^-1 and -a a^H with a = C^-1 y.
+    """The two terms of a Gaussian log density, with their derivatives in closed form.
 
-    No gradient flows through the factorisation. The factor keeps its graph only for second derivatives.
+    With a = C^-1 y, the Wirtinger derivatives in C are -a a^H and C^-1. No gradient flows through the factorisation.
+    The factor keeps its graph only for second derivatives.
     """
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Operators that give their diagonal and their slices without forming the matrix."""
+"""Lazy operators, which give their diagonal and their slices without forming the matrix."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperato
 from torch import Tensor
 
 from .. import embedding
+from .._compat.private_api import grad_mode_of
+from .._compat.stack_guards import refuse_stock_variational
+from .._compat.variational_guards import refuse_inducing_points
 from .._helpers.precision import in_full_precision
-from .._helpers.stock_variational import refuse_inducing_points
 from .._helpers.tensors import precision_of
 from .._helpers.waits import checked_together
 from ..embedding import Moments, Points
@@ -29,7 +31,6 @@ from .forms import (
     factor_moments,
     is_embedding,
     is_factor,
-    refuse_stock_variational,
     widest,
 )
 from .memory import require_memory
@@ -38,14 +39,16 @@ _ALGEBRA = (
     "__add__ _cholesky _choose_root_method _expand_batch _get_indices _matmul _mul_constant _mul_matrix "
     "add_diagonal diagonalization inv_quad inv_quad_logdet solve to_dense zero_mean_mvn_samples"
 ).split()
+"""The methods of `LinearOperator` that need the matrix's entries."""
 _STRUCTURE = (
     "_permute_batch _transpose_nonbatch _unsqueeze_batch clone cpu cuda detach repeat "
     "representation representation_tree to type"
 ).split()
+"""The methods of `LinearOperator` that take an operator apart into tensors, or rebuild it from them."""
 
 
 def _delegating(names: list[str]) -> Callable[[Any], Any]:
-    """A class decorator: these methods evaluate the operator and leave the work to the result."""
+    """Return a class decorator that makes each of these methods evaluate the operator, and call the result's."""
 
     def delegate(name: str) -> Callable:
         return in_full_precision(lambda self, *args, **kwargs: getattr(self._formed(), name)(*args, **kwargs))
@@ -59,7 +62,10 @@ def _delegating(names: list[str]) -> Callable[[Any], Any]:
 
 
 class _LazyFactor(LinearOperator):
+    """The base of the lazy operators, whose entrywise product with another covariance stays lazy too."""
+
     def _formed(self) -> LinearOperator:
+        """Return the operator that does the linear algebra."""
         return self.evaluate_kernel()
 
     def mul(self, other: Any) -> LinearOperator:
@@ -68,28 +74,30 @@ class _LazyFactor(LinearOperator):
         return evaluate(self).mul(other)
 
     def __rmul__(self, other: Any) -> LinearOperator:
-        """Defined here so that Python asks it before a stock kernel's operator on the left."""
+        """Return the same product as `mul`. Python then asks this class before a stock kernel's operator on the
+        left.
+        """
         return self.mul(other)
 
 
 @_delegating(_ALGEBRA)
 class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
-    """GPyTorch's lazy kernel matrix, with the exact linear algebra of the form it evaluates to."""
+    """GPyTorch's lazy kernel matrix, with the exact linear algebra of the form that it evaluates to."""
 
     _evaluated: EmbeddingOperator | None = None
 
     @classmethod
     def of(cls, operator: LazyEvaluatedKernelTensor) -> KernelOperator:
-        """The same matrix, if a stock scaling or sum of complex kernels made it."""
+        """Return the same lazy matrix as this class. A stock scaling or sum of complex kernels makes GPyTorch's own."""
         if isinstance(operator, cls):
             return operator
         refuse_inducing_points(operator.kernel)
-        with torch.set_grad_enabled(operator._is_grad_enabled):
+        with grad_mode_of(operator):
             return cls(operator.x1, operator.x2, kernel=operator.kernel, **operator.params)
 
     @property
     def dtype(self) -> torch.dtype:
-        """Real, even if the kernel has complex parameters."""
+        """The real dtype of the embedding, even if the kernel has complex parameters."""
         return precision_of(self.x1, self.x2, *self.kernel.parameters())
 
     def evaluate_kernel(self) -> EmbeddingOperator:
@@ -100,7 +108,7 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
         return self._evaluated
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
-        refuse_stock_variational()
+        refuse_stock_variational(is_embedding)
         rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
             return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
@@ -115,7 +123,8 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
 class DeferredOperator(_LazyFactor):
     """An embedding that is formed only when its linear algebra is needed.
 
-    It records gradients if they were being recorded when it was made.
+    It records gradients if they were being recorded when it was made. A subclass implements `_evaluate`, `_marginals`
+    and `_select`.
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> None:
@@ -124,12 +133,15 @@ class DeferredOperator(_LazyFactor):
         self._records_grad = torch.is_grad_enabled()
 
     def _evaluate(self) -> EmbeddingOperator:
+        """Form the matrix."""
         raise NotImplementedError
 
     def _marginals(self) -> Moments:
+        """Return the variances and pseudo-variances, (..., n), without forming the matrix."""
         raise NotImplementedError
 
     def _select(self, points: Points) -> LinearOperator:
+        """Return the covariance of these points with themselves, still lazy."""
         raise NotImplementedError
 
     @cached_property
@@ -145,6 +157,7 @@ class DeferredOperator(_LazyFactor):
             return self._marginals().map(lambda moment: moment.expand(*self.batch_shape, -1))
 
     def select(self, rows: Points, columns: Points) -> LinearOperator:
+        """Return the covariance between two sets of points. It stays lazy if they are the same set."""
         if not _same_points(rows, columns):
             return self.evaluated.select(rows, columns)
         with torch.set_grad_enabled(self._records_grad):
@@ -164,7 +177,7 @@ class DeferredOperator(_LazyFactor):
         return embedding.embed_diagonal(self.marginals)
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
-        refuse_stock_variational()
+        refuse_stock_variational(is_embedding)
         rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
         if rows is not None and columns is not None and _keeps_batch(batch_indices):
             return self.select(rows, columns)
@@ -172,7 +185,7 @@ class DeferredOperator(_LazyFactor):
 
 
 class IndependentOperator(DeferredOperator):
-    """The covariance of independent points, from their variances and pseudo-variances, (..., n)."""
+    """The covariance of independent points, given their variances and pseudo-variances, (..., n)."""
 
     def __init__(self, moments: Moments) -> None:
         *batch, n = moments.covariance.shape
@@ -189,6 +202,7 @@ class IndependentOperator(DeferredOperator):
         return IndependentOperator(self.moments.map(lambda moment: moment[..., points]))
 
     def _pointwise(self) -> EmbeddingOperator:
+        """Return a batch of n operators, each the covariance of one point."""
         return EmbeddingOperator.from_moments(self.moments.map(lambda moment: moment[..., None, None]))
 
     def inv_quad_logdet(
@@ -200,11 +214,17 @@ class IndependentOperator(DeferredOperator):
         return quadratic.sum((-2, -1) if reduce_inv_quad else -2), logdets.sum(-1) if logdet else None
 
     def colour(self, white: Tensor) -> Tensor:
+        """Turn standard normal columns, (..., 2n, k), into draws with this covariance."""
         return self._pointwise().colour(white.unflatten(-2, (-1, 2))).flatten(-3, -2)
 
 
 class ProductOperator(DeferredOperator):
-    """The covariance of a product of independent processes. `other` may be real, with one row a point."""
+    """The covariance of a product of two independent processes.
+
+    Args:
+        embedded: The embedding of a complex covariance.
+        other: Another such, or the covariance of a real process, which has one row for each point.
+    """
 
     def __init__(self, embedded: LinearOperator, other: LinearOperator) -> None:
         batch = torch.broadcast_shapes(embedded.batch_shape, other.batch_shape)
@@ -228,7 +248,7 @@ class ProductOperator(DeferredOperator):
 
 
 class NoisyOperator(DeferredOperator):
-    """A covariance plus independent noise with these variances and pseudo-variances, (..., n)."""
+    """A covariance plus independent noise that has the given variances and pseudo-variances, (..., n)."""
 
     def __init__(self, signal: LinearOperator, noise: Moments) -> None:
         batch = torch.broadcast_shapes(signal.batch_shape, noise.covariance.shape[:-1])
@@ -236,7 +256,7 @@ class NoisyOperator(DeferredOperator):
         self.signal, self.noise = signal, noise
 
     def require_memory(self) -> None:
-        """Refuse, before anything large is allocated, a matrix that is too large to work with."""
+        """Raise `MemoryError`, before anything large is allocated, if the matrix is too large to work with."""
         try:
             require_memory(ImproperOperator, self.shape, self.dtype, self.device)
         except MemoryError:
@@ -246,6 +266,7 @@ class NoisyOperator(DeferredOperator):
         require_memory(form, self.shape, self.dtype, self.device)
 
     def _form(self) -> Form:
+        """Return the form in which the matrix will be stored, by evaluating one point of it."""
         form = type(evaluate(select(self.signal, slice(1), slice(1))))
         return form if self.noise.pseudo_covariance is None else widest(form, ImproperOperator)
 
@@ -279,9 +300,9 @@ class NoisyOperator(DeferredOperator):
 
 
 def select(operator: LinearOperator, rows: Points, columns: Points) -> LinearOperator:
-    """The covariance between two sets of points, still lazy if the operator was."""
+    """Return the covariance between two sets of points. It is still lazy if the operator was."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
-        with torch.set_grad_enabled(operator._is_grad_enabled):
+        with grad_mode_of(operator):
             x1 = operator.x1[..., rows, :]
             x2 = x1 if operator.x1 is operator.x2 and _same_points(rows, columns) else operator.x2[..., columns, :]
         return _like(operator, x1, x2, operator.kernel)
@@ -289,9 +310,9 @@ def select(operator: LinearOperator, rows: Points, columns: Points) -> LinearOpe
 
 
 def marginals(operator: LinearOperator) -> Moments:
-    """The variance and pseudo-variance at each point, (..., n), in O(n) if the operator is lazy."""
+    """Return the variance and the pseudo-variance at each point, (..., n). It takes O(n) if the operator is lazy."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
-        with torch.set_grad_enabled(operator._is_grad_enabled):
+        with grad_mode_of(operator):
             x1, x2 = (points_as_batch(x, operator.batch_shape) for x in (operator.x1, operator.x2))
             pointwise = evaluate(_like(operator, x1, x2, operator.kernel)).marginals
             return pointwise.map(lambda moment: moment.squeeze(-1).movedim(0, -1))
@@ -301,12 +322,14 @@ def marginals(operator: LinearOperator) -> Moments:
 
 
 def points_as_batch(x: Tensor, batch_shape: torch.Size) -> Tensor:
-    """(..., n, d) as (n, *batch_shape, 1, d), on which a kernel gives its diagonal."""
+    """Reshape inputs (..., n, d) to (n, *batch_shape, 1, d), on which a kernel gives only its diagonal."""
     return x.expand(*batch_shape, -1, -1).movedim(-2, 0).unsqueeze(-2)
 
 
 def snapshot(operator: LinearOperator) -> LinearOperator:
-    """The same matrix, proof against later changes to the kernel's hyperparameters or the inputs."""
+    """Return the same matrix in a form that later changes to the kernel's hyperparameters or the inputs cannot
+    reach.
+    """
     if isinstance(operator, ProductOperator):
         is_lazy = [is_embedding(f) or isinstance(f, LazyEvaluatedKernelTensor) for f in operator.factors]
         return ProductOperator(*(snapshot(f) if lazy else f for f, lazy in zip(operator.factors, is_lazy, strict=True)))
@@ -318,7 +341,8 @@ def snapshot(operator: LinearOperator) -> LinearOperator:
 
 
 def _like(operator: LazyEvaluatedKernelTensor, x1: Tensor, x2: Tensor, kernel: Any) -> LinearOperator:
-    with torch.set_grad_enabled(operator._is_grad_enabled):
+    """Return a lazy kernel matrix with the class and the options of `operator`, for other points or another kernel."""
+    with grad_mode_of(operator):
         return type(operator)(x1, x2, kernel=kernel, **operator.params)
 
 
@@ -329,4 +353,5 @@ def _same_points(a: Points, b: Points) -> bool:
 
 
 def _keeps_batch(batch_indices: tuple) -> bool:
+    """Return whether the indices select the whole batch."""
     return all(isinstance(index, slice) and index == slice(None) for index in batch_indices)

@@ -1,4 +1,8 @@
-"""The associative algebra of Kalman filtering, for many stretches of a record at once."""
+"""Kalman filtering as an associative operation, which can run on many stretches of a record at once.
+
+The elements and their product are those of Särkkä and García-Fernández, Temporal Parallelization of Bayesian Smoothers,
+arXiv:1905.13002, with the log likelihood carried along.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +16,10 @@ from .._helpers.precision import in_full_precision
 
 
 class Element(NamedTuple):
-    """A stretch of observations y, given the state s before it. Each field has one entry per stretch.
+    """What a stretch of observations y says, given the state s before it. Each field has one entry for each stretch.
 
-    The state at its end is normal about `transition` s + `mean`, with covariance `spread`; and up to a constant,
-    -log p(y | s) = `quadratic` + `logdet` - 2 Re(`shift`^H s) + s^H `precision` s. Several y are columns.
+    The state at its end is normal about `transition` s + `mean`, with the covariance `spread`. Up to a constant, -log
+    p(y | s) = `quadratic` + `logdet` - 2 Re(`shift`^H s) + s^H `precision` s. Several y are held as columns.
     """
 
     transition: Tensor
@@ -31,18 +35,18 @@ class Element(NamedTuple):
 
 
 def join(first: Element, second: Element) -> Element:
-    """The stretch that is `first` followed by `second`."""
+    """Return the element of the stretch that is `first` followed by `second`."""
     d = first.transition.size(-1)
     coupling = torch.baddbmm(_identity(first.spread), first.spread, second.precision)
     inverse, logdet = _InverseAndLogdet.apply(coupling)
     carried = torch.cat([first.transition, first.mean], -1)
     weighed = second.precision @ carried
-    surprise = second.shift - weighed[..., d:]
+    innovation = second.shift - weighed[..., d:]
     transition, spread = (inverse @ torch.cat([first.transition, first.spread], -1)).split(d, -1)
-    correction = spread @ surprise
+    correction = spread @ innovation
     onward = second.transition @ torch.cat([transition, spread, first.mean + correction], -1)
-    back = transition.mH @ torch.cat([weighed[..., :d], surprise], -1)
-    gained = (first.mean.conj() * (surprise + second.shift) + surprise.conj() * correction).real.sum(-2)
+    back = transition.mH @ torch.cat([weighed[..., :d], innovation], -1)
+    gained = (first.mean.conj() * (innovation + second.shift) + innovation.conj() * correction).real.sum(-2)
     return Element(
         transition=onward[..., :d],
         mean=onward[..., 2 * d :] + second.mean,
@@ -55,14 +59,14 @@ def join(first: Element, second: Element) -> Element:
 
 
 def fold(elements: Element) -> Element:
-    """All the stretches as one."""
+    """Join all the stretches into one, pair by pair."""
     while len(elements.logdet) > 1:
         elements = join(*_pairs(elements))
     return elements
 
 
 def context(elements: Element) -> tuple[Element, Element]:
-    """For each stretch, all those before it as one, and all those after it."""
+    """Return, for each stretch, all those before it joined into one, and all those after it joined into one."""
     count = len(elements.logdet)
     if count == 1:
         return _empty(elements), _empty(elements)
@@ -72,6 +76,7 @@ def context(elements: Element) -> tuple[Element, Element]:
 
 
 def _pairs(elements: Element) -> tuple[Element, Element]:
+    """Return the even and the odd stretches. An odd number is padded with an empty one."""
     if len(elements.logdet) % 2:
         elements = Element(*map(torch.cat, zip(elements, _empty(elements), strict=True)))
     left, right = zip(*(field.unflatten(0, (-1, 2)).unbind(1) for field in elements), strict=True)
@@ -79,11 +84,12 @@ def _pairs(elements: Element) -> tuple[Element, Element]:
 
 
 def _interleaved(left: Element, right: Element, count: int) -> Element:
+    """Return the first `count` stretches, taken in turn from `left` and `right`."""
     return Element(*(torch.stack(pair, 1).flatten(0, 1)[:count] for pair in zip(left, right, strict=True)))
 
 
 def _empty(like: Element) -> Element:
-    """One stretch of no length."""
+    """Return one stretch of no length, which changes nothing when it is joined."""
     return like.map(lambda field: field.new_zeros(1, *field.shape[1:]))._replace(
         transition=_identity(like.spread)[None]
     )
@@ -94,7 +100,7 @@ def _identity(like: Tensor) -> Tensor:
 
 
 class _InverseAndLogdet(torch.autograd.Function):
-    """Both from one factorisation, with a backward pass that needs none."""
+    """The inverse and log |det| of a batch of matrices from one LU factorisation. The backward pass needs no other."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:

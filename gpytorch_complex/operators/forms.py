@@ -1,7 +1,7 @@
-"""The three sizes of one matrix.
+"""The three dense forms of a complex covariance: a real n x n, a complex n x n, or a real 2n x 2n matrix.
 
-Each form stores a matrix S at the scale of K, and says how real columns are packed for S to act on them.
-The embedding is then `PART_SHARE` times S, so every algorithm is written once, in terms of S.
+Each form stores a matrix S at the scale of K, and says how real columns are packed for S to act on them. The embedding
+then acts as `PART_SHARE` times S, so every algorithm is written once, in terms of S.
 """
 
 from __future__ import annotations
@@ -19,7 +19,6 @@ from linear_operator.operators import (
     ConstantMulLinearOperator,
     DenseLinearOperator,
     DiagLinearOperator,
-    MulLinearOperator,
     SumLinearOperator,
     TriangularLinearOperator,
     ZeroLinearOperator,
@@ -27,7 +26,8 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .. import embedding
-from .._helpers.callers import locals_of
+from .._compat.private_api import grad_mode_of
+from .._compat.stack_guards import refuse_entrywise_product, refuse_stock_variational
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import refuse_unless_finite
 from ..embedding import PART_SHARE, Moments, Points
@@ -36,16 +36,18 @@ from . import cholesky
 from .blockwise import blockwise
 
 Form = type["EmbeddingOperator"]
+"""One of the three classes below."""
 
 
 class EmbeddingOperator(LinearOperator):
     """A real 2n x 2m covariance of interleaved parts, whose linear algebra is exact at every size."""
 
     reals_per_entry: ClassVar[int]
-    """How many real numbers stand for one complex entry; it orders the forms by size."""
+    """How many real numbers stand for one complex entry. This orders the forms by size."""
     rows_per_point: ClassVar[int] = 1
+    """How many rows of S belong to one complex point."""
     rounding_scale: Tensor | None = None
-    """Set when the matrix is a small difference of large numbers, so that jitter is sized by those."""
+    """If the matrix is a small difference of large numbers, the size of those, by which jitter is then scaled."""
 
     def __init__(self, storage: Tensor) -> None:
         super().__init__(storage)
@@ -56,38 +58,39 @@ class EmbeddingOperator(LinearOperator):
 
     @classmethod
     def of(cls, matrix: Tensor) -> EmbeddingOperator:
-        """The operator that stores this S."""
+        """Return the operator that stores this matrix as its S."""
         return cls(matrix)
 
     @property
     def matrix(self) -> Tensor:
-        """S."""
+        """The stored matrix S."""
         return self.storage
 
     @staticmethod
     def pack(columns: Tensor) -> Tensor:
-        """Real columns (..., 2n, k) as columns for S."""
+        """Convert real columns of the embedding, (..., 2n, k), to columns that S acts on."""
         raise NotImplementedError
 
     @staticmethod
     def unpack(columns: Tensor) -> Tensor:
-        """The inverse of `pack`."""
+        """Convert columns that S acts on back to real columns of the embedding, (..., 2n, k)."""
         raise NotImplementedError
 
     @property
     def moments(self) -> Moments:
+        """The matrices K and P, each (..., n, m)."""
         return Moments(self.matrix)
 
     @classmethod
     def marginals_of(cls, blocks: Tensor) -> Moments:
-        """Variances and pseudo-variances from the diagonal blocks of S, (..., n, rows_per_point, rows_per_point)."""
+        """Return the variances and pseudo-variances, (..., n), given the points' diagonal blocks of S."""
         return Moments(blocks[..., 0, 0].real)
 
     # Between forms
 
     @staticmethod
     def from_moments(moments: Moments) -> EmbeddingOperator:
-        """The smallest form that holds K and P."""
+        """Return an operator of the smallest form that can hold K and P."""
         covariance, pseudo = moments
         if pseudo is not None:
             return ImproperOperator(embedding.embed(covariance / PART_SHARE, pseudo / PART_SHARE))
@@ -95,14 +98,16 @@ class EmbeddingOperator(LinearOperator):
 
     @classmethod
     def pack_vector(cls, z: Tensor) -> Tensor:
+        """Convert complex vectors, (..., n), to columns that S acts on."""
         return cls.pack(embedding.interleave(z).unsqueeze(-1))
 
     @classmethod
     def unpack_vector(cls, columns: Tensor) -> Tensor:
+        """Convert what `pack_vector` gives back to complex vectors, (..., n)."""
         return embedding.deinterleave(cls.unpack(columns).squeeze(-1))
 
     def stored_as(self, form: Form) -> Tensor:
-        """S in a form that is at least as large. A triangular factor widens to the wider matrix's factor."""
+        """Return S in a form that is at least as large. A triangular factor widens to the wider matrix's factor."""
         if form is type(self):
             return self.matrix
         if form.reals_per_entry < self.reals_per_entry:
@@ -117,13 +122,17 @@ class EmbeddingOperator(LinearOperator):
 
     @property
     def marginals(self) -> Moments:
+        """The variances and pseudo-variances, (..., n)."""
         return self.marginals_of(embedding.diagonal_blocks(self.matrix, self.rows_per_point))
 
     def select(self, rows: Points, columns: Points) -> EmbeddingOperator:
+        """Return the covariance between two sets of points."""
         return self.of(self.matrix[..., rows, :][..., columns])
 
     def add_marginals(self, marginals: Moments, *, overwrite: bool = False) -> EmbeddingOperator:
-        """Add independent noise at each point. With `overwrite`, this operator must not be used again."""
+        """Return the sum with independent noise at each point. With `overwrite`, this operator must not be used
+        again.
+        """
         if marginals.pseudo_covariance is None:
             variance = marginals.covariance.repeat_interleave(self.rows_per_point, -1)
             return self.of(cholesky.add_to_diagonal(self.matrix, variance, overwrite=overwrite))
@@ -135,7 +144,7 @@ class EmbeddingOperator(LinearOperator):
 
     @property
     def lower(self) -> Tensor:
-        """The Cholesky factor of S."""
+        """The Cholesky factor of S, which is cached."""
         wants_graph = torch.is_grad_enabled() and self.storage.requires_grad
         if self._lower is None or (wants_graph and not self._lower.requires_grad):
             if not self.is_square:
@@ -162,7 +171,7 @@ class EmbeddingOperator(LinearOperator):
         return embedding.embed_diagonal(self.marginals)
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
-        refuse_stock_variational()
+        refuse_stock_variational(is_embedding)
         batch = self.of(self.matrix[batch_indices])
         rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
@@ -197,13 +206,7 @@ class EmbeddingOperator(LinearOperator):
         return super().mul(other)
 
     def _root_decomposition_size(self) -> int:
-        operands = locals_of(MulLinearOperator.__init__)
-        factors = [operands.get(name) for name in ("left_linear_op", "right_linear_op")]
-        if any(factor is self for factor in factors):
-            raise TypeError(
-                "A stock operator multiplies embeddings entry by entry, which is not the product of complex "
-                "covariances. Put a gc kernel's covariance on the left, or use gc.kernels.ScaleKernel."
-            )
+        refuse_entrywise_product(self)
         return super()._root_decomposition_size()
 
     def _mul_constant(self, other: Tensor) -> EmbeddingOperator:
@@ -296,12 +299,12 @@ class EmbeddingOperator(LinearOperator):
 
     @in_full_precision
     def colour(self, white: Tensor) -> Tensor:
-        """Standard normal columns (..., 2n, k) turned into draws with this covariance."""
+        """Turn standard normal columns, (..., 2n, k), into draws with this covariance."""
         return self.unpack(self.lower @ self.pack(white)) * math.sqrt(PART_SHARE)
 
 
 class RealOperator(EmbeddingOperator):
-    """Proper with real K: one real n x m matrix, for which Re y and Im y are two columns."""
+    """A proper covariance with a real K. S is the real n x m matrix K, for which Re y and Im y are two columns."""
 
     reals_per_entry = 1
 
@@ -315,7 +318,7 @@ class RealOperator(EmbeddingOperator):
 
 
 class ComplexOperator(EmbeddingOperator):
-    """Proper with complex K: one complex n x m matrix, held as real pairs for linear_operator's sake."""
+    """A proper covariance. S is the complex n x m matrix K, held as real pairs because linear_operator needs that."""
 
     reals_per_entry = 2
 
@@ -337,7 +340,7 @@ class ComplexOperator(EmbeddingOperator):
 
 
 class ImproperOperator(EmbeddingOperator):
-    """Any K and P: the real 2n x 2m matrix itself."""
+    """A covariance with any K and P. S is twice the real 2n x 2m embedding."""
 
     reals_per_entry = 4
     rows_per_point = 2
@@ -370,11 +373,12 @@ class ImproperOperator(EmbeddingOperator):
 
 
 def widest(*forms: Form) -> Form:
+    """Return the largest of the forms, which can hold any of them."""
     return max(forms, key=lambda form: form.reals_per_entry)
 
 
 def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
-    """Any real 2n x 2m matrix, lazy or dense, in the smallest form that its structure shows."""
+    """Return any real 2n x 2m matrix, lazy or dense, in the smallest form that its structure shows."""
     if isinstance(operator, EmbeddingOperator):
         return operator
     if isinstance(operator, LazyEvaluatedKernelTensor):
@@ -390,14 +394,14 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
 
 
 def is_embedding(operator: Any) -> bool:
-    """Whether this operator is known to stand for a complex covariance."""
+    """Return whether the operator is known to stand for a complex covariance."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         return any(hasattr(kernel, "pseudo_formula") for kernel in outermost_kernels(operator.kernel))
     return isinstance(operator, EmbeddingOperator) or hasattr(type(operator), "evaluated")
 
 
 def outermost_kernels(kernel: Any) -> list:
-    """What GPyTorch's scalings, sums and products are made of."""
+    """Return the kernels that GPyTorch's own scalings, sums and products are made of."""
     if isinstance(kernel, gpytorch.kernels.ScaleKernel):
         return outermost_kernels(kernel.base_kernel)
     if isinstance(kernel, gpytorch.kernels.AdditiveKernel | gpytorch.kernels.ProductKernel):
@@ -406,26 +410,25 @@ def outermost_kernels(kernel: Any) -> list:
 
 
 def is_factor(operator: LinearOperator, embedded: LinearOperator) -> bool:
-    """Whether it is a covariance of the same points as `embedded`: complex too, or real with one row a point."""
+    """Return whether the operator is a covariance of the same points as `embedded`.
+
+    It may be complex too, or real with one row for each point.
+    """
     rows, columns = embedded.matrix_shape
     return operator.matrix_shape == ((rows, columns) if is_embedding(operator) else (rows // 2, columns // 2))
 
 
 def factor_moments(operator: LinearOperator) -> Moments:
+    """Return K and P of one factor of a product. For a real process they are equal."""
     if is_embedding(operator):
         return evaluate(operator).moments
     covariance = operator.to_dense()
     return Moments(covariance, covariance)  # of a real process
 
 
-def refuse_stock_variational() -> None:
-    prior = locals_of(gpytorch.variational.VariationalStrategy.forward).get("full_output")
-    if prior is not None and is_embedding(prior.lazy_covariance_matrix):
-        raise TypeError("The stock VariationalStrategy assumes real outputs. Use gc.ComplexVariationalStrategy.")
-
-
 def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:
-    # Its own evaluate_kernel loses the kernel's active_dims for good if the kernel raises.
+    """Evaluate a lazy kernel matrix, in blocks if it is large."""
+    # GPyTorch's own evaluate_kernel loses the kernel's active_dims for good if the kernel raises.
     forms: list[Form] = []
 
     def stored_matrix(kernel: Any, x1: Tensor, x2: Tensor) -> Tensor:
@@ -435,16 +438,18 @@ def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:
         return block.matrix
 
     params = operator.params
-    with torch.set_grad_enabled(operator._is_grad_enabled):
+    with grad_mode_of(operator):
         matrix = blockwise(stored_matrix, operator.kernel, operator.x1, operator.x2)
         return forms[0].of(matrix)
 
 
 def _add_exactly(total: EmbeddingOperator, term: LinearOperator) -> LinearOperator:
+    """Return the sum as a dense form, even where iterative solvers would keep it lazy."""
     return total + (evaluate(term) if ITERATIVE.get() else term)
 
 
 def require_observed(residual: Tensor) -> None:
+    """Raise a `ValueError`, which explains how to mark gaps, if the residual is not finite."""
     message = (
         "The targets y, or the mean, hold NaN or an infinite value. Remove those points, or treat NaN "
         'targets as gaps inside `with gpytorch.settings.observation_nan_policy("mask"):`.'

@@ -1,4 +1,4 @@
-"""Points that are a set of settings times a set of frequencies, in any order and perhaps with gaps."""
+"""Points that are a set of settings times a set of sweep values, in any order and perhaps with gaps."""
 
 from __future__ import annotations
 
@@ -13,17 +13,17 @@ from torch import Tensor
 from .._helpers.spacing import repeats
 
 _EIGH = 8
-"""What diagonalising a matrix costs, against factorising and inverting it."""
+"""How many times as much it costs to diagonalise a matrix as to factorise and invert it."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A table with a row for each setting and a column for each value of the sweep.
+    """A table with a row for each setting and a column for each value of the sweep. Its shape is (a, b).
 
     Attributes:
         sweep: The columns of x that change along a row.
         cells: The row and the column of each point, (2, n).
-        firsts: One point of each row, and one of each column.
+        firsts: The index of one point of each row, (a,), and of one point of each column, (b,).
     """
 
     sweep: list[int]
@@ -32,7 +32,10 @@ class Grid:
 
     @classmethod
     def of(cls, x: Tensor, sweep: Sequence[int]) -> Grid:
-        """A point that is measured again begins another row or another column, whichever is cheaper."""
+        """Arrange the points x, (n, d), as a table.
+
+        A point that was measured again begins another row or another column, whichever is cheaper to solve.
+        """
         values = x.detach().cpu().resolve_conj().numpy()
         rows, columns = _ranks(np.delete(values, sweep, 1).T), _ranks(values[:, sweep].T)
         again = repeats(rows * len(values) + columns)
@@ -58,27 +61,32 @@ class Grid:
 
     @property
     def cost(self) -> float:
+        """The `kronecker_cost` of a training step."""
         return kronecker_cost(*self.shape, self.cells.size(1))
 
     @cached_property
-    def _places(self) -> Tensor:
+    def _flat_indices(self) -> Tensor:
+        """The index of each point in the flattened table, (n,)."""
         return self.cells[0] * self.shape[1] + self.cells[1]
 
     def spread(self, values: Tensor) -> Tensor:
-        """(..., n) as tables, with zeros in the gaps."""
+        """Return values at the points, (..., n), as tables, (..., a, b), with zeros in the gaps."""
         tables = values.new_zeros(*values.shape[:-1], self.shape[0] * self.shape[1])
-        return tables.index_copy(-1, self._places, values).unflatten(-1, self.shape)
+        return tables.index_copy(-1, self._flat_indices, values).unflatten(-1, self.shape)
 
     def gather(self, tables: Tensor) -> Tensor:
-        return tables.flatten(-2).index_select(-1, self._places)
+        """Return the entries of tables, (..., a, b), at the points, (..., n)."""
+        return tables.flatten(-2).index_select(-1, self._flat_indices)
 
     def dense(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """The Kronecker product of two matrices, between the points."""
+        """Return the Kronecker product of a matrix between the rows and one between the columns, at the points, (n,
+        n).
+        """
         return rows[self.cells[0, :, None], self.cells[0]] * columns[self.cells[1, :, None], self.cells[1]]
 
 
 def cheapest_grid(x: Tensor, groups: list[list[int]]) -> Grid | None:
-    """With one of these groups of columns as the sweep; or None if the dense form costs less."""
+    """Return the cheapest grid that has one of these groups of columns as its sweep, or None if dense costs less."""
     on_host = x.cpu().resolve_conj()
     if any(2 * len(np.unique(column)) > len(x) for column in on_host[:, sum(groups, [])].numpy().T):
         return None  # scattered points are told at a glance
@@ -88,14 +96,14 @@ def cheapest_grid(x: Tensor, groups: list[list[int]]) -> Grid | None:
 
 
 def kronecker_cost(a: int, b: int, n: int) -> float:
-    """Of a training step on n points of an a x b grid, where one in dense form costs n^3."""
+    """Return the cost of a training step on n points of an a x b grid, in units in which a dense step costs n^3."""
     gaps = a * b - n
     per_line = min(a, gaps) * a * a * b + min(b, gaps) * b * b * a
     return _EIGH * (a**3 + b**3) + (a + b) * (a * b + gaps**2) * 4 + gaps**3 + 2 * per_line
 
 
 def _ranks(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """Of each row among the distinct ones. `numpy.unique(axis=0)` sorts whole rows, which is slow."""
+    """Return the rank of each row among the distinct rows, given the columns. `numpy.unique(axis=0)` would be slow."""
     ranks = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         if ranks.max() == len(ranks) - 1:

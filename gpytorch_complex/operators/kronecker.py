@@ -1,8 +1,10 @@
-"""Exact algebra with C = A (x) B + noise I on a grid, from the eigenvectors of A and B.
+"""Exact algebra with the Kronecker product C = A (x) B + noise I on a grid, from the eigenvectors of A and B.
 
-W is the inverse on the whole grid, where it is diagonal in those. A gap is a cell of infinite noise, which takes
-W E S E^H W from it, for the cells E and S = (E^H W E)^-1. linear_operator's own Kronecker products are real, have no
-gaps, and differentiate through `eigh`, which divides by the distances between eigenvalues.
+On the whole grid the inverse W is diagonal in those eigenvectors. A gap is a cell with infinite noise. By Woodbury's
+identity the gaps subtract W E S E^H W from the inverse, where E selects their cells and S = (E^H W E)^-1.
+
+linear_operator's own Kronecker products are real, allow no gaps, and differentiate through `eigh`, which divides by the
+distances between eigenvalues.
 """
 
 from __future__ import annotations
@@ -18,16 +20,25 @@ from . import cholesky
 from .grid import Grid
 
 _CHUNK_ENTRIES = 2**21
+"""About how many entries of tables are held at a time on the CPU."""
 
 
 class Kronecker:
-    """Vectors are complex rows, (..., n). Gradients reach them, but not the factors or the noise.
+    """The factorised covariance of points on a grid.
+
+    Vectors are complex rows, (..., n). Gradients reach them, but not the factors or the noise.
 
     Args:
-        grid: Of the n points.
-        factors: A between its rows, and B between its columns.
-        noise: The variance that all points have.
-        excess: What some points have beyond that, (n,). Each costs as much as a gap.
+        grid: The arrangement of the n points.
+        factors: The matrix A between the grid's rows, and the matrix B between its columns.
+        noise: The variance that all the points have.
+        excess: The variance that some points have beyond that, (n,). Each such point costs as much as a gap.
+
+    Attributes:
+        spectrum: The eigenvalues of W, (a, b).
+        logdet: The logarithm of det C.
+        gaps: The rows and the columns of the cells that are gaps or have excess noise. It is empty if there are none.
+        trust: The reciprocal of the excess noise in those cells, which is 0 in a true gap.
     """
 
     @torch.no_grad()
@@ -47,16 +58,17 @@ class Kronecker:
             self.logdet += cholesky.log_determinant(self.lower) - torch.where(self.trust > 0, self.trust, 1).log().sum()
 
     def whiten(self, vectors: Tensor) -> Tensor:
-        """Such that plain inner products are those under C^-1."""
+        """Map vectors to longer ones, whose plain inner products are those of the originals under C^-1."""
         rotated, shifts = self._filled(vectors)
         whitened = (rotated * self.spectrum.sqrt()).flatten(-2)
         return whitened if shifts is None else torch.cat([whitened, shifts * self.trust.sqrt()], -1)
 
     def solve(self, vectors: Tensor) -> Tensor:
+        """Return C^-1 times each vector, (..., n)."""
         return self.grid.gather(self._unrotated(self._filled(vectors)[0] * self.spectrum))
 
     def precisions(self) -> Tensor:
-        """The diagonal of C^-1."""
+        """Return the diagonal of C^-1, (n,)."""
         left, right = map(squared_modulus, self.bases)
         diagonal = left @ self.spectrum @ right.mT
         if self.gaps:
@@ -65,7 +77,9 @@ class Kronecker:
         return self.grid.gather(diagonal).clamp_min(torch.finfo(diagonal.dtype).eps * self.spectrum.min())
 
     def explained(self, left: Tensor, right: Tensor) -> Tensor:
-        """k^H C^-1 k, (m,), for each k that is the outer product of a row of `left`, (m, a), and of `right`, (m, b)."""
+        """Return k^H C^-1 k, (m,), for each k that is the outer product of a row of `left`, (m, a), and of `right`,
+        (m, b).
+        """
         left, right = (
             as_complex(side) @ basis.conj() for side, basis in zip((left, right), self._complex_bases, strict=True)
         )
@@ -78,17 +92,17 @@ class Kronecker:
             lost.append(squared_modulus(cholesky.whiten(self.lower, at_gaps.mT)).sum(0))
         return explained - torch.cat(lost)
 
-    def logdet_slopes(self) -> list[Tensor]:
-        """G for A and for B, such that log det C changes by tr(G dA)."""
+    def logdet_gradients(self) -> list[Tensor]:
+        """Return a matrix G for A and one for B, such that log det C changes by tr(G dA), and likewise for B."""
         inverse = cholesky.inverse(self.lower) if self.gaps else None
-        slopes = []
+        gradients = []
         for side, spectrum in enumerate((self.spectrum, self.spectrum.mT)):
             basis, weighted = self.bases[side], spectrum * self.values[1 - side]
             inner = weighted.sum(1).diag()
             if inverse is not None:
-                inner = inner - self._lost_slope(side, inverse, spectrum, weighted)
-            slopes.append(basis @ (inner if basis.is_complex() else inner.real).to(basis.dtype) @ basis.mH)
-        return slopes
+                inner = inner - self._gap_correction(side, inverse, spectrum, weighted)
+            gradients.append(basis @ (inner if basis.is_complex() else inner.real).to(basis.dtype) @ basis.mH)
+        return gradients
 
     # Tables in the basis of the eigenvectors
 
@@ -109,28 +123,36 @@ class Kronecker:
     # Gaps. Their sums are taken line by line, which saves a factor of the line's length.
 
     def _in_gaps(self, values: Tensor) -> Tensor:
+        """Return tables that hold these values in the gaps, and zero elsewhere."""
         tables = values.new_zeros(*values.shape[:-1], *self.grid.shape)
         tables[..., self.gaps[0], self.gaps[1]] = values
         return tables
 
     def _filled(self, vectors: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Rotated, with the likeliest values in the gaps; and how far those are from the given ones."""
+        """Return the vectors as rotated tables, with the most probable values in the gaps.
+
+        The second result is how far those values are from the given ones, or None if there are no gaps.
+        """
         rotated = self._rotated(self.grid.spread(as_complex(vectors)))
         if not self.gaps:
             return rotated, None
-        pulls = self._unrotated(rotated * self.spectrum)[..., self.gaps[0], self.gaps[1]]
-        shifts = cholesky.solve(self.lower, pulls.reshape(-1, pulls.size(-1)).mT).mT.reshape(pulls.shape)
+        at_gaps = self._unrotated(rotated * self.spectrum)[..., self.gaps[0], self.gaps[1]]
+        shifts = cholesky.solve(self.lower, at_gaps.reshape(-1, at_gaps.size(-1)).mT).mT.reshape(at_gaps.shape)
         return rotated - self._rotated(self._in_gaps(shifts)), shifts
 
     def _lines(self, side: int) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...]]:
-        """The basis at each line that has gaps; the other basis at each gap; each gap's line; each line's gaps."""
+        """Return the gaps sorted into lines, which are rows for side 0 and columns for side 1.
+
+        The results are this side's eigenvectors at each line that has gaps, the other side's at each gap, the line of
+        each gap, and the gaps of each line.
+        """
         dtype = torch.promote_types(*(basis.dtype for basis in self.bases))
         lines, line_of, counts = self.gaps[side].unique(return_inverse=True, return_counts=True)
         across, along = self.bases[side][lines].to(dtype), self.bases[1 - side][self.gaps[1 - side]].to(dtype)
         return across, along, line_of, line_of.argsort(stable=True).split(counts.tolist())
 
     def _between_gaps(self) -> Tensor:
-        """E^H W E. The gaps are sorted by row."""
+        """Return E^H W E. It relies on the gaps being sorted by row."""
         across, along, line_of, members = self._lines(0)
         spectrum, conjugate = self.spectrum.to(along.dtype), along.conj().resolve_conj()
         blocks = [
@@ -139,8 +161,8 @@ class Kronecker:
         ]
         return torch.cat(blocks)
 
-    def _lost_slope(self, side: int, inverse: Tensor, spectrum: Tensor, weighted: Tensor) -> Tensor:
-        """What W E S E^H W adds to G, in the basis of the eigenvectors."""
+    def _gap_correction(self, side: int, inverse: Tensor, spectrum: Tensor, weighted: Tensor) -> Tensor:
+        """Return what W E S E^H W takes from one side's G, in the basis of that side's eigenvectors."""
         across, along, line_of, members = self._lines(side)
         inverse = inverse if along.is_complex() else inverse.real
         lost, weighted = along.new_zeros(len(spectrum), len(spectrum)), weighted.to(along.dtype)
@@ -152,15 +174,20 @@ class Kronecker:
 
 
 def _eigh(matrix: Tensor) -> list[Tensor]:
-    """MPS has none."""
+    """Return the eigenvalues and eigenvectors. MPS has no such routine, so there the host computes them."""
     return [each.to(matrix.device) for each in torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)]
 
 
-def product_slopes(grid: Grid, factors: list[Tensor], left: Tensor, right: Tensor) -> list[Tensor]:
-    """G for A and for B, such that the sum of left^H (A (x) B) right, over rows (k, n), changes by tr(G^H dA)."""
+def product_gradients(grid: Grid, factors: list[Tensor], left: Tensor, right: Tensor) -> list[Tensor]:
+    """Return a matrix G for A and one for B, such that the sum of left^H (A (x) B) right changes by tr(G^H dA).
+
+    The sum runs over the rows of `left` and `right`, each (k, n).
+    """
     left, right, (a, b) = grid.spread(left), grid.spread(right), map(as_complex, factors)
-    slopes = (
+    gradients = (
         torch.einsum("kij,klj->il", left, (right @ b.mT).conj()),
         torch.einsum("kij,kil->jl", left, (a @ right).conj()),
     )
-    return [slope if factor.is_complex() else slope.real for slope, factor in zip(slopes, factors, strict=True)]
+    return [
+        gradient if factor.is_complex() else gradient.real for gradient, factor in zip(gradients, factors, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""Refusal of exact fits that cannot fit in memory."""
+"""Refusing an exact model that would not fit in memory, before it allocates."""
 
 import math
 import os
@@ -12,13 +12,17 @@ from ..settings import MEMORY_LIMIT
 from .forms import Form
 
 MATRICES_PER_STEP = 4
-"""The covariance, the factor, the inverse, and one to spare."""
+"""A training step holds this many matrices: the covariance, its factor, its inverse, and one to spare."""
 _NEGLIGIBLE_BYTES = 2**28
+"""For less memory than this, the system is not asked how much is free."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def require_memory(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.device, n: int = 0) -> None:
-    """Raise `MemoryError` if a step on an embedding of this shape exceeds the limit. It may stand for n points."""
+    """Raise `MemoryError` if a step on an embedding of this shape would exceed the limit.
+
+    If the matrix stands for more points than it has, as a factor on a grid does, `n` is their number for the message.
+    """
     needed = MATRICES_PER_STEP * math.prod(shape) / 4 * form.reals_per_entry * dtype.itemsize
     limit = MEMORY_LIMIT.get()
     if limit is None:
@@ -32,6 +36,9 @@ def require_memory(form: Form, shape: torch.Size, dtype: torch.dtype, device: to
 
 
 def _free_bytes(device: torch.device) -> float:
+    """Return the free memory of a CUDA device, or else the least of the limits that the system and a container
+    state.
+    """
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

@@ -1,4 +1,4 @@
-"""The fifth stored form: a product kernel on a grid, plus one noise, held as its two factors."""
+"""Solving a product kernel on a grid, plus one noise, through its two factors and under autograd."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from . import cholesky
 from .deferred import marginals
 from .forms import ComplexOperator, ImproperOperator, evaluate, outermost_kernels
 from .grid import Grid, cheapest_grid
-from .kronecker import Kronecker, product_slopes
+from .kronecker import Kronecker, product_gradients
 from .memory import require_memory
 
 Carrier = Callable[[Tensor], Tensor]
+"""A function from points, (n, d), to factors of modulus 1, (n,)."""
 _CHUNK = 4096
+"""How many new points are predicted at a time."""
 
 
-def solver_for(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
-    """For a lazy kernel matrix plus noise, (n,); or None if the dense form is the only one, or the faster."""
+def grid_solver(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
+    """Return a solver for a lazy kernel matrix plus noise, (n,), or None if dense is the only form, or the faster."""
     if not isinstance(signal, LazyEvaluatedKernelTensor) or signal.params or signal.batch_shape:
         return None
     x, [first, *_] = signal.x2, outermost_kernels(signal.kernel)
@@ -44,10 +46,11 @@ def solver_for(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
 
 
 class GridSolver:
-    """It answers as the solvers that take linear time do, so vectors are columns, (n, k).
+    """A solver for a grid, with the same interface as those that take linear time. Vectors are columns, (n, k).
 
-    The kernel is carrier(x) A(p, p') B(f, f') conj(carrier(x')), with a carrier of modulus 1. Both factors are read
-    from the whole kernel, along the two lines through one point, the anchor.
+    The kernel is carrier(x) A(p, p') B(f, f') conj(carrier(x')), where p is the setting, f is the sweep's value, and
+    the carrier has modulus 1. Both factors are read from the whole kernel, along the two lines through one point, which
+    is called the anchor.
     """
 
     def __init__(self, signal: LinearOperator, noise: Tensor, grid: Grid, carrier: Carrier | None) -> None:
@@ -67,18 +70,23 @@ class GridSolver:
         return Kronecker(self.grid, self.factors, self.noise)
 
     def quadratic_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Return y^H C^-1 y for each column y of (n, k), and log det C."""
         quadratic = torch.linalg.vecdot(as_complex(columns), self.condition(columns).weights(), dim=0).real
         return quadratic, _Logdet.apply(self.kronecker, self.noise, *self.factors)
 
     def condition(self, columns: Tensor) -> GridRegression:
+        """Return the posterior, given targets (n, k)."""
         straight = as_complex(columns).mT * self.turns.conj()
         return GridRegression(self, _Solve.apply(self.kronecker, straight, self.noise, *self.factors))
 
     def whiten(self, columns: Tensor) -> Tensor:
+        """Map columns to longer ones, whose plain inner products are those of the originals under C^-1."""
         return self.kronecker.whiten(columns.mT * self.turns.conj()).mT
 
     def _sides(self, operator: LinearOperator, settings: Tensor, sweep: Tensor) -> list[Tensor]:
-        """A from the grid's rows to the settings of some points, and B from its columns to the sweep of others."""
+        """Return A between the grid's rows and the points `settings`, and B between its columns and the points
+        `sweep`.
+        """
 
         def between(x1: Tensor, x2: Tensor) -> Tensor:
             matrix = evaluate(type(operator)(x1, x2, kernel=operator.kernel)).matrix
@@ -91,19 +99,25 @@ class GridSolver:
 
 
 class GridRegression:
-    """`solved` is C^-1 y behind the carrier, (k, n)."""
+    """The posterior on a grid. `solved` is C^-1 y with the carrier removed, (k, n)."""
 
     def __init__(self, solver: GridSolver, solved: Tensor) -> None:
         self.solver, self.solved = solver, solved
 
     def weights(self) -> Tensor:
+        """Return C^-1 y, (n, k)."""
         return (self.solved * self.solver.turns).mT
 
     def precisions(self) -> Tensor:
+        """Return the diagonal of C^-1, (n,)."""
         return self.solver.kronecker.precisions()
 
     def predict(self, prior: LinearOperator, x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-        """The change of the mean, (m, k), and the fall of the variance, (m,), which gaps make far dearer."""
+        """Return how much the data raise the mean at x, (m, k), and a function for how much they lower the variance,
+        (m,).
+
+        The variance is left for later because gaps make it far more expensive than the mean.
+        """
         solver, tables = self.solver, self.solver.grid.spread(self.solved)
 
         def sides() -> Iterator[list[Tensor]]:
@@ -115,7 +129,10 @@ class GridRegression:
 
 
 class _Solve(torch.autograd.Function):
-    """a = C^-1 y for rows y. As da = C^-1 (dy - dC a), the backward pass is one more solve, and has one in turn."""
+    """The solution a = C^-1 y for rows y.
+
+    Since da = C^-1 (dy - dC a), the backward pass is one more solve, which can be differentiated in turn.
+    """
 
     @staticmethod
     def forward(ctx: Any, kronecker: Kronecker, rows: Tensor, noise: Tensor, *factors: Tensor) -> Tensor:
@@ -127,12 +144,14 @@ class _Solve(torch.autograd.Function):
     @in_full_precision
     def backward(ctx: Any, grad: Tensor) -> tuple:
         solved, noise, *factors = ctx.saved_tensors
-        pull = _Solve.apply(ctx.kronecker, grad, noise, *factors)
-        slopes = product_slopes(ctx.kronecker.grid, factors, -pull, solved)
-        return None, pull, -(pull.conj() * solved).real.sum(), *slopes
+        adjoint = _Solve.apply(ctx.kronecker, grad, noise, *factors)
+        gradients = product_gradients(ctx.kronecker.grid, factors, -adjoint, solved)
+        return None, adjoint, -(adjoint.conj() * solved).real.sum(), *gradients
 
 
 class _Logdet(torch.autograd.Function):
+    """The log-determinant of C, with its gradient in the noise and the two factors in closed form."""
+
     @staticmethod
     def forward(ctx: Any, kronecker: Kronecker, noise: Tensor, *factors: Tensor) -> Tensor:
         ctx.kronecker = kronecker
@@ -150,7 +169,7 @@ class _Logdet(torch.autograd.Function):
             inputs = [each.view_as(each) for each in inputs]  # one may have been computed from another
             dense = cholesky.add_to_diagonal(grid.dense(*inputs[1:]), inputs[0])
             return None, *torch.autograd.grad(torch.linalg.slogdet(dense).logabsdet, inputs, grad, create_graph=True)
-        slopes = ctx.kronecker.logdet_slopes()
+        gradients = ctx.kronecker.logdet_gradients()
         # The trace of C^-1 follows from tr(C^-1 C) = n.
-        trace = (n - (slopes[0].conj() * factors[0]).real.sum()) / noise
-        return None, grad * trace, *(grad * slope for slope in slopes)
+        trace = (n - (gradients[0].conj() * factors[0]).real.sum()) / noise
+        return None, grad * trace, *(grad * gradient for gradient in gradients)

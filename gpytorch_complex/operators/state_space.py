@@ -1,9 +1,11 @@
 """Exact inference in O(n) for Matérn terms, each of which is a linear system with nu + 1/2 states.
 
-The sorted points are cut into leaves. One batched Cholesky factorisation turns each leaf into a filtering element,
-given the state before it, and the elements are joined in pairs up a tree (Särkkä and García-Fernández, Temporal
-Parallelization of Bayesian Smoothers, arXiv:1905.13002). The states are scaled to be standard normal a priori, and
-every rotation is in the gains, so the dynamics are real and bounded by 1.
+The sorted points are cut into short stretches, called *leaves*. One batched Cholesky factorisation turns each leaf into
+a filtering element, given the state before it. The elements are then joined in pairs up a tree (Särkkä and
+García-Fernández, Temporal Parallelization of Bayesian Smoothers, arXiv:1905.13002).
+
+The states are scaled to be standard normal a priori, and every rotation is in the gains, so the dynamics are real and
+bounded by 1.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat.old_pickles import upgraded_smoother_state
 from .._helpers.precision import recomputed
 from .._helpers.waits import block_entries
 from ..embedding import as_complex, squared_modulus
@@ -23,18 +26,29 @@ from .filtering import Element, context, fold
 from .terms import CONSTANT, Term
 
 _FORGOTTEN = 100.0
-"""A distance, in units of 1 / rate, at which a state remembers nothing. Beyond it only subnormal numbers would come."""
+"""The distance, in units of 1 / rate, at which a state remembers nothing. Beyond it only subnormal numbers would
+come.
+"""
 _LOG2_E = math.log2(math.e)
 _CHUNK_ENTRIES = 2**19
+"""About how many entries of the leaves' matrices are held at a time on the CPU."""
 _CHUNKS_WITH_GRAPH = 4
+"""With more chunks than this, each is computed again in the backward pass, to bound the memory."""
 
 
 def num_states(terms: list[Term]) -> int:
+    """Return the dimension d of the state: nu + 1/2 for each Matérn term, and the rank of each constant term."""
     return sum(term.gain.size(-1) if term.shape == CONSTANT else int(float(term.shape) + 0.5) for term in terms)
 
 
 class _Links(NamedTuple):
-    """Covariances of some points of each leaf, (leaves, points, ...), with all that they are conditioned on."""
+    """The prior covariances of some points in each leaf with all that they are conditioned on.
+
+    Attributes:
+        to_start: That with the state before the leaf, (leaves, points, d).
+        to_end: That with the leaf's last state, (leaves, points, d).
+        to_leaf: That with the leaf's own points, (leaves, points, leaf size).
+    """
 
     to_start: Tensor
     to_end: Tensor
@@ -42,12 +56,12 @@ class _Links(NamedTuple):
 
 
 class StateSpace:
-    """C = K + diag(noise) for Matérn and constant terms, at points x in any order.
+    """A solver for C = K + diag(noise), where K is a sum of Matérn and constant terms.
 
     Args:
-        terms: K.
-        x: (n,).
-        noise: (n,).
+        terms: The terms of K at the points.
+        x: The points, in any order, (n,).
+        noise: The noise variance, (n,).
     """
 
     def __init__(self, terms: list[Term], x: Tensor, noise: Tensor) -> None:
@@ -64,7 +78,7 @@ class StateSpace:
         self.dtype = noise.dtype.to_complex()
 
     def quadratic_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """y^H C^-1 y for each column of (n, k), and log det C."""
+        """Return y^H C^-1 y for each column y of (n, k), and log det C."""
         columns, chunks = self._by_leaf(columns), self._chunks(len(self.points), columns.size(-1))
 
         def folded(leaves: slice) -> Element:
@@ -78,26 +92,32 @@ class StateSpace:
         return whole.quadratic[0], whole.logdet[0]
 
     def condition(self, columns: Tensor) -> Smoother:
+        """Return the posterior, given targets (n, k)."""
         return Smoother(self, self._by_leaf(columns))
 
     def whiten(self, columns: Tensor) -> Tensor:
-        """The standardised innovations, in the points' own order. Their Gram matrix is that under C^-1."""
+        """Return the standardised innovations, (n, k), in the points' own order. Their Gram matrix is that under
+        C^-1.
+        """
         return self._by_point(self.condition(columns).whitened)
 
     def _by_leaf(self, columns: Tensor) -> Tensor:
+        """Sort columns, (n, k), into leaves, (leaves, leaf size, k), with zeros in the spare slots."""
         return as_complex(columns)[self.points] * self.is_real[..., None]
 
     def _by_point(self, values: Tensor) -> Tensor:
+        """Undo `_by_leaf`."""
         return values.flatten(0, 1)[self.order.argsort()]
 
     def _chunks(self, count: int, num_columns: int) -> list[slice]:
+        """Return slices that divide `count` leaves into chunks of bounded memory."""
         step = max(
             1, block_entries(_CHUNK_ENTRIES, self.noise.device) // (self.leaf_size * (self.leaf_size + num_columns))
         )
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def _elements(self, leaves: slice, columns: Tensor) -> Element:
-        """What each leaf says about the state before it, and how it carries that state to its end."""
+        """Return each leaf's filtering element: what it says about the state before it, and how it carries that on."""
         links, transition = self._links(leaves), self._transition(leaves)
         lower = self._factor(leaves, links.to_leaf - links.to_start @ links.to_start.mH, links)
         sides = torch.cat([links.to_start, links.to_end - links.to_start @ transition.mT, columns], -1)
@@ -115,11 +135,12 @@ class StateSpace:
         )
 
     def _factor(self, leaves: slice, covariance: Tensor, links: _Links) -> Tensor:
+        """Return the Cholesky factor of each leaf's conditional covariance plus its noise."""
         noisy = covariance + torch.diag_embed(self.noise[leaves])
         return cholesky.least_jittered(noisy, cholesky.mean_diagonal(links.to_leaf))
 
     def _links(self, leaves: Any, others: list[Term] | None = None) -> _Links:
-        """Of the leaves' own points, or of one other point in each."""
+        """Return the links of the leaves' own points, or of one other point in each leaf, whose terms are `others`."""
         to_start, to_end, to_leaf = [], [], []
         for i, term in enumerate(self.terms):
             own = term.at(leaves)
@@ -134,13 +155,14 @@ class StateSpace:
         return _Links(*(part.to(self.dtype) for part in parts))
 
     def _since_start(self, term: Term, leaves: Any, position: Tensor) -> Tensor:
-        """How far these points lie past the last point of the leaf before."""
+        """Return how far these points lie past the last point of the leaf before, in units of 1 / rate."""
         previous = torch.arange(-1, len(self.points) - 1, device=position.device)[leaves]
         return torch.where(
             previous[:, None, None] < 0, _FORGOTTEN, (position - term.position[previous, -1:]) * term.rate
         )
 
     def _transition(self, leaves: slice) -> Tensor:
+        """Return the prior transition matrix from the state before each leaf to its last state, (leaves, d, d)."""
         d, rows, done = self.num_states, [], 0
         for term in self.terms:
             powers = _powers(term.shape, term.position.dtype, term.position.device)
@@ -153,7 +175,18 @@ class StateSpace:
 
 
 class Smoother:
-    """Each leaf given all the points before it, and what the points after it add about its last state."""
+    """The posterior of a state-space model.
+
+    It holds each leaf conditioned on all the points before it, and the adjoint variables, which say what the points
+    after the leaf add about its last state.
+
+    Attributes:
+        start_mean: The filtered mean of the state before each leaf, (leaves, d, k).
+        explained: The identity less the filtered covariance of that state, (leaves, d, d).
+        lower: The Cholesky factor of each leaf's covariance, given the points before it.
+        whitened: The standardised innovations, (leaves, leaf size, k).
+        whitened_end: Their covariance with the leaf's last state, (leaves, leaf size, d).
+    """
 
     def __init__(self, system: StateSpace, columns: Tensor) -> None:
         self.system = system
@@ -165,9 +198,13 @@ class Smoother:
         filtered = [self._filtered(chunk, columns[chunk]) for chunk in chunks]
         joined = map(torch.cat, zip(*filtered, strict=True))
         self.lower, self.whitened, self.whitened_end, self.transition, self.to_start = joined
-        self.pull, self.grip = self._hindsight(after)
+        self.adjoint_mean, self.adjoint_information = self._adjoint(after)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded_smoother_state(state))
 
     def _filtered(self, leaves: slice, columns: Tensor) -> tuple[Tensor, ...]:
+        """Condition these leaves on the points before them, and return their part of the attributes."""
         links, transition = self.system._links(leaves), self.system._transition(leaves)
         known = links.to_start @ self.explained[leaves]
         lower = self.system._factor(leaves, links.to_leaf - known @ links.to_start.mH, links)
@@ -175,8 +212,12 @@ class Smoother:
         whitened_end = cholesky.whiten(lower, links.to_end - known @ transition.mT)
         return lower, whitened, whitened_end, transition, links.to_start
 
-    def _hindsight(self, after: Element) -> tuple[Tensor, Tensor]:
-        """For a variable whose covariance with the last state is c, later points add c pull and take c grip c^H."""
+    def _adjoint(self, after: Element) -> tuple[Tensor, Tensor]:
+        """Return the adjoint mean m and the adjoint information matrix J at the end of each leaf.
+
+        If a variable has the filtered covariance c with the leaf's last state, the later points add c m to its mean,
+        and take c J c^H from its variance.
+        """
         transition = self.transition
         identity = torch.eye(transition.size(-1), dtype=transition.dtype, device=transition.device)
         mean = transition @ self.start_mean + self.whitened_end.mH @ self.whitened
@@ -186,44 +227,54 @@ class Smoother:
         return both[..., : mean.size(-1)], both[..., mean.size(-1) :]
 
     def predict(self, terms: list[Term], x: Tensor) -> tuple[Tensor, Tensor]:
-        """The change of the mean, (m, k), and the fall of the variance, (m,), at points x with these terms."""
+        """Return how much the data raise the mean, (m, k), and lower the variance, (m,), at points x with these
+        terms.
+        """
         terms, leaves = _as_systems(terms), torch.searchsorted(self.system.ends, x.detach().contiguous())
         chunks = self.system._chunks(len(x), self.whitened.size(-1))
         parts = [self._predict([t.at((c, None)) for t in terms], leaves[c]) for c in chunks or [slice(0)]]
-        return torch.cat([mean for mean, _ in parts]), torch.cat([fall for _, fall in parts])
+        return torch.cat([mean for mean, _ in parts]), torch.cat([reduction for _, reduction in parts])
 
     def _predict(self, terms: list[Term], leaves: Tensor) -> tuple[Tensor, Tensor]:
-        system, pull, grip = self.system, self.pull, self.grip
+        """Return what `predict` does for one chunk, given the leaf that each new point falls in."""
+        system, adjoint_mean, adjoint_information = self.system, self.adjoint_mean, self.adjoint_information
         distinct, index = leaves.unique(return_inverse=True)
         links, leaf_to_start = system._links(leaves, terms), system._links(distinct).to_start[index]
         known = links.to_start @ self.explained[leaves]
         whitened = cholesky.whiten(self.lower[leaves], (links.to_leaf - known @ leaf_to_start.mH).mH).mH
         to_end = links.to_end - known @ self.transition[leaves].mT - whitened @ self.whitened_end[leaves]
-        mean = links.to_start @ self.start_mean[leaves] + whitened @ self.whitened[leaves] + to_end @ pull[leaves]
-        fall = known @ links.to_start.mH + whitened @ whitened.mH + to_end @ grip[leaves] @ to_end.mH
-        return mean[:, 0], fall[:, 0, 0].real
+        mean = (
+            links.to_start @ self.start_mean[leaves] + whitened @ self.whitened[leaves] + to_end @ adjoint_mean[leaves]
+        )
+        reduction = (
+            known @ links.to_start.mH + whitened @ whitened.mH + to_end @ adjoint_information[leaves] @ to_end.mH
+        )
+        return mean[:, 0], reduction[:, 0, 0].real
 
     def weights(self) -> Tensor:
-        """C^-1 y, (n, k)."""
-        whitened = self.whitened - self.whitened_end @ self.pull
+        """Return C^-1 y, (n, k)."""
+        whitened = self.whitened - self.whitened_end @ self.adjoint_mean
         return self.system._by_point(cholesky.back_substitute(self.lower, whitened))
 
     def precisions(self) -> Tensor:
-        """The diagonal of C^-1, (n,)."""
+        """Return the diagonal of C^-1, (n,)."""
         identity = torch.eye(self.system.leaf_size, dtype=self.lower.dtype, device=self.lower.device)
         inverse = cholesky.back_substitute(self.lower, identity)
         to_end = inverse @ self.whitened_end
-        later = ((to_end @ self.grip) * to_end.conj()).real.sum(-1).clamp_min(0)
+        later = ((to_end @ self.adjoint_information) * to_end.conj()).real.sum(-1).clamp_min(0)
         return self.system._by_point(squared_modulus(inverse).sum(-1) + later)
 
     def innovations(self) -> tuple[Tensor, Tensor]:
-        """The error, (n, k), and its variance, (n,), of predicting each point from those at smaller x."""
+        """Return the error, (n, k), and its variance, (n,), of predicting each point from those at smaller x."""
         roots = self.lower.diagonal(dim1=-2, dim2=-1).real
         return self.system._by_point(roots[..., None] * self.whitened), self.system._by_point(roots.square())
 
 
 def _as_systems(terms: list[Term]) -> list[Term]:
-    """The q terms of each smoothness as one, with gains and positions (n, q). A constant never decays."""
+    """Merge the q terms of each smoothness into one, whose gains and positions are (n, q).
+
+    A constant term becomes a Matérn-1/2 term that never decays.
+    """
     decaying = [term for term in terms if term.shape != CONSTANT]
     constants = [gain for term in terms if term.shape == CONSTANT for gain in term.gain.split(1, -1)]
     singles = decaying + [Term(0.5, gain, decaying[0].position, decaying[0].rate * 0) for gain in constants]
@@ -235,7 +286,7 @@ def _as_systems(terms: list[Term]) -> list[Term]:
 
 
 def _between(new: Term, own: Term, coefficients: Tensor) -> Tensor:
-    """The kernel between points of one leaf, (leaves, new, own)."""
+    """Return the kernel between new points and the own points of each leaf, (leaves, new, own)."""
     if new is not own:
         apart = (new.position - own.position).abs() * own.rate
         return (_decayed(apart, coefficients)[..., 0] * new.gain * own.gain.conj()).sum(-1).unsqueeze(1)
@@ -250,7 +301,7 @@ def _between(new: Term, own: Term, coefficients: Tensor) -> Tensor:
 
 
 def _decayed(distance: Tensor, coefficients: Tensor) -> Tensor:
-    """exp(-r) sum_k r^k coefficients[k], with a new last dimension."""
+    """Return exp(-r) sum_k r^k coefficients[k] at the distances r, with a new last dimension."""
     r = distance.clamp_max(_FORGOTTEN).unsqueeze(-1)
     polynomial = coefficients[-1]
     for coefficient in coefficients.flip(0)[1:]:
@@ -261,7 +312,10 @@ def _decayed(distance: Tensor, coefficients: Tensor) -> Tensor:
 @cache
 @torch.inference_mode(False)  # the cache outlives the caller's mode
 def _powers(nu: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """N^k / k!, with exp(r (N - I)) the transition of the standardised (f, f', f'') over a distance r."""
+    """Return the matrices N^k / k!, where exp(r (N - I)) is the transition of the standardised (f, f', f'') over r.
+
+    N is nilpotent, so these few terms are the whole exponential series.
+    """
     root3, root8 = math.sqrt(3), math.sqrt(8)
     nilpotent = {
         0.5: [[0.0]],

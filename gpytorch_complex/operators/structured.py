@@ -18,13 +18,18 @@ from ..settings import ITERATIVE
 from . import linear_time, on_grid
 from .deferred import NoisyOperator
 from .forms import ComplexOperator, _as_columns, require_observed
+from .low_rank import LowRank
+from .state_space import StateSpace
 
-Solver = linear_time.Solver | on_grid.GridSolver
+Solver = StateSpace | LowRank | on_grid.GridSolver
+"""A structured form of a noisy covariance, with `quadratic_and_logdet`, `condition` and `whiten`."""
 
 
 def with_noise(signal: LinearOperator, noise: Moments) -> NoisyOperator:
-    """signal + noise, in the form that is fastest."""
-    is_long = isinstance(signal, LazyEvaluatedKernelTensor) and signal.x1.size(-2) >= linear_time.FEWEST_POINTS
+    """Return the operator for signal + noise. It is a `StructuredOperator` if a structured solver may apply."""
+    is_long = (
+        isinstance(signal, LazyEvaluatedKernelTensor) and signal.x1.size(-2) >= linear_time.MIN_POINTS_FOR_STRUCTURE
+    )
     is_plain = noise.pseudo_covariance is None and noise.covariance.dim() == 1
     if is_long and is_plain and (signal.x1 is signal.x2 or torch.equal(signal.x1, signal.x2)):
         return StructuredOperator(signal, noise)
@@ -32,16 +37,20 @@ def with_noise(signal: LinearOperator, noise: Moments) -> NoisyOperator:
 
 
 class StructuredOperator(NoisyOperator):
-    """It solves by its `solver`. Where it has none, and for all else, it is the dense operator."""
+    """A noisy kernel matrix whose solves and log-determinant use a structured `solver`.
+
+    Where it has no solver, and for all other operations, it behaves as the dense `NoisyOperator`.
+    """
 
     @cached_property
     @in_full_precision
     def solver(self) -> Solver | None:
+        """The solver for the present hyperparameters, or None if the dense form is the only one, or the faster."""
         with torch.set_grad_enabled(self._records_grad), checked_together():
             if self.signal.x2.size(-1) > 1:
-                return on_grid.solver_for(self.signal, self.noise.covariance)
+                return on_grid.grid_solver(self.signal, self.noise.covariance)
             terms = linear_time.terms_at(self.signal)
-            return linear_time.solver_for(terms, self.signal.x2[..., 0], self.noise.covariance)
+            return linear_time.linear_time_solver(terms, self.signal.x2[..., 0], self.noise.covariance)
 
     def _solves(self) -> bool:
         return not ITERATIVE.get() and self.solver is not None
@@ -86,5 +95,7 @@ class StructuredOperator(NoisyOperator):
         return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
 
     def _packed(self, rhs: Tensor) -> Tensor:
-        """Real (..., 2n, k) as complex (n, columns)."""
+        """Convert real columns of the embedding, (..., 2n, k), to complex ones, (n, columns), with the batch
+        flattened.
+        """
         return ComplexOperator.pack(rhs.to(self.dtype)).movedim(-2, 0).flatten(1)

@@ -13,10 +13,10 @@ class Term(NamedTuple):
     """One summand of a kernel at n points: gain(x) shape((position(x) - position(x')) rate) gain(x')^H.
 
     Attributes:
-        shape: The smoothness nu of a Matérn function of rate |d|; `CAUCHY` for 1 / (1 + j rate d); or `CONSTANT`.
-        gain: (n, 1), or (n, rank) if constant.
-        position: (n,), rising with x. None if constant.
-        rate: A scalar. None if constant.
+        shape: The smoothness nu of a Matérn function of rate |d|; `CAUCHY` for 1 / (1 + j rate d); or `CONSTANT` for 1.
+        gain: The gain at each point, (n, 1), or (n, rank) for a constant term.
+        position: Each point's position, (n,), which rises with x. It is None for a constant term.
+        rate: The reciprocal of the term's length, a scalar. It is None for a constant term.
     """
 
     shape: float | str
@@ -25,14 +25,17 @@ class Term(NamedTuple):
     rate: Any = None
 
     def times(self, factor: Tensor) -> Term:
+        """Return the term with its gain multiplied by the factor."""
         return self._replace(gain=self.gain * factor)
 
     def conj(self) -> Term:
+        """Return the term of the conjugate kernel."""
         return self._replace(gain=self.gain.conj(), rate=-self.rate if self.shape == CAUCHY else self.rate)
 
     def reversed(self) -> Term:
-        """A Matérn or constant term, for -x."""
+        """Return a Matérn or a constant term that was evaluated at -x with positions that rise with x again."""
         return self if self.position is None else self._replace(position=-self.position)
 
     def at(self, points: Any) -> Term:
+        """Return the term at some of its points."""
         return self._replace(gain=self.gain[points], position=None if self.position is None else self.position[points])

@@ -19,9 +19,9 @@ from ..kernels.field import DelayMap, FieldKernel
 from ..models.inducing import InducingPoints
 from ..models.variational import _WhitenedValues
 from ..rf import NetworkRegressor, NetworkSetRegressor
-from ..search.ensemble import Ensemble, Member
-from ..search.report import Report, Trial
-from ..search.resonances import Resonance
+from ..search.results.ensemble import Ensemble, Member
+from ..search.results.report import Report, Trial
+from ..search.results.resonances import Resonance
 
 FUNCTIONS: dict[str, Callable] = {
     "exp": torch.exp,

@@ -17,12 +17,22 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from .._compat.old_estimators import upgrade_estimator
+from .._compat.private_api import (
+    PRIOR_TRANSFORM_ATTRIBUTE,
+    buffer_table,
+    child_table,
+    constraint_table,
+    has_forward_hooks,
+    parameter_table,
+    prior_table,
+)
 from ..estimator import ComplexGPRegressor
 from ..fingerprint import CACHES
 from ..options import Options
 from ..parameters import Accessor, Hyperparameter
-from ..search.report import Report, Reports, Trial
-from ..search.resonances import Resonance
+from ..search.results.report import Report, Reports, Trial
+from ..search.results.resonances import Resonance
 from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
@@ -80,20 +90,18 @@ class Encoder:
         name = name_of(type(value))
         if isinstance(value, Prior):
             return {"kind": "prior", "class": name, "arguments": self._each(_prior_arguments(value, path), path)}
-        if value._forward_hooks or value._forward_pre_hooks:
+        if has_forward_hooks(value):
             raise TypeError(f"Cannot save {path}: it has forward hooks, which are code. Remove them first.")
         attributes = {k: None if k in CACHES else v for k, v in vars(value).items() if k not in _BOOKKEEPING}
         has_state = type(value).get_extra_state is not nn.Module.get_extra_state
         return {
             "kind": "module",
             "class": name,
-            "parameters": self._each(value._parameters, path),
-            "buffers": self._each(value._buffers, path),
-            "children": self._each(value._modules, path),
+            "parameters": self._each(parameter_table(value), path),
+            "buffers": self._each(buffer_table(value), path),
+            "children": self._each(child_table(value), path),
             "attributes": self._each(attributes, path),
-            "priors": {
-                k: _attribute_read_by(v[1], value, f"{path}.{k}") for k, v in getattr(value, "_priors", {}).items()
-            },
+            "priors": {k: _attribute_read_by(v[1], value, f"{path}.{k}") for k, v in prior_table(value).items()},
             "extra_state": self.encode(value.get_extra_state(), path) if has_state else None,
         }
 
@@ -150,22 +158,22 @@ class Decoder:
         estimator = cls.__new__(cls)
         vars(estimator).update(fields)
         if isinstance(estimator, ComplexGPRegressor):
-            estimator._complete()
+            upgrade_estimator(estimator)
         return estimator
 
     def _module(self, node: dict) -> nn.Module:
         cls = self._class(node, nn.Module)
         module = self.shared[node["number"]] = cls.__new__(cls)
         (gpytorch.Module if issubclass(cls, gpytorch.Module) else nn.Module).__init__(module)
-        module._parameters.update(self._each(node["parameters"]))
-        module._buffers.update(self._each(node["buffers"]))
-        module._modules.update(self._each(node["children"]))
+        parameter_table(module).update(self._each(node["parameters"]))
+        buffer_table(module).update(self._each(node["buffers"]))
+        child_table(module).update(self._each(node["children"]))
         vars(module).update({k: v for k, v in self._each(node["attributes"]).items() if k not in _BOOKKEEPING})
         if isinstance(module, gpytorch.Module):
-            module._constraints.update({k: v for k, v in module._modules.items() if isinstance(v, Interval)})
+            constraint_table(module).update({k: v for k, v in child_table(module).items() if isinstance(v, Interval)})
         for name, attribute in node["priors"].items():
             accessor = _accessor(module, attribute)
-            module.register_prior(name, module._modules[name], accessor.get, accessor.draw)
+            module.register_prior(name, child_table(module)[name], accessor.get, accessor.draw)
         if node["extra_state"] is not None:
             module.set_extra_state(self.decode(node["extra_state"]))
         return module
@@ -188,7 +196,7 @@ class _Attribute:
 
 def _accessor(module: nn.Module, name: str) -> Accessor | _Attribute:
     is_ours = isinstance(getattr(type(module), name, None), Hyperparameter)
-    is_bare = not hasattr(type(module), name) and f"raw_{name}" in module._parameters
+    is_bare = not hasattr(type(module), name) and f"raw_{name}" in parameter_table(module)
     return Accessor(name) if is_ours or is_bare else _Attribute(name)
 
 
@@ -217,7 +225,7 @@ def _prior_arguments(prior: Prior, path: str) -> dict[str, Any]:
     sources = {name: name for name in inspect.signature(type(prior)).parameters if name != "validate_args"}
     sources |= _PRIOR_ARGUMENTS.get(type(prior).__name__, {})
     if "transform" in sources:
-        sources["transform"] = "_transform"
+        sources["transform"] = PRIOR_TRANSFORM_ATTRIBUTE
     if "scale_tril" in sources:  # one of three ways to say the same
         sources = {name: source for name, source in sources.items() if not name.endswith("_matrix")}
     if missing := [source for source in sources.values() if not hasattr(prior, source)]:

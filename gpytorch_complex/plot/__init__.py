@@ -1,8 +1,6 @@
-"""Pictures of fits and kernels. Each function takes matplotlib axes, or makes them, and returns them.
+"""Plots of fits and kernels. Each function takes matplotlib axes, or makes them, and returns them.
 
-`model` is a fitted `ComplexGPRegressor` or any of the GP models, and `x` the real inputs at which to draw it:
-one column, or two for `field`. Bands hold the noise-free function with probability `level`. Outliers are red crosses.
-`column` picks one of an estimator's several targets.
+Bands hold the noise-free function with the probability `level`. Measured points are dots, and outliers red crosses.
 """
 
 from .along_x import bode, kernel_parts, magnitude_phase, real_imaginary

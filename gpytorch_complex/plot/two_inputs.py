@@ -1,4 +1,4 @@
-"""A fit over two inputs."""
+"""The plot of a fit over two inputs."""
 
 from __future__ import annotations
 
@@ -11,21 +11,35 @@ import torch
 from .._helpers import swept
 from .._helpers.spacing import is_logarithmic
 from .._helpers.tensors import as_array
-from .curve import MOST_DRAWN, column_of, noise_free, pyplot
+from ..estimator import FittedColumn, is_estimator
+from .curve import MAX_POINTS_DRAWN, column_of, noise_free, pyplot
 
 _PIXELS = 100
+"""The number of evenly spaced values along each input."""
 
 
 @torch.no_grad()
 def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: Mapping | None = None) -> Any:
-    """Magnitude, phase and the deviation of the noise-free function on three axes, with the measured points marked.
+    """Draw the magnitude, the phase and the deviation of the noise-free function over two inputs.
+
+    The measured points are marked on each panel.
 
     Args:
-        model: An estimator, a `NetworkSetRegressor`, or a GP model, of two or more real inputs.
+        model: An estimator, a `NetworkSetRegressor` or a GP model, with two or more real inputs.
         x: The values of the two inputs, as a pair of vectors or as points (m, 2). By default their measured ranges.
-        axes: Three. The sweep runs across, or else the first input.
-        column: Of an estimator's several targets.
-        at: Where to hold each further input: {index of its column of x, or name of its setting: value}.
+        axes: Three matplotlib axes, or None to make them. The sweep runs across, or else the first input.
+        column: Which of an estimator's several targets to draw.
+        at: Where to hold each further input, as {index of its column of x, or name of its setting: value}.
+
+    Returns:
+        The three axes.
+
+    Example:
+        >>> x = torch.rand(30, 2)
+        >>> kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
+        >>> model = gc.ComplexExactGP(x, torch.exp(2j * x.sum(1)), gc.ComplexGaussianLikelihood(), kernel)
+        >>> [ax.get_title() for ax in gc.plot.field(model)]
+        ['magnitude', 'phase (degrees)', 'deviation']
     """
     is_network = hasattr(model, "settings_")
     names = (
@@ -33,7 +47,7 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
         if is_network
         else list(getattr(model, "feature_names_in_", []))
     )
-    model, ensemble, points, outliers = _parts(getattr(model, "estimator_", model), column)
+    model, fitted, points, outliers = _parts(getattr(model, "estimator_", model), column)
     names = names or [f"x[{i}]" for i in range(points.shape[1])]
     held = {names.index(key) if key in names else key: float(value) for key, value in (at or {}).items()}
     free = [i for i in range(len(names)) if i not in held]
@@ -45,7 +59,7 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
     up, across = (values[i] for i in free)
     grid = np.zeros((len(up) * len(across), len(names)))
     grid[:, free], grid[:, list(held)] = swept.inputs(up[:, None], across), list(held.values())
-    posterior = noise_free(model, ensemble, grid)
+    posterior = noise_free(model, fitted, grid)
     mean, std = (as_array(each, "fit").reshape(len(up), -1) for each in (posterior.mean, posterior.stddev))
     low, high = grid.min(0), grid.max(0)
     points, outliers = (each[((low <= each) & (each <= high)).all(1)][:, free] for each in (points, outliers))
@@ -70,33 +84,36 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
 
 
 def _mark(ax: Any, points: np.ndarray, outliers: np.ndarray) -> None:
-    """Each row is up, then across."""
-    size, shown = np.clip(3000 / (len(points) + 1), 0.2, 14), points[:: len(points) // MOST_DRAWN + 1]
+    """Mark the measured points and the outliers. Each row holds the vertical coordinate, and then the horizontal."""
+    size, shown = np.clip(3000 / (len(points) + 1), 0.2, 14), points[:: len(points) // MAX_POINTS_DRAWN + 1]
     ax.scatter(*shown.T[::-1], size, "w", edgecolors="k", linewidths=size / 25, clip_on=False, label="data")
     if len(outliers):
         ax.scatter(*outliers.T[::-1], 25, "C3", marker="x", clip_on=False, label="outliers")
 
 
-def _parts(model: Any, column: int) -> tuple[Any, Any, np.ndarray, np.ndarray]:
-    """The GP model, and the ensemble that it leads, if any; its measured points; and those left out as outliers."""
-    ensemble, outliers = None, None
-    if hasattr(model, "_fitted_ensembles"):
-        ensemble, (outliers, _) = column_of(model, column)
-        model = ensemble.leader.model
+def _parts(model: Any, column: int) -> tuple[Any, FittedColumn | None, np.ndarray, np.ndarray]:
+    """Return the GP model, the estimator's column that it leads if any, its measured inputs, and the outliers'
+    inputs.
+    """
+    fitted = None
+    if is_estimator(model):
+        fitted = column_of(model, column)
+        model = fitted.ensemble.leader.model
     if getattr(model, "train_inputs", None) is None:
         raise ValueError("model holds no measured points. Pass a fitted estimator, or an exact or sparse GP.")
     points = as_array(model.train_inputs[0], "x")[~np.isnan(as_array(model.train_targets, "y"))]
-    return model, ensemble, points, points[:0] if outliers is None else as_array(outliers, "x")
+    return model, fitted, points, points[:0] if fitted is None else as_array(fitted.outlier_x, "x")
 
 
 def _spread_over(values: np.ndarray) -> np.ndarray:
-    """Measured values are among them, where the deviation dips."""
+    """Return a grid over the range of the values. It includes a few measured values, where the deviation dips."""
     values = np.unique(values)
     even = (np.geomspace if is_logarithmic(values) else np.linspace)(values[0], values[-1], _PIXELS)
     return np.union1d(even, values) if len(values) <= _PIXELS else even
 
 
 def _given_values(x: Any) -> list[np.ndarray]:
+    """Return the grid of each input, from the user's pair of vectors or points."""
     is_pair = isinstance(x, tuple | list) and len(x) == 2
     columns = [as_array(each, "x") for each in x] if is_pair else list(np.atleast_2d(as_array(x, "x")).T)
     if len(columns) != 2:

@@ -1,4 +1,4 @@
-"""Fitting the kernel that the user gave."""
+"""Fitting the kernel that the user gave, through GPyTorch and `gc.fit`."""
 
 from __future__ import annotations
 
@@ -11,41 +11,51 @@ from gpytorch.kernels import Kernel
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
-from ..evidence import constants
-from ..families.words import forbids_constant, words
-from ..fitting.fit import Climber, FitResult, fit, fitting_mode
-from ..fitting.objective import Objective, random_rows
+from ..fitting.fit import FitResult, Optimiser, fit, fitting_mode
+from ..fitting.objective import Objective
+from ..heuristics.subsets import random_rows
 from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
 from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
 from ..settings import memory_limit
-from . import doubt, error_bars
-from .report import Trial
-from .selection import Choice, Fitted, choose_kernel
+from . import constants
+from .automatic import fit_automatically
+from .families.reporting import forbids_constant, kernel_name
+from .results import error_bars
+from .results.fitted import Fitted, Outcome
+from .results.report import Trial
 from .task import Task
 from .tied import TiedObjective, freeze_shape, tie
+from .weights import num_fitted, widening
 
 SPARSE_SUBSET_SIZE = 1000
-_SMALL = 500
+"""The hyperparameters of a sparse model are fitted on an exact model of this many points."""
+_MAX_POINTS_FOR_RESTARTS = 500
+"""On up to this many points, a fit has several starts and a tight tolerance."""
 
 
-def fit_given(task: Task, kernel: Kernel) -> Choice:
-    model, evidence, kept = _cleanly_fitted(task, kernel)
+def fit_given(task: Task, kernel: Kernel) -> Outcome:
+    """Fit the kernel to one column, in place, and return the outcome with its error bars."""
+    model, evidence, kept = _fitted_without_outliers(task, kernel)
     with memory_limit(math.inf):
-        return _choice_of(model, evidence, kept, error_bars.from_model(model))
+        return _outcome_of(model, evidence, kept, error_bars.from_model(model))
 
 
-def fit_tied(tasks: list[Task]) -> list[Choice]:
-    """One shape for all the columns: that of the given kernel, or of the one chosen for the first column."""
-    pattern = tasks[0].kernel or choose_kernel(tasks[0]).fits[0].kernel
-    models, _, kept = zip(*(_cleanly_fitted(task, copy.deepcopy(pattern)) for task in tasks), strict=True)
+def fit_tied(tasks: list[Task]) -> list[Outcome]:
+    """Fit one shape to all the columns, and return each column's outcome.
+
+    The kernel is the user's, or else the one that the search chooses for the first column. Each column is fitted alone,
+    then all together with their shapes tied, and last each again with the shape frozen.
+    """
+    pattern = tasks[0].kernel or fit_automatically(tasks[0]).fits[0].kernel
+    models, _, kept = zip(*(_fitted_without_outliers(task, copy.deepcopy(pattern)) for task in tasks), strict=True)
     was_free = [parameter.requires_grad for parameter in pattern.parameters()]
     tie(models)
     objective = TiedObjective([Objective(model) for model in models])
     with fitting_mode(objective.model), memory_limit(math.inf):
         for model in models:  # their sizes may differ by more than one step can span
             model.mean_module.requires_grad_(False)
-        Climber(300, lambda: None).climb(objective, 1e-3)
+        Optimiser(300, lambda: None).optimise(objective, 1e-3)
         models = tuple(copy.deepcopy(model) for model in models)
         for model in models:
             freeze_shape(model.covar_module)
@@ -55,14 +65,17 @@ def fit_tied(tasks: list[Task]) -> list[Choice]:
             for parameter, is_free in zip(model.covar_module.parameters(), was_free, strict=True):
                 parameter.requires_grad_(is_free)
         estimates = error_bars.from_tied_models(models)
-    return list(map(_choice_of, models, (result.log_marginal_likelihood for result in results), kept, estimates))
+    return list(map(_outcome_of, models, (result.log_marginal_likelihood for result in results), kept, estimates))
 
 
-def _cleanly_fitted(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, Tensor]:
-    """What is an outlier does not depend on the kernel that the user chose, so the search is asked."""
+def _fitted_without_outliers(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, Tensor]:
+    """Return the fitted model, its log marginal likelihood, and the mask of the points that are no outliers.
+
+    Whether a point is an outlier does not depend on the kernel that the user chose, so the automatic search decides.
+    """
     kept = torch.ones_like(task.y, dtype=torch.bool)
-    if task.is_robust and len(task.y) >= constants.FEWEST_FOR_NOISE:
-        kept = choose_kernel(task).kept
+    if task.is_robust and len(task.y) >= constants.MIN_POINTS_FOR_NOISE_MODELS:
+        kept = fit_automatically(task).kept
     with memory_limit(math.inf):  # a dense subset is small; the limit decides about the final model
         model, result = _fitted(task, kernel, kept)
     if not result.converged:
@@ -70,22 +83,26 @@ def _cleanly_fitted(task: Task, kernel: Kernel) -> tuple[ComplexExactGP, float, 
     return model, result.log_marginal_likelihood, kept
 
 
-def _choice_of(model: ComplexExactGP, evidence: float, kept: Tensor, estimates: error_bars.Estimates) -> Choice:
-    n, name = len(model.train_targets), words(model.covar_module)
-    widening = doubt.widening(n, doubt.num_fitted(model)) if n > 1 else 1.0
+def _outcome_of(model: ComplexExactGP, evidence: float, kept: Tensor, estimates: error_bars.Estimates) -> Outcome:
+    """Return the outcome in which this model is the only member and the only trial."""
+    n, name = len(model.train_targets), kernel_name(model.covar_module)
+    factor = widening(n, num_fitted(model)) if n > 1 else 1.0
     fitted = Fitted(
         name=name,
         kernel=model.covar_module,
         mean=model.mean_module,
         likelihood=model.likelihood,
         weight=1.0,
-        widening=widening,
+        widening=factor,
     )
-    return Choice(fits=[fitted], trials=[Trial(name, n, evidence, 0.0, True)], kept=kept, estimates=estimates)
+    return Outcome(fits=[fitted], trials=[Trial(name, n, evidence, 0.0, True)], kept=kept, estimates=estimates)
 
 
 def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, FitResult]:
-    """On all the kept points where that is quick, and otherwise on a subset."""
+    """Fit the hyperparameters on all the kept points where that is quick, and otherwise on a subset.
+
+    If the whole model has a structured solver, it is then refitted on all the points.
+    """
     everything = kept.nonzero()[:, 0]
     n, mean, likelihood = len(everything), _mean_for(kernel, len(everything)), ComplexGaussianLikelihood()
 
@@ -94,20 +111,24 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, F
         known: ComplexLikelihood | None = part.noise and FixedNoiseComplexGaussianLikelihood(*part.noise)
         return ComplexExactGP(part.x, part.y, known or likelihood, kernel, mean)
 
-    size = constants.SUBSETS[-1] if task.num_inducing is None else SPARSE_SUBSET_SIZE
+    size = constants.SUBSET_SIZES[-1] if task.num_inducing is None else SPARSE_SUBSET_SIZE
     whole = model_on(everything)
     if n <= size or Objective(whole).is_quick(size):
         size = n
     rows = everything[random_rows(n, size, task.generator(), task.x.device)]
-    options = {"tolerance": 1e-4 if n <= _SMALL else 0.1, "progress": task.progress, "seed": task.seed}
+    options = {
+        "tolerance": 1e-4 if n <= _MAX_POINTS_FOR_RESTARTS else 0.1,
+        "progress": task.progress,
+        "seed": task.seed,
+    }
     model = whole if size == n else model_on(rows)
-    result = fit(model, restarts=3 if n <= _SMALL else 1, **options)  # type: ignore[arg-type]
+    result = fit(model, restarts=3 if n <= _MAX_POINTS_FOR_RESTARTS else 1, **options)  # type: ignore[arg-type]
     if size < n and task.x.size(-1) == 1 and Objective(whole).solver() is not None:
         return whole, fit(whole, initialize=False, **options)  # type: ignore[arg-type]
     return model, result
 
 
 def _mean_for(kernel: Kernel, n: int) -> nn.Module:
-    """A learned constant, unless it would break the kernel's symmetry, or explain a lone point with certainty."""
+    """Return a constant mean, or a zero mean if a constant would break the kernel's symmetry or fit a lone point."""
     is_symmetric = any(map(forbids_constant, kernel.modules()))
     return ComplexZeroMean() if is_symmetric or n == 1 else ComplexConstantMean()

@@ -1,4 +1,4 @@
-"""A floor under the search: plain interpolation, where the evidence has preferred a model that predicts worse.
+"""Plain interpolation as a fallback, for when the evidence has preferred a model that predicts worse.
 
 That happens on steps and kinks, whose errors are far from Gaussian.
 """
@@ -11,17 +11,22 @@ from dataclasses import replace
 import torch
 
 from ..embedding import squared_modulus
-from ..evidence.constants import FEWEST_FOR_NOISE
-from ..evidence.model import Model
-from ..evidence.newton import Candidate, climb
-from ..families.lines import Matern
-from . import doubt
+from .constants import MIN_POINTS_FOR_NOISE_MODELS
+from .evidence.model import Model
+from .evidence.newton import Candidate, optimise
+from .families.lines import Matern
+from .weights import degrees_of_freedom, widening
 
 _LENGTHSCALE = 100.0
-"""In mean spacings: so long that Matérn-1/2 interpolates linearly, and Matérn-3/2 as a cubic spline."""
+"""The interpolants' lengthscale, in mean spacings of x.
+
+It is so long that Matérn-1/2 interpolates linearly, and Matérn-3/2 as a cubic spline.
+"""
 
 
 class Interpolant(Matern):
+    """A Matérn component whose lengthscale and noise are set so that it passes through the points."""
+
     @property
     def name(self) -> str:
         return f"{super().name}, interpolating"
@@ -29,27 +34,33 @@ class Interpolant(Matern):
 
 @torch.inference_mode()
 def better_interpolant(winner: Candidate) -> Candidate | None:
-    """The linear or the cubic one, if its leave-one-out error is below the winner's final prediction error."""
-    data, mask = winner.model.data, winner.model.outlier_mask
-    if not (data.is_one_axis and data.learns_noise and len(data) >= FEWEST_FOR_NOISE and data.x[-1] > data.x[0]):
+    """Return the linear or the cubic interpolant if it predicts better than the winner, and otherwise None.
+
+    The interpolant's leave-one-out error is compared with the winner's, which is widened for the hyperparameters that
+    the winner has fitted to the same points.
+    """
+    data = winner.model.data
+    mask = winner.model.outlier_mask
+    if not (data.is_one_axis and data.learns_noise) or winner.model.is_shared:
         return None
-    if winner.model.is_shared:
+    if len(data) < MIN_POINTS_FOR_NOISE_MODELS or not data.x[-1] > data.x[0]:
         return None
 
     def scored(nu: float, variance: float) -> Candidate:
         length = _LENGTHSCALE * (data.x[-1] - data.x[0]).item() / len(data)
         component = Interpolant(data.full(math.log(variance), 1, 1), data.full(math.log(length), 1, 1), nu)
         model = replace(Model.blank(data), components=(component,), outlier_variances=mask * 1e4 * (1 + variance))
-        return climb([model.with_noise(10 * model.floor[0])], most_steps=0)
+        return optimise([model.with_noise(10 * model.floor[0])], max_steps=0)
 
     def error(candidate: Candidate) -> float:
         return math.inf if candidate.has_failed else squared_modulus(candidate.errors[~mask]).mean().item()
 
-    best = min((scored(nu, 1.0) for nu in (0.5, 1.5)), key=error)
-    if not 0 < error(best) < error(winner) * doubt.widening(len(data), doubt.degrees_of_freedom(winner.model, 1)):
+    interpolants = {nu: scored(nu, 1.0) for nu in (0.5, 1.5)}
+    nu, best = min(interpolants.items(), key=lambda pair: error(pair[1]))
+    winner_error = error(winner) * widening(len(data), degrees_of_freedom(winner.model, 1))
+    if not 0 < error(best) < winner_error:
         return None
-    [component] = best.model.components
-    assert isinstance(component, Interpolant)
-    best = scored(component.nu, best.surprises[~mask].mean().item())
+    # The variance leaves the mean as it is, and is chosen so that the band fits the errors.
+    best = scored(nu, best.squared_z_scores[~mask].mean().item())
     # If it is a nat a point behind, a few errors have decided, as where a narrow band is barely sampled.
     return best if best.score > winner.score - len(data) else None

@@ -1,4 +1,4 @@
-"""A real impulse response: H(-f) = conj H(f).
+"""Refitting a frequency response under the symmetry of a real impulse response, H(-f) = conj H(f).
 
 Conditioning a proper model on the data and on their mirror image is exact for the improper model that has this
 symmetry, and keeps the forms that take linear time.
@@ -12,36 +12,49 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..evidence.newton import Candidate, climb
-from ..fitting.objective import TooSlowError
+from ..heuristics.limits import TooSlowError
+from .evidence.newton import Candidate, optimise
 
-_MOST_RIVALS = 4
-_MOST_LOSS = 2.0
-"""Nats of evidence a point: what it costs to explain a misfit by e times the noise."""
+_MAX_MIRRORED = 4
+"""How many of the best candidates are refitted under the symmetry."""
+_MAX_LOSS_PER_POINT = 2.0
+"""The data refute the symmetry if it costs more than this many nats of evidence for each point.
+
+That is the cost of explaining a misfit by e times the noise deviation.
+"""
 
 
 def with_image(values: Tensor, image: Tensor | None = None, dim: int = 0) -> Tensor:
-    """Sorted values, after those of their mirror image."""
+    """Return the mirror image of sorted values, reversed, and then the values. By default they are their own image."""
     return torch.cat([(values if image is None else image).flip(dim), values], dim)
 
 
-def mirrored(rivals: list[tuple[Candidate, float]]) -> dict[Candidate, Candidate]:
-    """The best candidates refitted under the symmetry, each with its original.
+def mirrored(candidates: list[Candidate]) -> dict[Candidate, Candidate]:
+    """Refit the first few candidates under the symmetry, and return a map from each new fit to its original.
 
-    There are none if zero is too far off, or the data refute it.
+    The map is empty if zero frequency is further from the band than the band is wide, or if the data refute the
+    symmetry.
     """
-    leader, data = rivals[0][0], rivals[0][0].model.data
+    leader = candidates[0]
+    data = leader.model.data
     zero = -data.units[0].x_offset / data.units[0].x_scale
     if data.is_log or data.x.min() - zero > data.x.max() - data.x.min():
         return {}
-    found = {}
+    on_linear_axis = [candidate for candidate in candidates if not candidate.model.data.is_log]
+    originals = {}
     with suppress(TooSlowError):
-        for candidate in [candidate for candidate, _ in rivals if not candidate.model.data.is_log][:_MOST_RIVALS]:
-            found[_mirrored(candidate, zero)] = candidate
-    return found if found and next(iter(found)).log_evidence > leader.log_evidence - _MOST_LOSS * len(data) else {}
+        for candidate in on_linear_axis[:_MAX_MIRRORED]:
+            originals[_mirrored(candidate, zero)] = candidate
+    least_evidence = leader.log_evidence - _MAX_LOSS_PER_POINT * len(data)
+    is_supported = bool(originals) and next(iter(originals)).log_evidence > least_evidence
+    return originals if is_supported else {}
 
 
 def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
+    """Return the candidate refitted on its data and their image about x = `zero`, in standard units.
+
+    The image is no new information, so the evidence is halved.
+    """
     model, half = candidate.model, candidate.model.data
     data = replace(
         half,
@@ -58,5 +71,5 @@ def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
         noise_design=with_image(model.noise_design, dim=1),
         outlier_variances=with_image(model.outlier_variances, dim=1),
     )
-    fitted = climb([both])
+    fitted = optimise([both])
     return replace(fitted, log_evidence=fitted.log_evidence / 2, penalty=candidate.penalty)

@@ -1,4 +1,7 @@
-"""Moves to noise that changes along x or with the size of the signal, and to improper models."""
+"""The moves to noise that changes along x or with the size of the signal, and to improper models.
+
+A changing noise has a log variance that is linear in a few basis functions, its *design*.
+"""
 
 from __future__ import annotations
 
@@ -12,58 +15,75 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..embedding import squared_modulus
-from ..evidence.constants import CHOICE_FEE, FEWEST_FOR_NOISE, JUNK, LEAST_GAIN_PER_POINT, OUTLIER_GATE
-from ..evidence.model import Model
-from ..evidence.newton import Candidate
-from ..families import Starts
+from .constants import CHOICE_PENALTY, JUNK_VARIANCE, MIN_GAIN_PER_POINT, MIN_POINTS_FOR_NOISE_MODELS, OUTLIER_THRESHOLD
+from .evidence.model import Model
+from .evidence.newton import Candidate
+from .families import Starts
 
 _KNOTS = (2, 3, 5, 9)
+"""The numbers of knots with which a piecewise linear log variance is tried."""
 _POINTS_PER_KNOT = 8
-_MOST_STEPS = 4
+"""The fewest points for each knot, and between two jumps."""
+_MAX_JUMPS = 4
+"""The most jumps in a piecewise constant variance."""
 _FLOORS = (1e-6, 1e-3, 1e-1)
-"""The part of the noise that does not follow the signal, against the signal's mean power."""
+"""Where noise follows the signal's power, it levels off at one of these shares of the signal's mean power."""
 
 
-class _Shape(NamedTuple):
+class _NoiseFit(NamedTuple):
+    """A design, (k, n), with its fitted coefficients, (k,), its penalty, and its score on the leave-one-out errors."""
+
     design: Tensor
     coefficients: Tensor
-    fee: float
+    penalty: float
     score: float
 
 
 def changing(candidate: Candidate) -> Starts:
-    """Shapes of noise are screened on the leave-one-out errors, and the best is proposed."""
+    """Propose the changing noise that best explains the candidate's leave-one-out errors.
+
+    Many designs are fitted to those errors, which is far cheaper than refitting the GP under each.
+    """
     model, data = candidate.model, candidate.model.data
-    if not (data.is_one_axis and len(data.y) == 1 and len(data) >= FEWEST_FOR_NOISE and _has_noise(candidate)):
+    if not (
+        data.is_one_axis and len(data.y) == 1 and len(data) >= MIN_POINTS_FOR_NOISE_MODELS and _has_noise(candidate)
+    ):
         return []
     noise, variances = (model.learned_noise + model.floor)[0], (candidate.variances + model.outlier_variances)[0]
     # The share of each error's variance that is noise: how much that point says about it.
     shares = noise / variances
     sizes, signal = shares * squared_modulus(candidate.errors[0]), data.y[0] - shares * candidate.errors[0]
     sizes = torch.where(model.outlier_mask[0], noise, sizes)
-    each = math.log(2 * len(data)) / 2
-    designs = [(design, CHOICE_FEE) for design in _smooth_designs(squared_modulus(signal - data.origin[0]))]
-    designs += [(design, CHOICE_FEE + each * design.size(1)) for design in _step_designs(sizes, shares)]
+    coefficient_penalty = math.log(2 * len(data)) / 2
+    # A jump pays for its position as well as for its height.
+    designs = [(design, CHOICE_PENALTY) for design in _smooth_designs(squared_modulus(signal - data.origin[0]))]
+    designs += [
+        (design, CHOICE_PENALTY + coefficient_penalty * design.size(1)) for design in _step_designs(sizes, shares)
+    ]
     if not designs:
         return []
-    fits = _fitted([(_shared_by_repeats(design, data.x), fee) for design, fee in designs], sizes, shares)
-    shapes = [shape for shape in fits if not is_junk((shape.coefficients @ shape.design).exp())]
-    present = -(shares * (noise.log() + sizes / noise)).sum() - model.noise_fee - each * len(model.noise_design)
-    best = max(shapes, key=lambda shape: shape.score, default=None)
+    fits = _fitted([(_shared_by_repeats(design, data.x), penalty) for design, penalty in designs], sizes, shares)
+    plausible = [fit for fit in fits if not is_junk((fit.coefficients @ fit.design).exp())]
+    present = (
+        -(shares * (noise.log() + sizes / noise)).sum()
+        - model.noise_penalty
+        - coefficient_penalty * len(model.noise_design)
+    )
+    best = max(plausible, key=lambda fit: fit.score, default=None)
     # The errors are those of a fit that the loud points have bent, so they understate the gain.
-    margin = LEAST_GAIN_PER_POINT * len(data) + (1.0 if model.has_changing_noise else -CHOICE_FEE)
+    margin = MIN_GAIN_PER_POINT * len(data) + (1.0 if model.has_changing_noise else -CHOICE_PENALTY)
     if best is None or not best.score > present + margin:
         return []
-    return [replace(model, noise_design=best.design, noise_values=best.coefficients[None], noise_fee=best.fee)]
+    return [replace(model, noise_design=best.design, noise_values=best.coefficients[None], noise_penalty=best.penalty)]
 
 
 def steady(candidate: Candidate) -> Starts:
-    """The reverse. What looked like noise to an early fit may have been signal."""
+    """Propose constant noise in the place of changing noise. What looked like noise to an early fit may be signal."""
     return [with_one_noise(candidate.model)] if candidate.model.has_changing_noise else []
 
 
 def improper(candidate: Candidate) -> Starts:
-    """In place of changing noise, which its heavy tails can pass for."""
+    """Propose improper noise. It replaces any changing noise, for which its heavy tails can be mistaken."""
     model = candidate.model
     if model.has_improper_noise or not _has_noise(candidate):
         return []
@@ -71,46 +91,63 @@ def improper(candidate: Candidate) -> Starts:
 
 
 def widely_linear(candidate: Candidate) -> Starts:
-    """From proper, and from moderately elliptical along four axes."""
+    """Propose the signal g + b conj(g), from b = 0 and from a moderate b in each of four directions."""
     model = candidate.model
     mixings = model.values.new_tensor([[0, 0], [0.3, 0], [-0.3, 0], [0, 0.3], [0, -0.3]])
     return [] if model.is_widely_linear else [replace(model, mixing=mixing[None]) for mixing in mixings]
 
 
 def with_one_noise(model: Model) -> Model:
+    """Return the model with constant noise at its median level. It keeps its outliers."""
     return replace(model.on(model.data), outlier_variances=model.outlier_variances)
 
 
 def _has_noise(candidate: Candidate) -> bool:
-    """Learned, and well above rounding. Otherwise a shape would gain only by slipping under the floor."""
+    """Return whether the noise is learned, and well above the floor that rounding sets.
+
+    Otherwise a changing noise would gain only by slipping under that floor.
+    """
     return bool(candidate.model.learned_noise.max() > 100 * candidate.model.floor)
 
 
 def is_junk(noise: Tensor) -> bool:
-    """A stretch as loud as the signal is a run of outliers, or a part of the signal that the kernel has missed."""
-    return bool(noise.max() > JUNK and noise.max() > OUTLIER_GATE**2 * noise.min())
+    """Return whether a noise variance has a stretch that is about as loud as the signal, and far louder than the rest.
+
+    Such a stretch is a run of outliers, or a part of the signal that the kernel has missed.
+    """
+    return bool(noise.max() > JUNK_VARIANCE and noise.max() > OUTLIER_THRESHOLD**2 * noise.min())
 
 
 def _shared_by_repeats(design: Tensor, x: Tensor) -> Tensor:
-    """Repeats of one x get one noise: they are sorted by value, which would pass for a trend."""
+    """Return the design, (n, k), averaged over the repeats of each x, so that they get one noise.
+
+    Repeats are sorted by their y, which could otherwise pass for a trend in the noise.
+    """
     _, group, counts = x.real.flatten().unique(return_inverse=True, return_counts=True)
     return (design.new_zeros(len(counts), design.size(1)).index_add(0, group, design) / counts[:, None])[group]
 
 
 def _smooth_designs(power: Tensor) -> Iterator[Tensor]:
-    """Noise as a power of the signal's size, and broken lines through knots evenly spread over the points."""
+    """Yield designs, (n, k), without their constant term, given the signal's power at each point, (n,).
+
+    The first make the noise a power of the signal's size. The rest are piecewise linear between knots that are spread
+    evenly over the points.
+    """
     for floor in _FLOORS:
         level = (power + floor * power.mean()).log()
         if level.std() > 0:
             yield ((level - level.mean()) / level.std())[:, None]
-    place = torch.linspace(0, 1, len(power), dtype=power.dtype, device=power.device)[:, None]
+    position = torch.linspace(0, 1, len(power), dtype=power.dtype, device=power.device)[:, None]
     for count in _KNOTS:
         if count * _POINTS_PER_KNOT <= len(power):
-            yield (1 - (place * (count - 1) - torch.arange(1, count, device=place.device)).abs()).clamp_min(0)
+            yield (1 - (position * (count - 1) - torch.arange(1, count, device=position.device)).abs()).clamp_min(0)
 
 
 def _step_designs(sizes: Tensor, shares: Tensor) -> Iterator[Tensor]:
-    """Levels that jump, as at an instrument's change of range: each further cut where it gains most."""
+    """Yield piecewise constant designs, (n, k), with one more jump each, as at an instrument's changes of range.
+
+    This is binary segmentation: each new jump is put where it raises the likelihood of the squared errors most.
+    """
     n, cuts = len(sizes), [0, len(sizes)]
     counts, totals = (torch.cat([values.new_zeros(1), values.cumsum(0)]) for values in (shares, shares * sizes))
 
@@ -118,22 +155,30 @@ def _step_designs(sizes: Tensor, shares: Tensor) -> Iterator[Tensor]:
         count = counts[last] - counts[first]
         return count * ((totals[last] - totals[first]).clamp_min(1e-300) / count).log()
 
-    places = torch.arange(n, device=sizes.device)
-    for _ in range(_MOST_STEPS):
+    positions = torch.arange(n, device=sizes.device)
+    for _ in range(_MAX_JUMPS):
         gains = torch.full_like(sizes, -math.inf)
         for first, last in zip(cuts, cuts[1:], strict=False):
-            inner = places[first + _POINTS_PER_KNOT : max(last - _POINTS_PER_KNOT + 1, 0)]
+            inner = positions[first + _POINTS_PER_KNOT : max(last - _POINTS_PER_KNOT + 1, 0)]
             gains[inner] = (cost(first, last) - cost(first, inner) - cost(inner, last)).nan_to_num(-math.inf)
         if not gains.max() > 0:
             return
         cuts = sorted([*cuts, int(gains.argmax())])
-        yield torch.stack([(places >= a) & (places < b) for a, b in zip(cuts[1:], cuts[2:], strict=False)], 1).to(sizes)
+        yield torch.stack([(positions >= a) & (positions < b) for a, b in zip(cuts[1:], cuts[2:], strict=False)], 1).to(
+            sizes
+        )
 
 
-def _fitted(designs: list[tuple[Tensor, float]], sizes: Tensor, shares: Tensor) -> Iterator[_Shape]:
-    """Fisher scoring for exponentially distributed sizes whose logarithmic mean is linear in the design.
+def _fitted(designs: list[tuple[Tensor, float]], sizes: Tensor, shares: Tensor) -> Iterator[_NoiseFit]:
+    """Fit each design, (n, k), to the squared errors by Fisher scoring, and yield it with its score.
 
-    Each design, (n, k), comes with its fee. They are padded with zeros into one batch.
+    The squared modulus of a complex Gaussian error is exponentially distributed, so this is a generalised linear model
+    with a log link. The designs are padded with zeros into one batch.
+
+    Args:
+        designs: Each design with its penalty.
+        sizes: The squared errors, (n,).
+        shares: The weight of each point, (n,).
     """
     rows = [torch.cat([torch.ones_like(design[:, :1]), design], 1).mT for design, _ in designs]
     padded = pad_sequence(rows, batch_first=True)
@@ -149,5 +194,7 @@ def _fitted(designs: list[tuple[Tensor, float]], sizes: Tensor, shares: Tensor) 
             break
     fitted = (coefficients @ padded)[:, 0]
     losses = (shares * (fitted + sizes / fitted.exp())).sum(-1).nan_to_num(math.inf).tolist()
-    for design, (_, fee), [values], loss in zip(rows, designs, coefficients, losses, strict=True):
-        yield _Shape(design, values[: len(design)], fee, -loss - fee - len(design) * math.log(2 * len(sizes)) / 2)
+    for design, (_, penalty), [values], loss in zip(rows, designs, coefficients, losses, strict=True):
+        yield _NoiseFit(
+            design, values[: len(design)], penalty, -loss - penalty - len(design) * math.log(2 * len(sizes)) / 2
+        )

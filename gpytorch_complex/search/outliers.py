@@ -1,7 +1,8 @@
-"""Points that belong to no curve: spikes, dropouts and junk.
+"""Finding points that belong to no curve: spikes, dropouts and stretches of junk.
 
-Each outlier gets a variance of its own, as in relevance pursuit (Ament and others, arXiv:2410.24222), and pays a fee.
-So models with and without outliers explain the same points, and compare by their scores.
+Each outlier gets a noise variance of its own, as in relevance pursuit (Ament and others, arXiv:2410.24222), and pays a
+penalty. Models with and without outliers therefore explain the same points, and compare by their scores. The *mask*
+marks a model's outliers, and the other points are called *sound*.
 """
 
 from __future__ import annotations
@@ -14,102 +15,115 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._helpers.tensors import euclidean_distances
 from ..embedding import squared_modulus
-from ..evidence import constants
-from ..evidence.constants import FEWEST_FOR_NOISE, JUNK, MOST_OUTLIERS, MOST_STEPS, OUTLIER_GATE
-from ..evidence.data import Data
-from ..evidence.model import Model
-from ..evidence.newton import Candidate, climb
-from ..evidence.product import Product
-from ..families import Starts, lines, rational
-from ..fitting.objective import TooSlowError
+from ..heuristics.limits import TooSlowError
 from ..kernels.radial import real_features
+from . import constants
+from .constants import JUNK_VARIANCE, MAX_OUTLIER_SHARE, MAX_STEPS, MIN_POINTS_FOR_NOISE_MODELS, OUTLIER_THRESHOLD
+from .evidence.data import Data
+from .evidence.model import Model
+from .evidence.newton import Candidate, optimise
+from .families import Starts, lines, rational
 
-_ROUNDS = 12
-_SLIGHT = 0.002
-"""If less than this share of the mask changes, the fit is only scored again."""
+_MAX_ROUNDS = 12
+"""The most times that a candidate is refitted while its mask keeps changing."""
+_SLIGHT_CHANGE = 0.002
+"""If less than this share of the mask changes, the candidate is scored again but not optimised."""
 _NEIGHBOURS = 8
+"""A point's error is compared with those of this many neighbours on each side."""
 _CHUNK = 64
-_HUGGING = 16.0
-"""The ratio of a pole's power at one point to that at the next, from which it may be a spike."""
+"""How many points look for their neighbours at a time, which bounds the memory."""
+_SPIKE_RATIO = 16.0
+"""A pole may be explaining a spike if its power at one point is this many times that at any other."""
 
 
 def seeds(blank: Model) -> Iterator[Starts]:
-    """Many bad points hide each other from a fit to all, so these start from guesses at the points that are sound."""
+    """Yield starts in which the most anomalous quarter of the points are outliers, if any point stands out.
+
+    Many bad points hide each other from a fit to all the points, so these starts come from guesses that need no fit.
+    """
     data = blank.data
     if not _may_have_outliers(data) or blank.outlier_mask.any():
         return
     starts = []
-    for oddity in _oddities(data):
-        oddity = oddity * data.observed
-        if (oddity.amax(-1) > OUTLIER_GATE * oddity.median(-1).values / math.log(2)).any():
-            is_odd = oddity > oddity.kthvalue(math.ceil((1 - MOST_OUTLIERS) * len(data)), keepdim=True).values
-            trimmed = replace(blank, outlier_variances=is_odd * (1 + squared_modulus(data.y)))
+    for anomaly in _anomaly_scores(data):
+        anomaly = anomaly * data.observed
+        if (anomaly.amax(-1) > OUTLIER_THRESHOLD * anomaly.median(-1).values / math.log(2)).any():
+            is_anomalous = (
+                anomaly > anomaly.kthvalue(math.ceil((1 - MAX_OUTLIER_SHARE) * len(data)), keepdim=True).values
+            )
+            trimmed = replace(blank, outlier_variances=is_anomalous * (1 + squared_modulus(data.y)))
             starts += next(lines.seeds(trimmed), []) or next(lines.real_seeds(trimmed))
     yield starts
 
 
 def reviewed(candidate: Candidate) -> Starts:
-    """With the outlier mask that its own errors suggest, if that is another."""
+    """Propose the model with the mask that its own leave-one-out errors suggest, if that is another mask."""
     if not _may_have_outliers(candidate.model.data):
         return []
     mask = _next_mask(candidate)
     return [] if torch.equal(mask, candidate.model.outlier_mask) else [_masked(candidate, mask)]
 
 
-def settled(candidate: Candidate, rival: float, most_steps: int = MOST_STEPS) -> Candidate:
-    """If it has outliers, refitted until its mask stands."""
+def settled(candidate: Candidate, score_to_beat: float, max_steps: int = MAX_STEPS) -> Candidate:
+    """Refit a candidate that has outliers until its mask stops changing, and return the last fit."""
     seen = [candidate.model.outlier_mask]
-    while not candidate.has_failed and seen[-1].any() and len(seen) <= _ROUNDS and (starts := reviewed(candidate)):
+    while not candidate.has_failed and seen[-1].any() and len(seen) <= _MAX_ROUNDS and (starts := reviewed(candidate)):
         if any(torch.equal(starts[0].outlier_mask, mask) for mask in seen):
             break
         seen.append(starts[0].outlier_mask)
-        is_slight = (seen[-1] != seen[-2]).sum() < _SLIGHT * seen[-1].numel()
-        candidate = climb(starts, rival, 0 if is_slight else most_steps)
+        is_slight = (seen[-1] != seen[-2]).sum() < _SLIGHT_CHANGE * seen[-1].numel()
+        candidate = optimise(starts, score_to_beat, 0 if is_slight else max_steps)
     return candidate
 
 
 @torch.inference_mode()
 def among_all(model: Model, data: Data) -> Tensor:
-    """The outlier mask, (n,), of more points than a model was fitted on. It judges them in interleaved parts."""
+    """Return the outlier mask, (n,), of more points than the model was fitted on. It judges them in interleaved
+    parts.
+    """
     mask = torch.zeros_like(data.observed[0])
     if _may_have_outliers(data):
         parts = _part_of_each(model, data)
         for part in parts.unique():
             rows = (parts == part).nonzero()[:, 0]
             with suppress(TooSlowError):
-                mask[rows] = judged(model, data.on(rows)).model.outlier_mask[0]
+                mask[rows] = scored_on(model, data.on(rows)).model.outlier_mask[0]
     return mask
 
 
 def _part_of_each(model: Model, data: Data) -> Tensor:
-    """The parts of a grid are grids."""
-    if isinstance(field := model.components[0], Product):
-        whole, fitted = data.grid(field.sweep), model.data.grid(field.sweep)
-        down, across = (math.ceil(size / part) for size, part in zip(whole.shape, fitted.shape, strict=True))
-        return whole.cells[0] % down * across + whole.cells[1] % across
-    num_parts = math.ceil(len(data) / min(len(model.data), constants.SUBSETS[1]))
+    """Return the part that each point belongs to, (n,). Each part is small enough for the model to be evaluated on."""
+    parts = model.components[0].interleaved_parts(data)
+    if parts is not None:
+        return parts
+    num_parts = math.ceil(len(data) / min(len(model.data), constants.SUBSET_SIZES[1]))
     return torch.arange(len(data), device=data.x.device) % num_parts
 
 
-def judged(model: Model, data: Data) -> Candidate:
-    """Scored on other points as it stands, with its outliers among them."""
-    there = climb([model.on(data)], most_steps=0)
+def scored_on(model: Model, data: Data) -> Candidate:
+    """Return the model scored on other points, with the outliers among them marked. Its hyperparameters stay fixed."""
+    there = optimise([model.on(data)], max_steps=0)
     if not there.has_failed and (starts := reviewed(there)):
-        return settled(climb(starts, most_steps=0), -math.inf, 0)
+        return settled(optimise(starts, max_steps=0), -math.inf, 0)
     return there
 
 
 def in_place_of_poles(candidate: Candidate) -> Starts:
-    """A true resonance moves its neighbours. A pole that explains a spike hugs it, so that it does not."""
+    """Propose outliers in the place of poles that each explain a single point.
+
+    A true resonance moves the neighbouring points too. A pole that explains a spike lies so close to it that it does
+    not.
+    """
     model, data = candidate.model, candidate.model.data
-    if not (_may_have_outliers(data) and isinstance(model.components[-1], rational.Poles)):
+    if not (_may_have_outliers(data) and model.components[-1].num_poles):
         return []
     sizes, points = (model.powers[-1] / model.noise[:, None]).topk(2)
-    is_seen = sizes[..., 0] > OUTLIER_GATE
+    is_seen = sizes[..., 0] > OUTLIER_THRESHOLD
     ratios, order = (sizes[..., 0].sum(0) / sizes[..., 1].sum(0) * is_seen.any(0)).sort(descending=True)
     starts = []
-    for count in range(1, int((ratios > _HUGGING).sum()) + 1):
+    for count in range(1, int((ratios > _SPIKE_RATIO).sum()) + 1):
         lone = order[:count]
         powers = model.powers[-1][:, lone].gather(2, points[:, lone, :1])[..., 0] * is_seen[:, lone]
         variances = model.outlier_variances.scatter_add(1, points[:, lone, 0], powers)
@@ -118,7 +132,7 @@ def in_place_of_poles(candidate: Candidate) -> Starts:
 
 
 def as_a_resonance(candidate: Candidate) -> Starts:
-    """The reverse, for outliers that are neighbours."""
+    """Propose another pole in the place of outliers that are neighbours."""
     model, mask = candidate.model, candidate.model.outlier_mask
     is_in_run = mask & (mask.roll(1, -1) | mask.roll(-1, -1))
     if not is_in_run.any():
@@ -128,69 +142,87 @@ def as_a_resonance(candidate: Candidate) -> Starts:
 
 
 def _may_have_outliers(data: Data) -> bool:
-    return data.is_robust and len(data) >= FEWEST_FOR_NOISE
+    return data.is_robust and len(data) >= MIN_POINTS_FOR_NOISE_MODELS
 
 
 def _masked(candidate: Candidate, mask: Tensor) -> Model:
+    """Return the model with this mask. Each outlier's variance is its squared leave-one-out error."""
     return replace(candidate.model, outlier_variances=torch.where(mask, squared_modulus(candidate.errors), 0))
 
 
 def _next_mask(candidate: Candidate) -> Tensor:
+    """Return the mask, (c, n), that the candidate's leave-one-out errors suggest.
+
+    A point is bad if its z-score is large, and if it also stands out from its neighbours or is a sizeable part of the
+    signal. A column that would have too many outliers gets none.
+    """
     data, mask, errors = candidate.model.data, candidate.model.outlier_mask, squared_modulus(candidate.errors)
-    surprises = candidate.surprises * data.observed
-    is_bad, rivals = surprises > OUTLIER_GATE, torch.where(mask, 0, surprises)
-    is_bad &= (surprises > OUTLIER_GATE * _scatter(data, surprises)) | (errors > JUNK * _spread(data, mask))
+    squared_z_scores = candidate.squared_z_scores * data.observed
+    is_bad, unmarked = squared_z_scores > OUTLIER_THRESHOLD, torch.where(mask, 0, squared_z_scores)
+    is_bad &= (squared_z_scores > OUTLIER_THRESHOLD * _scatter(data, squared_z_scores)) | (
+        errors > JUNK_VARIANCE * _spread(data, mask)
+    )
     # A bad point spoils the predictions of its neighbours, so only the worst of them is marked at a time.
     if data.is_one_axis:
         is_bad &= ~_goes_on_from_one_side(data.y - data.origin, ~mask, errors)
         # Deep in a run, the sound points are too far off to refute a point. It goes with its run.
-        is_bad |= _runs_with(is_bad, mask & (errors > OUTLIER_GATE * candidate.model.learned_noise))
-        is_worst = surprises >= _windows(rivals, 2).amax(-1)
+        is_bad |= _runs_with(is_bad, mask & (errors > OUTLIER_THRESHOLD * candidate.model.learned_noise))
+        is_worst = squared_z_scores >= _windows(unmarked, 2).amax(-1)
     else:
-        is_worst = surprises >= rivals.amax(-1, keepdim=True) / 4
+        is_worst = squared_z_scores >= unmarked.amax(-1, keepdim=True) / 4
     new = is_bad & (mask | is_worst)
-    return new & (new.sum(-1, keepdim=True) <= MOST_OUTLIERS * len(data))
+    return new & (new.sum(-1, keepdim=True) <= MAX_OUTLIER_SHARE * len(data))
 
 
-def _scatter(data: Data, surprises: Tensor) -> Tensor:
-    """The mean surprise about each point, from a quantile. Where a kernel fits badly, none of its points is odd."""
+def _scatter(data: Data, squared_z_scores: Tensor) -> Tensor:
+    """Return a robust mean of the squared z-scores around each point, (c, n).
+
+    Where a kernel fits a whole region badly, this is large, and no point of the region stands out. The mean comes from
+    a quantile of the exponential distribution.
+    """
     if data.is_one_axis:
-        return _windows(surprises, _NEIGHBOURS).median(-1).values / math.log(2)
+        return _windows(squared_z_scores, _NEIGHBOURS).median(-1).values / math.log(2)
     # Such a region may be an edge, which holds fewer than half of a point's neighbours.
-    scatter, points = torch.zeros_like(surprises), real_features(data.x)
-    for rows in (surprises > OUTLIER_GATE).any(0).nonzero()[:, 0].split(_CHUNK):
-        apart = torch.cdist(points[rows], points, compute_mode="donot_use_mm_for_euclid_dist")
+    scatter, points = torch.zeros_like(squared_z_scores), real_features(data.x)
+    for rows in (squared_z_scores > OUTLIER_THRESHOLD).any(0).nonzero()[:, 0].split(_CHUNK):
+        apart = euclidean_distances(points[rows], points)
         neighbours = apart.topk(min(2 * _NEIGHBOURS + 1, len(data)), largest=False).indices
-        scatter[:, rows] = surprises[:, neighbours].quantile(0.75, -1) / math.log(4) if len(rows) else 0
+        scatter[:, rows] = squared_z_scores[:, neighbours].quantile(0.75, -1) / math.log(4) if len(rows) else 0
     return scatter
 
 
 def _runs_with(is_chosen: Tensor, mask: Tensor) -> Tensor:
-    """The runs of neighbours in the mask that have a chosen point."""
+    """Return the mask, (c, n), of those runs of neighbouring outliers that hold a chosen point."""
     runs = (~mask).cumsum(-1)
     counts = runs.new_zeros(len(runs), runs.size(-1) + 1).scatter_add(1, runs, (is_chosen & mask).long())
     return mask & (counts.gather(1, runs) > 0)
 
 
 def _spread(data: Data, mask: Tensor) -> Tensor:
-    """The variance of the sound points, (c, 1)."""
+    """Return the variance of the sound points, (c, 1)."""
     y = torch.where(data.observed & ~mask, data.y, torch.nan)
     return squared_modulus(y - torch.complex(*(part.nanmean(-1, True) for part in (y.real, y.imag)))).nanmean(-1, True)
 
 
 def _goes_on_from_one_side(y: Tensor, is_sound: Tensor, errors: Tensor) -> Tensor:
-    """As the points beside a step or a kink do. Those of a dropout to zero do not count."""
-    near, follows = errors / (2 * OUTLIER_GATE), torch.zeros_like(is_sound)
+    """Return which points, (c, n), continue their two sound neighbours on one side, level or in a straight line.
+
+    The points beside a step or a kink do so. Points near y = 0 do not count, since a dropout continues itself too.
+    """
+    near, follows = errors / (2 * OUTLIER_THRESHOLD), torch.zeros_like(is_sound)
     for side in (1, -1):
         last, before = y.roll(side, -1), y.roll(2 * side, -1)
         is_level = torch.maximum(squared_modulus(y - last), squared_modulus(y - before)) < near
-        is_straight = squared_modulus(y - 2 * last + before) < near / OUTLIER_GATE
+        is_straight = squared_modulus(y - 2 * last + before) < near / OUTLIER_THRESHOLD
         follows |= (is_level | is_straight) & is_sound.roll(side, -1) & is_sound.roll(2 * side, -1)
     return follows & (squared_modulus(y) > near)
 
 
-def _oddities(data: Data) -> Iterator[Tensor]:
-    """Squared measures of how odd each point is, which need no model: its level, and its neighbours' median."""
+def _anomaly_scores(data: Data) -> Iterator[Tensor]:
+    """Yield squared measures, (c, n), of how anomalous each point is, which need no model.
+
+    The first compares its log magnitude with the median of all. The second compares it with its neighbours' median.
+    """
     level = (data.y - data.origin).abs().clamp_min(1e-12).log()
     yield (level - level.median(-1, keepdim=True).values).square()
     if data.is_one_axis:
@@ -199,7 +231,7 @@ def _oddities(data: Data) -> Iterator[Tensor]:
 
 
 def _windows(values: Tensor, reach: int) -> Tensor:
-    """Each value's neighbourhood, (c, n, size). At the ends it is shifted, not cut."""
+    """Return each value's neighbourhood of `reach` on each side, (c, n, size). At the ends it is shifted, not cut."""
     n = values.size(-1)
     windows = values.unfold(-1, min(2 * reach + 1, n), 1)
     return windows[:, (torch.arange(n, device=values.device) - reach).clamp(0, windows.size(1) - 1)]

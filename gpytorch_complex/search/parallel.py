@@ -1,4 +1,4 @@
-"""Running independent columns side by side, with results that do not depend on where they ran."""
+"""Fitting independent columns side by side, with results that do not depend on where they ran."""
 
 from __future__ import annotations
 
@@ -9,52 +9,51 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import gpytorch
-import linear_operator
 import torch
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 from torch.random import fork_rng
 
+from .._compat.private_api import STOCK_SETTINGS
 from .._helpers.progress import progress_bar
-from ..evidence import constants
 from ..settings import ITERATIVE, MEMORY_LIMIT
+from . import constants
 from .task import Task
 
 _ONE_AT_A_TIME = threading.RLock()
 """GPyTorch's settings and Python's warning filters belong to the process, so its threads must take turns."""
 
 
-_STOCK_SETTINGS = [
-    (setting, name)
-    for space in (gpytorch.settings, linear_operator.settings)
-    for setting in vars(space).values()
-    for name in ("_state", "_num_probe_vectors", "_global_value", "_global_float_value", "_global_double_value")
-    if isinstance(setting, type) and hasattr(setting, name)
-]
-"""Where GPyTorch's `with` blocks keep their values."""
-
-
 class _Surroundings:
-    """What a worker must share with the caller to get the caller's result."""
+    """A snapshot of the global settings that a worker must share with the caller to get the caller's result."""
 
     def __init__(self) -> None:
         self.num_threads, self.default_dtype = torch.get_num_threads(), torch.get_default_dtype()
-        self.own = ITERATIVE.get(), MEMORY_LIMIT.get()
-        self.stock = [getattr(setting, name) for setting, name in _STOCK_SETTINGS]
+        self.is_iterative = ITERATIVE.get()
+        self.memory_limit = MEMORY_LIMIT.get()
+        self.stock = [getattr(setting, name) for setting, name in STOCK_SETTINGS]
 
     def adopt(self) -> None:
+        """Put these settings into force in the present process. `repeatable` sets the number of threads."""
         torch.set_default_dtype(self.default_dtype)
-        ITERATIVE.set(self.own[0])
-        MEMORY_LIMIT.set(self.own[1])
-        for (setting, name), value in zip(_STOCK_SETTINGS, self.stock, strict=True):
+        ITERATIVE.set(self.is_iterative)
+        MEMORY_LIMIT.set(self.memory_limit)
+        for (setting, name), value in zip(STOCK_SETTINGS, self.stock, strict=True):
             if getattr(setting, name) != value:
                 setattr(setting, name, value)
 
 
 def for_each(function: Callable, tasks: Sequence[Task], n_jobs: int | None, stage: str, *more: Sequence) -> list:
-    """`function(task, *others)` as `map` gives it. Warnings are raised here, wherever the work was done."""
+    """Return `function(task, *others)` for each task, as `map` would, and raise the workers' warnings here.
+
+    Args:
+        function: What to do with each task.
+        tasks: The columns.
+        n_jobs: How many joblib runs at a time.
+        stage: The label of the progress bar.
+        more: Sequences of further arguments, each with one entry for each task.
+    """
     if not tasks:
         return []
     surroundings, progress = _Surroundings(), tasks[0].progress
@@ -72,6 +71,7 @@ def for_each(function: Callable, tasks: Sequence[Task], n_jobs: int | None, stag
 
 
 def _run(surroundings: _Surroundings, function: Callable, task: Task, *others: Any) -> tuple[Any, list]:
+    """Call the function under the caller's settings. Return its result, and each distinct warning with its category."""
     with repeatable(task, surroundings.num_threads), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         before = _Surroundings()
@@ -85,13 +85,16 @@ def _run(surroundings: _Surroundings, function: Callable, task: Task, *others: A
 
 @contextmanager
 def repeatable(task: Task, num_threads: int) -> Iterator[None]:
-    """Another number of threads rounds sums differently, which can tip a search. On few points one is fastest."""
+    """Fix the random state and the number of threads, so that a task's result depends on the task alone.
+
+    Another number of threads rounds sums differently, which can tip a search. On few points one thread is the fastest.
+    """
     gpus = [task.x.device.index] if task.x.is_cuda else []
     with _ONE_AT_A_TIME, threadpool_limits(1, "blas"), torch.inference_mode(False), fork_rng(gpus, device_type="cuda"):
         for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
             generator.manual_seed(task.seed)  # iterative solvers draw their probes from it
         before = torch.get_num_threads()
-        torch.set_num_threads(1 if len(task.y) <= constants.SUBSETS[0] else num_threads)
+        torch.set_num_threads(1 if len(task.y) <= constants.SUBSET_SIZES[0] else num_threads)
         try:
             yield
         finally:

@@ -1,4 +1,4 @@
-"""What the search is asked to do."""
+"""What the search is asked to do with one column of y."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ class Task:
     """One column of data in the user's units, and the options of its fit.
 
     Attributes:
-        x: float64 or complex128, (n, d), sorted.
-        y: complex128, (n,), without gaps.
-        noise: The known noise at each point, if any.
-        kernel: Fitted in place. None chooses one.
-        num_inducing: None for an exact model, while memory allows.
-        seed: For the subsets.
-        progress: Show progress bars.
-        is_robust: Look for outliers.
-        is_response: x is a frequency, and y has a real, causal impulse response in the engineer's convention.
-        name: Of the column, for warnings, if there are several.
+        x: The inputs, sorted, (n, d), in float64 or complex128.
+        y: The targets, without gaps, (n,), in complex128.
+        noise: The known noise at each point, or None if it is to be learned.
+        kernel: The user's kernel, which is fitted in place, or None if the search is to choose one.
+        num_inducing: The size of a sparse model, or None for an exact model while memory allows.
+        seed: The seed from which subsets are drawn.
+        progress: Whether to show progress bars.
+        is_robust: Whether to look for outliers.
+        is_response: Whether x is a frequency, and y has a real, causal impulse response in the engineering convention.
+        name: The column's name in warnings, or None if it is the only column.
     """
 
     x: Tensor
@@ -49,8 +49,10 @@ class Task:
         return self.noise is not None and self.noise.pseudo_covariance is not None
 
     def on_rows(self, rows: Tensor) -> Task:
+        """Return the task with only these points, given as indices or as a mask."""
         noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])
         return replace(self, x=self.x[rows], y=self.y[rows], noise=noise)
 
     def generator(self) -> torch.Generator:
+        """Return a new random generator, which gives the same numbers each time."""
         return torch.Generator().manual_seed(self.seed)

@@ -1,4 +1,7 @@
-"""A kernel's shape: the hyperparameters that columns can share, such as poles, frequencies and lengthscales."""
+"""Sharing the shape of a GPyTorch kernel between columns of y.
+
+A kernel's shape is those of its hyperparameters that have no unit of y, such as poles, frequencies and lengthscales.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,14 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
+from .._compat.private_api import parameter_table
 from ..fitting.objective import Objective
 from ..models import ComplexExactGP
 from ..parameters import hyperparameters_of
 
 
 def shape_of(kernel: nn.Module) -> Iterator[tuple[nn.Module, str]]:
-    """The parameters that columns can share: those that have no unit of y."""
+    """Yield the module and the name of each raw parameter that belongs to the kernel's shape."""
     for module in kernel.modules():
         for name, each in hyperparameters_of(module).items():
             if each.unit is not None and not each.unit.y and not each.is_own:
@@ -23,20 +27,21 @@ def shape_of(kernel: nn.Module) -> Iterator[tuple[nn.Module, str]]:
 
 
 def tie(models: Sequence[ComplexExactGP]) -> None:
-    """Make the first model's shape parameters those of all."""
+    """Make all the models use the first one's shape parameters, in place."""
     for model in models[1:]:
         pairs = zip(shape_of(models[0].covar_module), shape_of(model.covar_module), strict=True)
         for (source, name), (target, _) in pairs:
-            target._parameters[name] = source._parameters[name]
+            parameter_table(target)[name] = parameter_table(source)[name]
 
 
 def freeze_shape(kernel: nn.Module) -> None:
+    """Switch off the gradients of the kernel's shape parameters."""
     for module, name in shape_of(kernel):
         getattr(module, name).requires_grad_(False)
 
 
 class TiedObjective(Objective):
-    """The sum of several models' objectives, after `tie`."""
+    """The sum of the objectives of several models that `tie` has joined."""
 
     def __init__(self, objectives: Sequence[Objective]) -> None:
         self.objectives, self.model = objectives, nn.ModuleList(objective.model for objective in objectives)

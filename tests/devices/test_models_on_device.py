@@ -19,8 +19,8 @@ from saved_kinds import KINDS, behaviour
 import gpytorch_complex as gc
 from gpytorch_complex import kernels
 from gpytorch_complex.distributions import posterior
-from gpytorch_complex.families import SEEDERS, SHAPE_MOVES
 from gpytorch_complex.operators import blockwise, low_rank, state_space
+from gpytorch_complex.search.families import SEEDERS, SHAPE_MOVES
 from gpytorch_complex.search.stages import IMPROPER_MOVES
 
 each_case = pytest.mark.parametrize("case", CASES)
@@ -96,13 +96,13 @@ def test_a_network_in_front_keeps_tf32_both_ways(kind, float32_device):
     "name", ["convolution", "paper", "equivariant", "state space", "low rank", "mirrored", "tasks"]
 )
 def test_fit_finds_the_cpus_summit_in_float32(name, float32_device):
-    summits = []
+    optima = []
     for device in ("cpu", float32_device):
         x, y, _ = data_for(name, 20, device, torch.float32)
         model = gc.ComplexExactGP(x, y, noise(), KERNELS[name](), gc.means.ComplexConstantMean())
         with tf32():
-            summits.append(gc.fit(model, restarts=1, max_iterations=2).log_marginal_likelihood)
-    assert summits[1] == pytest.approx(summits[0], abs=0.5)
+            optima.append(gc.fit(model, restarts=1, max_iterations=2).log_marginal_likelihood)
+    assert optima[1] == pytest.approx(optima[0], abs=0.5)
 
 
 def test_a_sparse_fit_and_iterative_solvers(float32_device):

@@ -1,4 +1,4 @@
-"""Kernels that only combine or transform others."""
+"""Starting values for kernels that only combine or transform other kernels."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ..starts import Guess, assign, start, start_kernel, walk
 @start_kernel.register(kernels.ScaleKernel)
 @start_kernel.register(stock.ScaleKernel)
 def _start_scale(kernel: Any, guess: Guess) -> None:
+    """Start the base kernel, and scale it to the guess's power."""
     start(kernel.base_kernel, guess)
     base, x = kernel.base_kernel, guess.few().x
     is_complex = any(isinstance(module, ComplexKernel) for module in base.modules())
@@ -29,6 +30,7 @@ def _start_scale(kernel: Any, guess: Guess) -> None:
 @start_kernel.register(SumKernel)
 @start_kernel.register(stock.AdditiveKernel)
 def _start_sum(kernel: Any, guess: Guess) -> None:
+    """Start each term with an equal share of the power."""
     seen: list[type] = []
     for term in kernel.kernels:
         kind = type(list(walk(term, guess.x))[-1][0])  # terms of one kind start apart, or they would stay equal
@@ -40,6 +42,7 @@ def _start_sum(kernel: Any, guess: Guess) -> None:
 @start_kernel.register(ProductKernel)
 @start_kernel.register(stock.ProductKernel)
 def _start_product(kernel: Any, guess: Guess) -> None:
+    """Start the factors with equal variances, whose product is the guess's power."""
     for factor in kernel.kernels:
         start(factor, replace(guess, power=guess.power ** (1 / len(kernel.kernels))))
 

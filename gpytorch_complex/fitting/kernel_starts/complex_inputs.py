@@ -1,4 +1,4 @@
-"""The linear, phase-equivariant and complex Gaussian kernels."""
+"""Starting values for the linear, the phase-equivariant and the complex Gaussian kernel."""
 
 from __future__ import annotations
 
@@ -32,5 +32,6 @@ def _start_phase_equivariant(kernel: kernels.PhaseEquivariantKernel, guess: Gues
 
 
 def _linear_weights(guess: Guess) -> Tensor:
+    """Return weights, (d,), with which each column of x explains an equal share of the power."""
     power = squared_modulus(guess.x).mean(0)
     return guess.power / torch.where(power > 0, power, 1) / len(power)

@@ -1,4 +1,4 @@
-"""Spectral lines, which start at the peaks of the periodogram."""
+"""Starting values for spectral lines, at the peaks of the periodogram."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from ... import kernels
 from ...embedding import squared_modulus
+from ...heuristics.frequencies import frequency_candidates, loudest_band, wave_basis
+from ...heuristics.scans import best_addition
 from ...kernels.base import real_inputs
 from ...kernels.radial import radial
 from ...operators import cholesky
 from ...operators.dense_solver import DenseSolver
 from ...operators.state_space import StateSpace
 from ...operators.terms import Term
-from .. import scans
 from ..coordinates import kernel_steps
 from ..starts import Guess, assign, start_kernel
 
@@ -31,11 +32,11 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
     guess = guess.few()
     x = real_inputs(kernel, guess.x)
     lengthscale = guess.lengthscale(x.size(-1))
-    covariance, candidates, found = guess.white(0.03), scans.frequency_candidates(x), []
+    covariance, candidates, found = guess.white(0.03), frequency_candidates(x), []
     for _ in range(kernel.num_mixtures):
         whiten = DenseSolver.of(covariance).whiten
-        frequency, _ = scans.best_addition(whiten, guess.y, partial(scans.waves, x), candidates)
-        wave = scans.waves(x, frequency[None])
+        frequency, _ = best_addition(whiten, guess.y, partial(wave_basis, x), candidates)
+        wave = wave_basis(x, frequency[None])
         shape = radial(x, x, lengthscale[None], kernel.nu) * (wave @ wave.mH)
         explained = shape @ cholesky.solve(
             cholesky.cholesky(covariance + guess.power * shape, warn=False), guess.y[:, None]
@@ -49,13 +50,14 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
 
 
 def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
+    """Find the lines one at a time in O(n log n), each in the innovations that the earlier ones leave."""
     x, lengthscale = guess.x[:, 0], guess.lengthscale()
     innovations, found, so_far = guess.y * guess.power.rsqrt(), [], []
     for count in range(1, kernel.num_mixtures + 1):
-        band = scans.loudest_band(x, innovations, guess.y)
+        band = loudest_band(x, innovations, guess.y)
         found.append((band.frequency[None], band.power.clamp(1e-3 * guess.power, guess.power)))
         if count < kernel.num_mixtures:
-            gain = scans.waves(guess.x, band.frequency.view(1, 1)) * found[-1][1].sqrt()
+            gain = wave_basis(guess.x, band.frequency.view(1, 1)) * found[-1][1].sqrt()
             so_far.append(Term(1.5, gain, x, 1 / lengthscale.squeeze()))
             innovations = StateSpace(so_far, x, 0.03 * guess.power.expand_as(x)).whiten(guess.y[:, None])[:, 0]
     for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):

@@ -1,4 +1,4 @@
-"""The kernels of frequency responses, whose poles start at those of rational fits."""
+"""Starting values for the kernels of frequency responses. Poles start at those of rational fits."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ... import kernels
+from ...heuristics.poles import best_cable_delay, pole_basis, pole_candidates, rational_fits
+from ...heuristics.scans import best_addition
 from ...kernels.base import real_inputs
 from ...kernels.radial import radial
 from ...operators.dense_solver import DenseSolver
-from .. import scans
 from ..coordinates import kernel_steps
 from ..starts import Guess, assign, first_of_batch, start, start_kernel
 
@@ -28,26 +29,27 @@ def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
 
 @start_kernel.register
 def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
+    """Start at the delay that fits best, and start the base kernel on the targets with that delay removed."""
     x, few = real_inputs(kernel, guess.x), guess.few()
-    assign(kernel, "delay", scans.best_cable_delay(few.x, few.y, few.y[:0]))
+    assign(kernel, "delay", best_cable_delay(few.x, few.y, few.y[:0]))
     start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
 
 
 @start_kernel.register
 def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
-    """Of the poles of rational fits, take in turn the one that explains most beyond a smooth background."""
+    """Start at poles of rational fits. Each in turn is the one that explains most beyond a smooth background."""
     guess = guess.few()
     x = real_inputs(kernel, guess.x)
     background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
     covariance, candidates, found = (
         guess.white(1e-3) + background,
-        scans.pole_candidates(x, scans.rational_fits(x, guess.y[None])),
+        pole_candidates(x, rational_fits(x, guess.y[None])),
         [],
     )
     for _ in range(kernel.num_poles):
         whiten = DenseSolver.of(covariance).whiten
-        pole, weight = scans.best_addition(whiten, guess.y, partial(scans.resonances, x), candidates)
-        column = scans.resonances(x, pole)
+        pole, weight = best_addition(whiten, guess.y, partial(pole_basis, x), candidates)
+        column = pole_basis(x, pole)
         covariance = covariance + weight * column @ column.mH
         found.append((pole, weight))
     for name, values in zip(("poles", "weights"), zip(*found, strict=True), strict=True):

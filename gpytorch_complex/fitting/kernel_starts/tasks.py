@@ -1,4 +1,4 @@
-"""The covariance between tasks, whose gains and phases are started from the data."""
+"""Starting values for the covariance between tasks, whose gains and phases are taken from the data."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from ..objective import Objective
 from ..starts import Guess, assign, first_of_batch, restart_kernel, scan_rows, start_kernel
 
 _OWN_SHARE = 0.1
-"""Of each task's variance, how much starts as its own."""
+"""This share of each task's variance starts as its own, and the rest as shared."""
 
 
 @start_kernel.register
 def _start_apart(kernel: kernels.IndexKernel, guess: Guess) -> None:
-    """Each task with its own power, and untied: a wrong phase would mislead the other kernels' starts."""
+    """Start each task with its own power and almost no correlation. A wrong phase would mislead the other starts."""
     members = torch.nn.functional.one_hot(kernel.indices(guess.x)[:, 0], kernel.num_tasks).to(guess.power)
     powers = squared_modulus(guess.y) @ members / members.sum(0).clamp_min(1)
     shares = powers / powers.mean() if powers.mean() > 0 else 1 + powers
@@ -34,7 +34,10 @@ def _start_apart(kernel: kernels.IndexKernel, guess: Guess) -> None:
 @restart_kernel.register(kernels.IndexKernel)
 @torch.no_grad()
 def _tied(kernel: Any, x: Tensor, objective: Objective, count: int, generator: torch.Generator) -> Iterator[None]:
-    """The tasks' separate fits, correlated under the other kernels' own inner product, give B."""
+    """Start the covariance between the tasks from the correlation of their separate fits, and yield once.
+
+    The fits are correlated under the inner product that the other kernels define.
+    """
     if not kernel.raw_covar_factor.requires_grad or objective.value() == torch.inf:
         return
     rows, scale = scan_rows(objective, generator), first_of_batch(kernel.covar_matrix, 2).diagonal().real
@@ -53,7 +56,8 @@ def _tied(kernel: Any, x: Tensor, objective: Objective, count: int, generator: t
     assign(kernel, "covar_factor", tied)
     assign(kernel, "var", 1e-9 * scale)
     products = (weights.mH @ dense(objective.prior()) @ weights).conj()
-    kernel.raw_covar_factor.copy_(factor), kernel.raw_var.copy_(own)
+    kernel.raw_covar_factor.copy_(factor)
+    kernel.raw_var.copy_(own)
     sizes = products.diagonal().real.clamp_min(torch.finfo(scale.dtype).tiny).sqrt()
     values, vectors = torch.linalg.eigh(products / sizes / sizes[:, None])
     leading = (vectors * values.clamp_min(1e-2).sqrt())[:, -kernel.rank :]

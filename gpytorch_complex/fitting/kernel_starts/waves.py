@@ -1,4 +1,4 @@
-"""A diffuse field, whose evidence has many peaks in the wavenumber."""
+"""The starting value for a diffuse field, whose evidence has many peaks in the wavenumber."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from torch import Tensor
 
 from ... import kernels
 from ...embedding import squared_modulus
+from ...heuristics.frequencies import wavenumber_candidates
 from ...kernels.base import real_inputs
 from ...kernels.radial import squared_distance
 from ...operators.cholesky import log_determinant
 from ...operators.dense_solver import DenseSolver
-from .. import scans
 from ..starts import Guess, assign, start_kernel
 
 
 @start_kernel.register
 def _start(kernel: kernels.HelmholtzKernel, guess: Guess) -> None:
-    """The likeliest of the scan's peaks, under a noise that smooths the evidence."""
+    """Start at the scan's peak that has the highest evidence, under a noise that is large enough to smooth that."""
     guess = guess.few()
     x, y = real_inputs(kernel, guess.x), guess.y[:, None]
     apart = squared_distance(x, x, x.new_ones(1, 1)).sqrt()
@@ -28,4 +28,4 @@ def _start(kernel: kernels.HelmholtzKernel, guess: Guess) -> None:
         solver = DenseSolver.of(guess.power * torch.sinc(apart * wavenumber / math.pi) + guess.white(0.1).real)
         return squared_modulus(solver.whiten(y)).sum() + log_determinant(solver.lower)
 
-    assign(kernel, "wavenumber", min(scans.wavenumber_candidates(x, y.mT), key=lambda each: loss(each).item()))
+    assign(kernel, "wavenumber", min(wavenumber_candidates(x, y.mT), key=lambda each: loss(each).item()))

@@ -1,0 +1,1 @@
+"""Tools that both `gc.fit` and the estimator's search use: scans for starting values, subsets, and numerical limits."""

@@ -1,0 +1,199 @@
+"""Conditioning the fitted models on all the points of a column, which gives its ensemble and its report."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch.kernels import ConstantKernel
+from torch import Tensor
+
+from ...embedding import squared_modulus
+from ...fitting.objective import Objective
+from ...heuristics.limits import TooSlowError
+from ...kernels import RealValuedKernel
+from ...likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
+from ...means import ComplexConstantMean
+from ...models import ComplexExactGP, ComplexSparseGP
+from ...models.base import ComplexGP
+from ...operators.on_grid import GridSolver
+from ...operators.structured import Solver
+from ..constants import MEAN_VARIANCE
+from ..evidence.newton import Candidate
+from ..families.lines import real_kernel, scaled
+from ..mirror import with_image
+from ..task import Task
+from . import error_bars
+from .ensemble import Ensemble, Member
+from .fitted import Fitted, Outcome
+from .noise_level import with_expected_noise
+from .report import Report, Trial
+from .residuals import structure_left
+
+FALLBACK_INDUCING = 1000
+"""The number of inducing points that are used if an exact model cannot be afforded."""
+_MAX_DENSE_MEMBER_POINTS = 1000
+"""Beyond this many points, a member other than the winner is kept only if it is solved without a dense matrix."""
+_MAX_GRID_COST = 10_000**3
+"""The most work that an exact model on a grid may take. It is that of a dense model of 10,000 points."""
+
+
+class ColumnFit(NamedTuple):
+    """The finished fit of one column.
+
+    Attributes:
+        ensemble: What predicts.
+        report: What was tried and learned.
+        kept: The mask of the points that are no outliers, (n,).
+        optimum: The search's winner, which is kept only until the error bars have been computed from it.
+    """
+
+    ensemble: Ensemble
+    report: Report
+    kept: Tensor
+    optimum: Candidate | None = None
+
+
+def with_error_bars(columns: list[ColumnFit]) -> list[ColumnFit]:
+    """Return the fits with error bars in their reports. They are one column, or several that share a shape."""
+    if not (optima := [each.optimum for each in columns if each.optimum is not None]):
+        return columns
+    found = error_bars.from_optima(optima)
+    if len(columns) == 1:
+        found = [error_bars.with_ensemble_spread(found[0], columns[0].ensemble)]
+    return [
+        each._replace(report=each.report.with_estimates(each.ensemble.leader, estimates), optimum=None)
+        for each, estimates in zip(columns, found, strict=True)
+    ]
+
+
+def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
+    """Give the fitted models all the points that are no outliers, and return their ensemble and report.
+
+    It warns if the winner leaves structure in its residuals, or has to become a sparse model.
+    """
+    task, fits = task.on_rows(outcome.kept), outcome.fits
+    if fits[0].is_mirrored:
+        noise = task.noise and task.noise.map(with_image)
+        task = replace(task, x=with_image(task.x, -task.x), y=with_image(task.y, task.y.conj()), noise=noise)
+    models = [ComplexExactGP(task.x, task.y, *_modules(task, fitted)) for fitted in fits]
+    leader = _affordable(task, models[0], fits[0])
+    pairs = [
+        (fits[0], leader),
+        *((f, m) for f, m in zip(fits[1:], models[1:], strict=True) if leader is models[0] and _is_cheap(m)),
+    ]
+    total, members = sum(fitted.weight for fitted, _ in pairs), []
+    for fitted, model in pairs:
+        noisier = with_expected_noise(model) if isinstance(model, ComplexExactGP) else model
+        weight = fitted.weight / total
+        if model is leader and noisier is not leader:  # exact data keep their exact mean, and only the band is widened
+            members += [_member(task, fitted, leader, 0.0, weight), _member(task, fitted, noisier, weight, 0.0)]
+        else:
+            members.append(_member(task, fitted, noisier, weight, weight))
+    if outcome.sharp is not None and leader is models[0]:
+        sharp = ComplexExactGP(task.x, task.y, *_modules(task, outcome.sharp))
+        members.append(_member(task, outcome.sharp, sharp, 0.0, members[0].vote))
+        members[0].vote = 0.0
+    if (message := structure_left(leader)) is not None:
+        warnings.warn(message if task.name is None else f"Column {task.name!r}: {message}", stacklevel=2)
+    report = Report.of(
+        members[0], outcome.trials, None if task.noise is not None else _noise_std(members), outcome.estimates
+    )
+    weights = {fitted.name: sum(f.weight for f, _ in pairs if f.name == fitted.name) / total for fitted, _ in pairs}
+    report = replace(report, weights=tuple(weights.items()), num_outliers=int((~outcome.kept).sum()))
+    return ColumnFit(Ensemble(*members).eval(), report, outcome.kept, outcome.optimum)
+
+
+def unobserved_column(x: Tensor) -> ColumnFit:
+    """Return the fit of a column that is all gaps. It predicts NaN."""
+    y = x.real.new_full((1,), math.nan)
+    model = ComplexExactGP(x[:1], y, ComplexGaussianLikelihood(), real_kernel(math.inf))
+    return ColumnFit(Ensemble(Member(model)).eval(), Report.of(Member(model), [], None, {}), y[:0] > 0)
+
+
+def constant_column(task: Task) -> ColumnFit:
+    """Return the fit of a column that is constant, such as an ideal match. Only rounding is uncertain."""
+    part = task.on_rows(torch.arange(0, len(task.y), len(task.y) // _MAX_DENSE_MEMBER_POINTS + 1, device=task.y.device))
+    kernel = scaled(RealValuedKernel(ConstantKernel()))
+    model = ComplexExactGP(part.x, part.y, ComplexGaussianLikelihood(), kernel, ComplexConstantMean())
+    rounding = (torch.finfo(torch.float64).eps * (abs(task.y[0].item()) or 1e-15)) ** 2
+    model.mean_module.constant, model.likelihood.noise, kernel.outputscale = task.y[0], rounding, rounding
+    report = Report.of(Member(model), [Trial("constant", len(task.y), math.inf, 0.0, True)], 0.0, {})
+    return ColumnFit(Ensemble(Member(model)).eval(), report, torch.ones_like(task.y, dtype=torch.bool))
+
+
+def _modules(task: Task, fitted: Fitted) -> tuple:
+    """Return the likelihood, kernel and mean for a model. Known noise replaces the fitted likelihood."""
+    likelihood = fitted.likelihood if task.noise is None else FixedNoiseComplexGaussianLikelihood(*task.noise)
+    return likelihood, fitted.kernel, fitted.mean
+
+
+def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
+    """Return the exact model, or a sparse one if the user asked for that or the exact one cannot be afforded."""
+    num_inducing = task.num_inducing
+    if num_inducing is None:
+        try:
+            _require_affordable(model)
+            return model
+        except MemoryError as error:
+            num_inducing = FALLBACK_INDUCING
+            warnings.warn(f"Switching to a sparse GP with {num_inducing} inducing inputs. {error}", stacklevel=2)
+    sparse = ComplexSparseGP(task.x, task.y, *_modules(task, fitted), num_inducing=int(num_inducing))
+    sparse.condition(task.progress)
+    return sparse
+
+
+def _solver_within_memory(model: ComplexExactGP) -> Solver | None:
+    """Return the model's structured solver, or None if it is dense. Raise `MemoryError` if it does not fit."""
+    with torch.no_grad():
+        covariance = Objective(model).marginal().lazy_covariance_matrix
+        covariance.require_memory()
+        return getattr(covariance, "solver", None)
+
+
+def _require_affordable(model: ComplexExactGP) -> None:
+    """Raise `MemoryError`, or its subclass `TooSlowError`, if the exact model is too large or too slow."""
+    if isinstance(solver := _solver_within_memory(model), GridSolver) and solver.grid.cost > _MAX_GRID_COST:
+        rows, columns = solver.grid.shape
+        raise TooSlowError(
+            f"An exact GP on {rows:,} x {columns:,} points with {solver.grid.num_gaps:,} gaps is too slow."
+        )
+
+
+def _is_cheap(model: ComplexExactGP) -> bool:
+    """Return whether the model is cheap enough to be kept as a further member of the ensemble."""
+    try:
+        return _solver_within_memory(model) is not None or len(model.train_targets) <= _MAX_DENSE_MEMBER_POINTS
+    except MemoryError:
+        return False
+
+
+def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float, vote: float) -> Member:
+    """Return the model as a member of the ensemble, with its weight in the spread and its `vote` in the mean."""
+    power = squared_modulus(task.y - task.y.mean()).mean().item()
+    mean_prior = MEAN_VARIANCE * power if hasattr(fitted.mean, "constant") else 0.0
+    learned_noise = task.noise is None and isinstance(model.likelihood, FixedNoiseComplexGaussianLikelihood)
+    return Member(
+        model,
+        weight=weight,
+        vote=vote,
+        widening=fitted.widening,
+        mean_prior=mean_prior,
+        is_log=fitted.is_log,
+        learned_noise=learned_noise,
+        is_mirrored=fitted.is_mirrored,
+    )
+
+
+def _noise_std(members: list[Member]) -> float:
+    """Return the weighted median of the members' noise deviations.
+
+    Half of a member's widening is noise that its fit has hidden, and that half is added back.
+    """
+    noises = np.array([member.model.likelihood.noise.mean().item() * (1 + member.widening) / 2 for member in members])
+    order = noises.argsort()
+    return math.sqrt(noises[order][np.cumsum([members[i].weight for i in order]).searchsorted(0.5)])

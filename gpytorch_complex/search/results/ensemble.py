@@ -1,0 +1,172 @@
+"""What the estimator predicts from: a weighted average of fitted models, with errors that each leaves out."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ...distributions import ComplexMultivariateNormal
+from ...embedding import Moments
+from ...models import ComplexExactGP
+from ...models.base import ComplexGP
+from ...operators import IndependentOperator
+from ...operators.blend import BlendOperator
+from ..families import reporting
+
+_LOG_MARGIN = 100.0
+"""A logarithmic axis is followed to this factor below the data. From there down to zero the prediction is level."""
+
+
+class Member(nn.Module):
+    """One fitted model of the ensemble. Saved estimators hold its attributes, so their names are fixed.
+
+    Args:
+        model: A GP in the user's units.
+        weight: Its weight in the ensemble's covariance.
+        vote: Its weight in the ensemble's mean, which is then multiplied by its precision at each point.
+        widening: The factor on its variances that allows for the hyperparameters that it has fitted.
+        mean_prior: The prior variance of its constant mean, or 0 if the mean is taken as known.
+        is_log: Whether the search put it on a logarithmic axis.
+        learned_noise: Whether the noise that its likelihood holds for each point was learned, and not given.
+        is_mirrored: Whether its data are a response together with their mirror image about x = 0.
+    """
+
+    def __init__(
+        self,
+        model: ComplexGP,
+        weight: float = 1.0,
+        vote: float = 1.0,
+        widening: float = 1.0,
+        mean_prior: float = 0.0,
+        is_log: bool = False,
+        learned_noise: bool = False,
+        is_mirrored: bool = False,
+    ) -> None:
+        super().__init__()
+        self.model, self.weight, self.vote, self.widening = model, weight, vote, widening
+        self.mean_prior, self.is_log, self.learned_noise = mean_prior, is_log, learned_noise
+        self.is_mirrored = is_mirrored
+
+    @property
+    def measured(self) -> slice:
+        """The rows of its model's data that are no mirror image."""
+        return slice(len(self.model.train_targets) // 2 if self.is_mirrored else 0, None)
+
+    def forward(self, x: Tensor) -> ComplexMultivariateNormal:
+        """Return the model's posterior of the noise-free function at x, (m, d)."""
+        return self.model.eval()(self._clamped(x))
+
+    def extra_errors(self, x: Tensor, mean: Tensor) -> list[Tensor]:
+        """Return error terms that the posterior covariance leaves out, such as the uncertainty of the constant mean.
+
+        Each term is a complex vector s, (m,), which adds s s^H to the covariance at x. `mean` is the posterior mean
+        there.
+        """
+        shifts = []
+        if self.mean_prior and isinstance(self.model, ComplexExactGP):
+            shifts.append(
+                self.model._mean_uncertainty(self._clamped(x).to(self.model.train_inputs[0]), self.mean_prior)
+            )
+        # Below the floor of a logarithmic axis the mean is held level, though it may go on changing.
+        for column, floor in self._floors().items():
+            if ((inputs := x[:, column].to(floor)) < floor).any():
+                edge = self._clamped(x).to(floor).clone()
+                edge[:, column] = floor * _LOG_MARGIN
+                drift, spread = (mean - self.model(edge).mean).abs(), self.model.train_targets.std()
+                shifts.append(drift * (1 - inputs / floor).clamp(0, 1) + spread * (inputs < 0) + 0j)
+        if self.is_mirrored and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
+            # The kernels are smooth through zero. Losses need not be: they may go on straight into a cusp there.
+            smooth, first, second = self.model(lowest * torch.arange(3, device=x.device)).mean.abs()
+            shifts.append((2 * first - second - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
+        phase_error = reporting.phase_uncertainty(getattr(self.model, "covar_module", None), x)
+        if phase_error is not None:
+            shifts.append(1j * (mean - self.model.mean_module(x)) * phase_error)
+        return shifts
+
+    def noise_at(self, x: Tensor, mean: Tensor) -> Moments | None:
+        """Return the learned noise at x, or None if the user gave the noise. A noise that changes is interpolated."""
+        likelihood = self.model.likelihood
+        if not self.learned_noise:
+            return likelihood.noise_at(mean) if hasattr(likelihood, "raw_noise") else None
+        inputs, noise, new = (
+            values.cpu().numpy() for values in (self.model.train_inputs[0][:, 0], likelihood.noise, x[:, 0])
+        )
+        # Where the noise jumps is known to a point or so, and beside a jump the louder side is the safer guess.
+        noise = np.convolve(np.pad(noise, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
+        return Moments(torch.from_numpy(np.interp(new, inputs, noise)).to(mean.device))
+
+    def _floors(self) -> dict[int, Tensor]:
+        """Return the least x at which the model is evaluated, for each column that is on a logarithmic axis."""
+        kernel = getattr(self.model, "covar_module", None)
+        columns = [0] if self.is_log else reporting.log_columns(kernel)
+        return {column: self.model.train_inputs[0][:, column].min() / _LOG_MARGIN for column in columns}
+
+    def _clamped(self, x: Tensor) -> Tensor:
+        """Return x with each logarithmic column raised to its floor."""
+        for column, floor in {} if x.is_complex() else self._floors().items():
+            x = x.clone()
+            x[:, column] = x[:, column].clamp_min(floor.item())
+        return x
+
+
+class Ensemble(nn.Module):
+    """A weighted average of members, of which the first is the winner of the search.
+
+    In the mean each member also counts by its precision, so that one which is unsure at a point cannot spoil one that
+    is sure. The covariance is that mean's expected squared error, averaged over the members' posteriors.
+    """
+
+    def __init__(self, *members: Member) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+
+    @property
+    def leader(self) -> Member:
+        return self.members[0]  # type: ignore[return-value]
+
+    @property
+    def is_unobserved(self) -> bool:
+        """Whether its column had no observed target, so that it predicts NaN."""
+        return bool(self.leader.model.train_targets.isnan().all())
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        """Return the predictive mean at x, (m,), without forming the covariance."""
+        return self._mean_of(self._posteriors(x)) if not self.is_unobserved else self(x).mean
+
+    def forward(self, x: Tensor, known: Moments | None = None) -> ComplexMultivariateNormal:
+        """Return the distribution of new measurements at x, (m, d).
+
+        They have the noise `known`, or by default the learned noise. If neither exists, they are free of noise.
+        """
+        if self.is_unobserved:
+            unknown = x.real.new_full((len(x),), torch.nan)
+            nan = torch.complex(unknown, unknown)
+            return ComplexMultivariateNormal(nan, BlendOperator([], nan[:, None]))
+        posteriors = self._posteriors(x)
+        mean, parts, shifts = self._mean_of(posteriors), [], []
+        for member, posterior in posteriors.items():
+            if member.weight:
+                widened = member.weight * member.widening
+                parts.append((widened, posterior.lazy_covariance_matrix))
+                if known is None and (noise := member.noise_at(x, mean)) is not None:
+                    parts.append((widened, IndependentOperator(noise)))
+                shifts.append(member.weight**0.5 * (posterior.mean - mean))
+                shifts += [widened**0.5 * shift for shift in member.extra_errors(x, posterior.mean)]
+        latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1)))
+        return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
+
+    def _posteriors(self, x: Tensor) -> dict[Any, ComplexMultivariateNormal]:
+        return {member: member(x) for member in self.members if member.vote or member.weight}
+
+    @staticmethod
+    def _mean_of(posteriors: dict[Any, ComplexMultivariateNormal]) -> Tensor:
+        """Return the average of the members' means, weighted at each point by vote / (widening * variance)."""
+        averaged = [(member, posterior) for member, posterior in posteriors.items() if member.vote]
+        if len(averaged) == 1:
+            return averaged[0][1].mean
+        logs = [math.log(m.vote / m.widening) - p.variance.clamp_min(1e-300).log() for m, p in averaged]
+        return (torch.stack(logs).softmax(0) * torch.stack([posterior.mean for _, posterior in averaged])).sum(0)

@@ -1,0 +1,185 @@
+"""Turning the search's choice into GPyTorch's kernels, means and likelihoods, in the user's units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from ... import kernels
+from ...heuristics.limits import TooSlowError
+from ...likelihoods import (
+    ComplexGaussianLikelihood,
+    ComplexLikelihood,
+    FixedNoiseComplexGaussianLikelihood,
+    ImproperGaussianLikelihood,
+)
+from ...means import ComplexConstantMean
+from .. import constants, outliers
+from ..choice import Choice
+from ..evidence.data import Data
+from ..evidence.derivatives import evaluator_for
+from ..evidence.model import Model
+from ..evidence.newton import Candidate, optimise
+from ..families.rational import kernel_of
+from ..noise import with_one_noise
+from ..weights import Weighted, degrees_of_freedom, widening
+from . import error_bars
+from .error_bars import Estimates
+from .report import Trial
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted:
+    """One member of the ensemble as GPyTorch's modules in the user's units, before it is given the data.
+
+    Attributes:
+        name: Its name in the report.
+        kernel: The fitted kernel.
+        mean: The fitted mean.
+        likelihood: The fitted noise. If the user gave the noise, that takes its place.
+        weight: Its weight in the ensemble.
+        widening: The factor on its predictive variances.
+        is_log: Whether its kernel works on log x.
+        is_mirrored: Whether it must be given the data's mirror image too.
+    """
+
+    name: str
+    kernel: Kernel
+    mean: nn.Module
+    likelihood: ComplexLikelihood
+    weight: float
+    widening: float
+    is_log: bool = False
+    is_mirrored: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What fitting the hyperparameters of one column has given, with an automatic kernel or with the user's.
+
+    Attributes:
+        fits: The members of the ensemble, with the winner first.
+        trials: The rows of the report's table.
+        kept: The mask of the points that are no outliers, (n,).
+        sharp: The winner with its poles taken as exact. It gives the better mean, but too narrow a band.
+        optimum: The winner in standard units, whose information matrix gives the error bars. It is None for a kernel
+            that the user gave.
+        estimates: Error bars that do not come from the `optimum`: those of the user's kernel, or of a runner-up's
+            poles.
+    """
+
+    fits: list[Fitted]
+    trials: list[Trial]
+    kept: Tensor
+    sharp: Fitted | None = None
+    optimum: Candidate | None = None
+    estimates: Estimates = field(default_factory=dict)
+
+
+def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcome:
+    """Convert the search's choice for one column, whose shape `num_sharing` columns have paid for."""
+    leader = choice.stages[-1].leader.model
+    [data] = [each for each in axes if each.is_log == leader.data.is_log]
+    is_whole = len(leader.data) == len(data)
+    is_outlier = leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data)
+    is_mirrored = bool(choice.originals)
+
+    def fitted(member: Weighted, model: Model) -> Fitted:
+        # A noise that changes is known only at the points that it was fitted on.
+        kernel, mean, likelihood = _modules(model if is_whole else with_one_noise(model), is_mirrored)
+        num_points = int((~model.outlier_mask).sum())
+        num_fitted = degrees_of_freedom(member.candidate.model, num_sharing)
+        return Fitted(
+            name=_trial(member.candidate, False, is_mirrored).kernel,
+            kernel=kernel,
+            mean=mean,
+            likelihood=likelihood,
+            weight=member.weight,
+            widening=member.widening * widening(num_points, num_fitted),
+            is_log=model.data.is_log,
+            is_mirrored=is_mirrored,
+        )
+
+    winner = choice.members[0].candidate
+    models = [_with_location_uncertainty(member.candidate.model) for member in choice.members]
+    is_sharp = models[0] is not winner.model and len(data) <= constants.SUBSET_SIZES[0]
+    return Outcome(
+        fits=list(map(fitted, choice.members, models)),
+        trials=_trials(choice),
+        kept=~is_outlier,
+        sharp=fitted(choice.members[0], winner.model) if is_sharp else None,
+        optimum=choice.originals.get(winner, winner),
+        estimates=error_bars.from_runner_up(choice.unmirrored, choice.searched),
+    )
+
+
+def _trials(choice: Choice) -> list[Trial]:
+    """Return one row of the report for each kernel and number of points: the best such fit, or else a member's."""
+    trials = []
+    for stage in choice.stages:
+        trials += [_trial(each, won=False) for each in sorted(stage.tried, key=lambda each: each.score)]
+    winner = choice.members[0].candidate
+    finalists = list(choice.originals) or [member.candidate for member in choice.members]
+    trials += [_trial(each, each is winner, bool(choice.originals)) for each in reversed(finalists)]
+    # A later row replaces an earlier one.
+    return list({(trial.kernel, trial.num_points): trial for trial in trials}.values())
+
+
+def _with_location_uncertainty(model: Model) -> Model:
+    """Return the model with the uncertainty of its location parameters in its prior, where a kernel can hold that.
+
+    Its other hyperparameters are refitted to suit. If no component changes, the model itself is returned.
+    """
+    components = tuple(component.with_location_uncertainty(model.data) for component in model.components)
+    if components == model.components:
+        return model
+    try:
+        return optimise([model.with_components(*components)], max_steps=5).model
+    except TooSlowError:
+        return model.with_components(*components)
+
+
+def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, ComplexLikelihood]:
+    """Return the kernel, mean and likelihood in the user's units.
+
+    The search integrates the constant mean out. Here it is set to its posterior mean, MEAN_VARIANCE * 1^H C^-1 y.
+    """
+    data, [units] = model.data, model.data.units
+    kernel = kernel_of(model)
+    if model.is_widely_linear:
+        kernel = kernels.WidelyLinearKernel(kernel).to(model.mixing).initialize(mixing=torch.complex(*model.mixing[0]))
+
+    ones = torch.ones_like(data.y)
+    whitened = evaluator_for(model).whiten(torch.stack([ones, 1j * ones, data.y], 1))[0]
+    constant = (
+        constants.MEAN_VARIANCE * torch.complex(*(whitened[:2].conj() @ whitened[2]).real) * units.y_scale
+        + units.y_offset
+    )
+    mean = ComplexConstantMean().to(model.mixing)
+    mean.constant = constant.real if is_mirrored else constant
+
+    noise = ((model.learned_noise + model.floor) * units.y_scale**2)[0]
+    likelihood: ComplexLikelihood
+    if model.has_changing_noise:
+        likelihood = FixedNoiseComplexGaussianLikelihood(noise[~model.outlier_mask[0]])
+    elif model.has_improper_noise and model.pseudo_noise is not None:
+        likelihood = ImproperGaussianLikelihood().to(noise).initialize(noise=noise[0])
+        likelihood.pseudo_noise = model.pseudo_noise[0, 0] * units.y_scale**2
+    else:
+        likelihood = ComplexGaussianLikelihood().to(noise).initialize(noise=noise[0])
+    if not model.components[0].converts_own_units:
+        kernel = units.restore_kernel(kernel)
+    return kernel, mean, likelihood
+
+
+def _trial(candidate: Candidate, won: bool, is_mirrored: bool = False) -> Trial:
+    """Return the candidate's row of the report. Its evidence is the density of y in the user's units."""
+    data, name = candidate.model.data, candidate.model.name
+    n = len(data) // 2 if is_mirrored else len(data)
+    evidence = candidate.log_evidence - 2 * n * math.log(data.units[0].y_scale)
+    return Trial(f"{name}, mirrored" if is_mirrored else name, n, evidence, candidate.penalty, won)

@@ -1,0 +1,154 @@
+"""Deciding which of a fit's poles are resonances, and which only shape the background."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+_ONE_PEAK = 0.4
+"""Poles p and q make one peak if |p - q| / |p - conj q| is below this.
+
+For equal widths that is a distance of 0.44 widths. Closer poles look like one resonance whose centre jitters.
+"""
+_SIGMAS = 3.0
+"""By this many standard errors a width must exceed zero, and two poles must differ."""
+_FAINT = 0.02
+"""The least height of a resonance, as a share of the signal's size there."""
+
+_STEEP = 0.4
+"""A broad resonance must be higher: by this share of the signal's size, times its half-width over the sweep's span."""
+_OPPOSED = 5.0
+"""A pole only shapes a ripple if one across the real axis, not much broader, has more than 1 / this of its power.
+
+The poles of a causal response all lie on one side of the axis.
+"""
+_BLIP = 20.0
+"""A pole that has this many times less power than another cannot make the other count as background."""
+_CANCELLED = 4.0
+"""A pole with this many times the power of the whole signal is cancelled by other poles."""
+
+
+class Resonance(NamedTuple):
+    """A resonance, which is a pole at `frequency` ± j `width` / 2.
+
+    Attributes:
+        frequency: The centre, in units of x.
+        width: The full width at half power, in units of x.
+        q: The loaded quality factor, |frequency| / width.
+        frequency_std: The standard error of `frequency`.
+        width_std: The standard error of `width`.
+        q_std: The standard error of `q`.
+    """
+
+    frequency: float
+    width: float
+    q: float
+    frequency_std: float
+    width_std: float
+    q_std: float
+
+
+class _Peak(NamedTuple):
+    """One pole, or several merged into one, with the error std(Re) + j std(Im) and the size of the residue."""
+
+    pole: complex
+    error: complex
+    residue: float
+
+    @property
+    def relative_error(self) -> float:
+        """The relative error of the width. If the error is unknown it is NaN, which fails no test."""
+        return self.error.imag / abs(self.pole.imag) if math.isfinite(self.error.imag) else math.nan
+
+    def resonance(self, is_log: bool) -> Resonance:
+        """Return the peak as a resonance in units of x."""
+        pole, error = _exponential(self.pole, self.error) if is_log else (self.pole, self.error)
+        width, width_std = 2 * abs(pole.imag), 2 * error.imag
+        q = abs(pole.real) / width
+        return Resonance(pole.real, width, q, error.real, width_std, math.hypot(error.real, q * width_std) / width)
+
+
+def resonances(
+    poles: np.ndarray, errors: np.ndarray, residues: np.ndarray, x: np.ndarray, y: np.ndarray, is_log: bool
+) -> list[Resonance]:
+    """Return the resonances among the poles, the strongest first.
+
+    A resonance has both flanks within the sweep, a clear height, and a width that is clearly above zero. It is not
+    cancelled by other poles, and it lies on the same side of the real axis as the strongest.
+
+    Args:
+        poles: The poles on the kernel's axis, which is ln x if `is_log`.
+        errors: std(Re) + j std(Im) of each pole. Where it is not finite, the other rules decide.
+        residues: The size of each pole's residue.
+        x: The measured inputs, sorted.
+        y: The data there.
+        is_log: Whether the kernel works on ln x.
+    """
+    axis = np.log(x) if is_log else x
+    span, inside = np.ptp(axis), np.minimum(poles.real - axis[0], axis[-1] - poles.real)
+    has_flanks = (abs(poles.imag) > 0) & (abs(poles.imag) < np.minimum(4 * inside, span))
+    poles, errors, residues = (each[has_flanks & (residues > 0)] for each in (poles, errors, residues))
+    peaks = [_merged(poles[group], errors[group], residues[group]) for group in _told_apart(poles, errors)]
+    power = {peak: np.var(peak.residue / (axis - peak.pole)) for peak in peaks}
+    size = abs(y)
+    typical_size, variance, total_power = np.median(size), np.var(y), np.mean(size**2)
+
+    def is_clear(peak: _Peak) -> bool:
+        half_width, level = abs(peak.pole.imag), max(np.interp(peak.pole.real, axis, size), typical_size)
+        is_high = peak.residue / half_width > level * max(_FAINT, _STEEP * half_width / span)
+        rings = x[0] < 0 or peak.resonance(is_log).q > 1  # nothing rings below a Q of 1
+        return (is_high or power[peak] > variance / 2) and rings and not _SIGMAS * peak.relative_error > 1
+
+    def is_background(peak: _Peak, other: _Peak) -> bool:
+        breadth, strength = peak.pole.imag / other.pole.imag, power[peak] / power[other]
+        is_opposed = breadth < -0.5 and strength < _OPPOSED
+        # A pole that seems the stronger, and yet is far less well known, is cancelled by the rest of the kernel.
+        is_cancelled = abs(breadth) > 2 and 1 < strength < _BLIP and peak.relative_error > 2 * other.relative_error
+        return is_opposed or is_cancelled
+
+    clear = sorted(filter(is_clear, peaks), key=lambda peak: -power[peak])
+    possible = [peak for peak in clear if not power[peak] > _CANCELLED * total_power]
+    found = [peak for peak in possible if not any(is_background(peak, other) for other in clear)]
+    return [peak.resonance(is_log) for peak in found if peak.pole.imag * found[0].pole.imag > 0]
+
+
+def of_all(lists: Iterable[Iterable[Resonance]]) -> list[Resonance]:
+    """Merge the resonances of columns that share their poles. Those that are strongest in any column come first."""
+    found: list[Resonance] = []
+    for _, each in sorted((pair for column in lists for pair in enumerate(column)), key=lambda pair: pair[0]):
+        poles = np.array([complex(other.frequency, other.width / 2) for other in (each, *found)])
+        if not _is_one_peak(poles)[0, 1:].any():
+            found.append(each)
+    return found
+
+
+def _is_one_peak(poles: np.ndarray) -> np.ndarray:
+    """Return, for each pair of poles, whether they are so close that they make one peak."""
+    return abs(poles - poles[:, None]) < _ONE_PEAK * abs(poles - poles[:, None].conj())
+
+
+def _told_apart(poles: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+    """Return a mask for each group of poles that make one peak, or that overlap and differ only within their errors."""
+    apart, widths, sizes = abs(poles - poles[:, None]), abs(poles.imag), abs(errors)
+    is_blurred = apart < np.minimum(_SIGMAS * np.minimum.outer(sizes, sizes), np.add.outer(widths, widths))
+    count, labels = connected_components(_is_one_peak(poles) | is_blurred)
+    return [labels == label for label in range(count)]
+
+
+def _merged(poles: np.ndarray, errors: np.ndarray, residues: np.ndarray) -> _Peak:
+    """Return the poles' mean, weighted by their residues. Its error includes how far they lie from it."""
+    shares = residues / residues.sum()
+    pole = shares @ poles
+    spread = (shares @ (part(errors) ** 2 + part(poles - pole) ** 2) for part in (np.real, np.imag))
+    return _Peak(complex(pole), complex(*map(np.sqrt, spread)), residues.sum())
+
+
+def _exponential(pole: complex, error: complex) -> tuple[complex, complex]:
+    """Map a pole and its error from the axis ln x to the axis x."""
+    value = complex(np.exp(pole.real + 1j * np.clip(pole.imag, -np.pi / 2, np.pi / 2)))
+    real, imaginary = error.real * value, 1j * error.imag * value
+    return value, complex(np.hypot(real.real, imaginary.real), np.hypot(real.imag, imaginary.imag))
