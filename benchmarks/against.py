@@ -26,7 +26,8 @@ from gpytorch_complex.metrics import coverage, nmse_db
 
 ROOT = Path(__file__).resolve().parent.parent
 HEADER = ["n", "NMSE: now / then", "95 %: now / then", "seconds: now / then", "times faster", "AAA / vector fit (s)"]
-_MAX_PREDICTED, _MAX_FOR_PEERS = 600, 500
+_MAX_PREDICTED = 600
+_MAX_FOR_PEERS = 500
 
 
 class Result(NamedTuple):
@@ -93,7 +94,8 @@ def cells(results: np.ndarray) -> list[str]:
 
 def signal_table(other: Path, groups: dict[str, list[Split]]) -> None:
     cases = [case for group in groups.values() for case in group]
-    results, sizes = compare(other, cases), np.array([len(case[0]) for case in cases])
+    results = compare(other, cases)
+    sizes = np.array([len(case[0]) for case in cases])
     names = np.array([name for name, group in groups.items() for _ in group])
     rows = [
         [name, len(group[0][0]), *cells(results[:, names == name]), peer_seconds(*group[0][:2])]

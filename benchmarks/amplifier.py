@@ -10,7 +10,9 @@ from power_amplifier import memory_polynomial
 
 import gpytorch_complex as gc
 
-TAPS, AHEAD, MARGIN = 24, 4, 32
+TAPS = 24
+AHEAD = 4
+MARGIN = 32
 
 
 def phase_equivariant() -> gc.kernels.ComplexKernel:

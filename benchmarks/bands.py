@@ -13,16 +13,19 @@ import gpytorch_complex as gc
 from gpytorch_complex.metrics import coverage, nmse_db
 
 GRID = np.linspace(-0.15, 1.15, 131)
-IN_GAP, BEYOND = (GRID > 0.4) & (GRID < 0.55), (GRID < 0) | (GRID > 1)
+IN_GAP = (GRID > 0.4) & (GRID < 0.55)
+BEYOND = (GRID < 0) | (GRID > 1)
 
 
 def prior_row(n: int, draws: int) -> list[str]:
     """Gaussian, Matérn, line and Szegő priors in turn, with random lengthscales, means and noise."""
-    covered, ratios = [], []
+    covered = []
+    ratios = []
     for seed in range(draws):
         rng = np.random.default_rng([n, seed])
         x = np.r_[rng.uniform(0, 0.4, n // 2), rng.uniform(0.55, 1, n - n // 2), GRID]
-        d, noise_std = (x[:, None] - x) / rng.uniform(0.08, 0.3), rng.choice([0.02, 0.1, 0.2])
+        d = (x[:, None] - x) / rng.uniform(0.08, 0.3)
+        noise_std = rng.choice([0.02, 0.1, 0.2])
         shapes = (
             np.exp(-(d**2) / 2),
             (1 + abs(2 * d)) * np.exp(-abs(2 * d)),
@@ -41,11 +44,14 @@ def prior_row(n: int, draws: int) -> list[str]:
 
 def spoiled(rng: np.random.Generator) -> Iterator[tuple]:
     """The name, x, the truth, the noise's deviation, the bad rows, and what is added to them."""
-    f, t, hertz = np.linspace(1, 3, 101), np.linspace(0, 12, 120), np.geomspace(1e-2, 1e5, 121)
+    f = np.linspace(1, 3, 101)
+    t = np.linspace(0, 12, 120)
+    hertz = np.geomspace(1e-2, 1e5, 121)
     resonator = np.exp(-1j * np.pi * f) * 0.06 / (0.06 + 1j * (f - 2.03))
     turning = np.exp(0.8j * np.pi * t) + 0.4 * np.exp(-0.26j * np.pi * t)
     impedance = 10 + 100 / (1 + (1j * hertz / 3e3) ** 0.85) + 200 / (1 + (1j * hertz / 2) ** 0.8)
-    run, none = rng.integers(10, 90) + np.arange(12), np.zeros(0, int)
+    run = rng.integers(10, 90) + np.arange(12)
+    none = np.zeros(0, int)
     yield "three spikes in a sweep", f, resonator, 0.003, rng.choice(101, 3, False), 0.5 * np.exp(6j * rng.random(3))
     yield "junk on a tenth at each end", f, resonator, 0.003, np.r_[0:10, 91:101], noise(rng, 20)
     yield "junk on a scattered fifth", t, turning, 0.02, rng.choice(120, 24, False), noise(rng, 24)
@@ -58,7 +64,8 @@ def spoiled(rng: np.random.Generator) -> Iterator[tuple]:
 def spoiled_rows(seed: int) -> Iterator[list[str]]:
     rng = np.random.default_rng(seed)
     for name, x, truth, std, bad, added in spoiled(rng):
-        y, is_bad = truth + std * noise(rng, len(x)), np.isin(np.arange(len(x)), bad)
+        y = truth + std * noise(rng, len(x))
+        is_bad = np.isin(np.arange(len(x)), bad)
         y[bad] += added
         model = gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y)
         told = gc.ComplexGPRegressor(random_state=0, progress=False, robust=False)

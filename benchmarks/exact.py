@@ -102,7 +102,8 @@ def one_step(n: int) -> float:
 
 
 def predict(n: int, num_test: int, grad: bool) -> float:
-    model, x = our_model("real", n).eval(), 0.9 * data(num_test)[0]
+    model = our_model("real", n).eval()
+    x = 0.9 * data(num_test)[0]
     with torch.set_grad_enabled(grad):
         return timed(lambda: model(x).variance)[1]
 

@@ -16,7 +16,8 @@ class StockSparseGP(gpytorch.models.ExactGP):
     """GPyTorch's collapsed bound, on Re and Im as a batch of two."""
 
     def __init__(self, x: Tensor, y: Tensor, m: int) -> None:
-        x, two = torch.view_as_real(x).flatten(1), torch.Size([2])
+        x = torch.view_as_real(x).flatten(1)
+        two = torch.Size([2])
         super().__init__(x, torch.view_as_real(y).T, gpytorch.likelihoods.GaussianLikelihood(batch_shape=two))
         base = ScaleKernel(RBFKernel(batch_shape=two), batch_shape=two)
         self.kernel = InducingPointKernel(base, x[:m].clone(), self.likelihood)
@@ -48,7 +49,8 @@ def fit_and_predict(n: int) -> tuple[float, float, float]:
 def answers(form: str, n: int) -> tuple[Tensor, Tensor, Tensor]:
     model = our_model(form, n)
     model.likelihood.noise = 0.01
-    x, y = model.train_inputs[0], model.train_targets
+    x = model.train_inputs[0]
+    y = model.train_targets
     likelihood = model.likelihood(model(x)).log_prob(y) / n
     posterior = model.eval()(0.9 * x[:200])
     return likelihood, posterior.mean, posterior.variance
@@ -56,7 +58,8 @@ def answers(form: str, n: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def iterative_rows(form: str, n: int) -> list[list[str]]:
     (likelihood, mean, variance), exact_seconds = timed(lambda: answers(form, n))
-    rows, settings = [], gpytorch.settings
+    rows = []
+    settings = gpytorch.settings
     for name, tolerance, love in (("defaults", None, False), ("fast_pred_var", None, True), ("1e-4", 1e-4, False)):
         with (
             gc.iterative_solvers(),

@@ -9,7 +9,8 @@ import gpytorch_complex as gc
 
 def measure(n: int) -> dict[str, float]:
     one_thread()
-    x, y = torch.arange(n, dtype=torch.float64), torch.randn(n, dtype=torch.complex128)
+    x = torch.arange(n, dtype=torch.float64)
+    y = torch.randn(n, dtype=torch.complex128)
     kernel = gc.kernels.SpectralMixtureKernel(2, nu=1.5).initialize(lengthscales=20.0)
     model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), kernel)
     # It cannot express a line that turns one way, so it gets two Matérn terms, which have as many states.
@@ -31,7 +32,8 @@ def measure(n: int) -> dict[str, float]:
 def main() -> None:
     one_thread()
     describe_machine()
-    unit, rows = unit_seconds(), []
+    unit = unit_seconds()
+    rows = []
     for n in (2048, 131_072, 10**6):
         seconds, peak = with_peak_gib(measure, n)
         rows.append(

@@ -22,7 +22,8 @@ def write(path: Path, heading: str, separator: str, mark: str, digits: str, pair
     """The values repeat, and x goes on rising."""
     block = io.StringIO()
     np.savetxt(block, np.random.default_rng(0).standard_normal((10_000, 2 * pairs)), digits, separator)
-    rows, end = block.getvalue().replace(".", mark).splitlines(), "\r\n" if mark == "," else "\n"
+    rows = block.getvalue().replace(".", mark).splitlines()
+    end = "\r\n" if mark == "," else "\n"
     with path.open("wb") as file:
         file.write((heading + end).encode())
         for first in range(0, 10**9, len(rows)):
@@ -49,7 +50,8 @@ def main() -> None:
         for name, kind in KINDS.items():
             write(path, *kind)
             runs = [with_peak_gib(seconds_of, reader, path, *kind[1:3]) for reader in ("ours", "pandas") * 2]
-            (ours, gib), (theirs, _) = min(runs[::2]), min(runs[1::2])
+            ours, gib = min(runs[::2])
+            theirs, _ = min(runs[1::2])
             rows.append([name, f"{ours:.1f}", f"{ours / theirs:.1f}", f"{gib:.2f}"])
     print_table(["table of 256 MiB", "seconds", "ours / pandas", "peak GiB"], rows)
 

@@ -16,7 +16,8 @@ from skrf.vectorFitting import VectorFitting
 
 import gpytorch_complex as gc
 
-SIZES, NOISES = (20, 61, 201, 2000), (0.001, 0.01, 0.05)
+SIZES = (20, 61, 201, 2000)
+NOISES = (0.001, 0.01, 0.05)
 METHODS = tuple(itertools.product(("NLQFIT6", "NLQFIT7", "NLQFIT8"), (False, True)))
 SPARE_POLES = (0, 1, 2, 4, 6)
 ROWS = ("flat", "cable", "ripple, notch", "ripple, peak", "pair")
@@ -26,7 +27,8 @@ def by_qfactor(sweep, network, option):
     """With a fixed number of steps, as its own test of convergence can loop for ever."""
     method, removes_cable = option
     if removes_cable:  # by the slope of the phase in the outer fifths
-        size, phase = len(sweep.f) // 5, np.unwrap(np.angle(sweep.y))
+        size = len(sweep.f) // 5
+        phase = np.unwrap(np.angle(sweep.y))
         offset = sweep.f - sweep.f.mean()
         slope = np.mean([np.polyfit(offset[end], phase[end], 1)[0] for end in (slice(size), slice(-size, None))])
         network = skrf.Network(f=sweep.f, s=sweep.y * np.exp(-1j * slope * offset), f_unit="Hz")

@@ -26,7 +26,8 @@ TIMED_POINTS = 600
 
 def best_of_scipy(x, y, train):
     """Chosen on the test points, which flatters it."""
-    x, guesses = (x - x.mean(0)) / x.std(0), []
+    x = (x - x.mean(0)) / x.std(0)
+    guesses = []
     for kernel in ("linear", "cubic", "thin_plate_spline"):
         with suppress(np.linalg.LinAlgError):
             guesses.append(interpolate.RBFInterpolator(x[train], y[train], kernel=kernel)(x[~train]))
@@ -39,7 +40,8 @@ def best_of_scipy(x, y, train):
 
 def across_settings(x, y, train):
     (settings, rows), (sweep, columns) = (np.unique(v, axis=0, return_inverse=True) for v in (x[:, :-1], x[:, -1]))
-    table, measured = np.zeros((len(settings), len(sweep)), complex), np.unique(rows[train])
+    table = np.zeros((len(settings), len(sweep)), complex)
+    measured = np.unique(rows[train])
     table[rows[train], columns[train]] = y[train]
     known = settings[measured], table[measured]
     curves = [interpolate.RBFInterpolator(*known, kernel=kernel)(settings) for kernel in ("linear", "cubic")]
@@ -52,7 +54,8 @@ def ours(x, y, train):
     """NMSE, the share inside the 95 % region, the time in U, and the winner."""
     one_thread()
     warnings.simplefilter("ignore")
-    model, before = gc.ComplexGPRegressor(random_state=0, progress=False), unit_seconds()
+    model = gc.ComplexGPRegressor(random_state=0, progress=False)
+    before = unit_seconds()
     start = time.process_time()
     model.fit(x[train], y[train]).predict(x[~train][:TIMED_POINTS], return_std=True)
     units = (time.process_time() - start) / ((before + unit_seconds()) / 2)
@@ -91,7 +94,8 @@ def diffuse():
             field = fields.diffuse(rng, x, wavenumber)
             told = gc.kernels.HelmholtzKernel(len(box)).double().initialize(wavenumber=wavenumber)
             told.raw_wavenumber.requires_grad_(False)
-            y, train = np.r_[fields.noisy(rng, field[:n], 0.03), field[n:]], np.arange(len(x)) < n
+            y = np.r_[fields.noisy(rng, field[:n], 0.03), field[n:]]
+            train = np.arange(len(x)) < n
             models = (
                 gc.ComplexGPRegressor(kernel, random_state=0) for kernel in ("auto", gc.kernels.ScaleKernel(told))
             )

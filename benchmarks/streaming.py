@@ -9,27 +9,38 @@ from measuring import describe_machine, median_seconds, print_table
 
 import gpytorch_complex as gc
 
-BUDGET, GAMMA, NOISE = 200, 25, 0.1
+BUDGET = 200
+GAMMA = 25
+NOISE = 0.1
 
 
 def numpy_stream(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The budgeted recursion as it is published, one sample at a time, with the inverse of K kept up to date."""
-    centres, mean, covariance, inverse, predictions = x[:0], y[:0], np.zeros((0, 0)), np.zeros((0, 0)), []
+    centres = x[:0]
+    mean = y[:0]
+    covariance = np.zeros((0, 0))
+    inverse = np.zeros((0, 0))
+    predictions = []
     for point, target in zip(x, y, strict=True):
         k = np.exp(-(np.abs(centres - point) ** 2).sum(1) / GAMMA)
         q = inverse @ k
-        h, novelty = covariance @ q, 1 + 1e-8 - k @ q
+        h = covariance @ q
+        novelty = 1 + 1e-8 - k @ q
         predictions.append(q @ mean)
-        p, q = np.append(h, novelty + q @ h), np.append(q, -1)
+        p = np.append(h, novelty + q @ h)
+        q = np.append(q, -1)
         mean = np.append(mean, predictions[-1]) + (target - predictions[-1]) / (p[-1] + NOISE) * p
         covariance = np.block([[covariance, h[:, None]], [p[None]]]) - np.outer(p, p / (p[-1] + NOISE))
-        inverse, centres = np.pad(inverse, (0, 1)) + np.outer(q, q / novelty), np.vstack([centres, point])
+        inverse = np.pad(inverse, (0, 1)) + np.outer(q, q / novelty)
+        centres = np.vstack([centres, point])
         if len(centres) > BUDGET:
             drop = np.argmin(np.abs(inverse @ mean) / inverse.diagonal())
             keep = np.arange(len(centres)) != drop
             column = inverse[keep, drop]
             inverse = inverse[keep][:, keep] - np.outer(column, column / inverse[drop, drop])
-            centres, mean, covariance = centres[keep], mean[keep], covariance[keep][:, keep]
+            centres = centres[keep]
+            mean = mean[keep]
+            covariance = covariance[keep][:, keep]
     return np.array(predictions)
 
 
@@ -40,7 +51,8 @@ def online(model: gc.ComplexExactGP) -> gc.OnlineGP:
 @torch.no_grad()
 def speed_rows(n: int) -> list[list[str]]:
     x, y, _ = transmit("strong", "circular", n + 1, torch.Generator().manual_seed(0))
-    model, fitted = gp(x[:n], y[:n], GAMMA, NOISE), gp(x[:n], y[:n], GAMMA, NOISE).eval()
+    model = gp(x[:n], y[:n], GAMMA, NOISE)
+    fitted = gp(x[:n], y[:n], GAMMA, NOISE).eval()
 
     def singly() -> list[torch.Tensor]:
         stream = online(model)
@@ -75,7 +87,8 @@ def speed_rows(n: int) -> list[list[str]]:
 
 
 def budget_row(channel: tuple[str, str], n: int, trials: int) -> list[str]:
-    generator, errors = torch.Generator().manual_seed(0), []
+    generator = torch.Generator().manual_seed(0)
+    errors = []
     for _ in range(trials):
         x, y, _ = transmit(*channel, n, generator)
         model = learned_gp(x, y)

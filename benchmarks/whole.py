@@ -25,7 +25,8 @@ def whole(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     if (path := folder / "whole" / f"{name}.npz").exists():
         return np.load(path)["x"], np.load(path)["y"]
     file = np.load(folder / "signals" / f"{name}.npz")
-    x, y = np.r_[file["x_train"], file["x_test"]], np.r_[file["y_train"], file["y_test"]]
+    x = np.r_[file["x_train"], file["x_test"]]
+    y = np.r_[file["y_train"], file["y_test"]]
     return np.sort(x), y[np.argsort(x)]
 
 
@@ -47,14 +48,16 @@ def noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def fading_channel() -> Split:
-    rng, n = np.random.default_rng(0), 100_000
+    rng = np.random.default_rng(0)
+    n = 100_000
     gain = lfilter([np.sqrt(1 - 0.98**2)], [1, -0.98 * np.exp(-0.4j)], noise(rng, n))
     return share_out(np.arange(n, dtype=float), gain + 0.1 * noise(rng, n), 0.05)
 
 
 def notches() -> Split:
     """Scored on the truth, between the samples."""
-    rng, hertz = np.random.default_rng(2), np.linspace(4e9, 8e9, 20_001)
+    rng = np.random.default_rng(2)
+    hertz = np.linspace(4e9, 8e9, 20_001)
     s = 0.9 * np.exp(-2j * np.pi * 3e-9 * hertz)
     for centre, width, depth in zip(rng.uniform(4.2e9, 7.8e9, 3), (2e6, 1.6e6, 2.4e6), (0.8, 0.5, 0.9), strict=True):
         s = s * (1 - depth / (1 + 2j * (hertz - centre) / width))
@@ -63,7 +66,9 @@ def notches() -> Split:
 
 def hybrid(n: int, noise_std: float) -> tuple[np.ndarray, np.ndarray]:
     """A branch-line coupler of four lossy lines, each a little off its design."""
-    rng, hertz, y = np.random.default_rng(0), np.linspace(1e9, 3e9, n), np.zeros((n, 4, 4), complex)
+    rng = np.random.default_rng(0)
+    hertz = np.linspace(1e9, 3e9, n)
+    y = np.zeros((n, 4, 4), complex)
     for a, b, design in ((0, 1, 35.4), (1, 2, 50), (2, 3, 35.4), (3, 0, 50)):
         ohms = design * (1 + 0.03 * rng.standard_normal())
         length = (0.01 + 1j) * np.pi / 2 * hertz / 2e9 * (1 + 0.02 * rng.standard_normal())
@@ -74,7 +79,8 @@ def hybrid(n: int, noise_std: float) -> tuple[np.ndarray, np.ndarray]:
 
 def measured_coupler(seed: int) -> Split:
     """The same coupler through an analyser, on 16 even points. Each entry has a faint ripple from its connectors."""
-    rng, (hertz, s) = np.random.default_rng(seed), hybrid(201, 0)
+    rng = np.random.default_rng(seed)
+    hertz, s = hybrid(201, 0)
     lengths = rng.uniform(0.02e-9, 0.15e-9, 4)
     s = s * np.exp(-2j * np.pi * hertz[:, None] * np.add.outer(lengths, lengths).ravel())
     echoes = np.exp(-2j * np.pi * hertz[:, None, None] * rng.uniform(0.5e-9, 12e-9, (16, 3)))
@@ -90,7 +96,8 @@ def vector_fit_of_order(x: np.ndarray, y: np.ndarray, pairs: int) -> VectorFitti
 
 def vector_fit(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> str:
     """The best of several orders, judged on the test points, which flatters it."""
-    ports, errors = int(y.shape[1] ** 0.5), []
+    ports = int(y.shape[1] ** 0.5)
+    errors = []
     if ports**2 != y.shape[1] or len(x) > 500:
         return ""
     for pairs in (pairs for pairs in (2, 3, 4, 6, 8, 12, 16, 20) if 2 * pairs < len(x)):
@@ -104,7 +111,8 @@ def ours(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -
     """The error, the coverage of the 95 % and 50 % regions, the outliers, and the time in U."""
     one_thread()
     warnings.simplefilter("ignore")
-    model, before = gc.ComplexGPRegressor(random_state=0, progress=False), unit_seconds()
+    model = gc.ComplexGPRegressor(random_state=0, progress=False)
+    before = unit_seconds()
     (mean, std), seconds = timed(lambda: model.fit(x, y).predict(x_test, return_std=True))
     covered = " / ".join(f"{coverage(y_test, mean, std, level=level):.0%}" for level in (0.95, 0.5))
     units = 2 * seconds / (before + unit_seconds())
@@ -151,7 +159,8 @@ def line(folder: Path) -> None:
     hertz, s21 = whole(folder, "line_s21")
     x, y, x_test, y_test = case = even(hertz, s21, 60)
     rows = [["60 even points", *ours(*case)[:2], f"AAA {nmse_db(y_test, AAA(x, y, max_terms=30)(x_test)):.1f}"]]
-    band, low = np.flatnonzero((hertz >= 0.5e9) & (hertz <= 4e9))[::40], hertz < 0.5e9
+    band = np.flatnonzero((hertz >= 0.5e9) & (hertz <= 4e9))[::40]
+    low = hertz < 0.5e9
     network = skrf.Network(f=hertz[band], s=s21[band], f_unit="Hz")
     fine, std = gc.rf.NetworkRegressor(random_state=0, progress=False).fit(network).predict(hertz[low], return_std=True)
     covered = " / ".join(f"{coverage(s21[low], fine.s, std, level=level):.0%}" for level in (0.95, 0.5))

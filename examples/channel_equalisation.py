@@ -19,13 +19,17 @@ import gpytorch_complex as gc
 NONLINEARITIES = {"soft": (0.1 + 0.15j, 0.06 + 0.05j), "strong": (0.2 + 0.25j, 0.12 + 0.09j)}
 RHOS = {"circular": math.sqrt(0.5), "noncircular": 0.1}
 CHANNELS = [(strength, signal) for strength in NONLINEARITIES for signal in RHOS]
-TAPS, DELAY, SNR_DB = 5, 2, 16
-WINDOW, TAIL = 100, 500
+TAPS = 5
+DELAY = 2
+SNR_DB = 16
+WINDOW = 100
+TAIL = 500
 
 
 def transmit(strength: str, signal: str, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor, float]:
     """Equaliser inputs (n, TAPS), the symbols they should give (n,), and the receiver's noise variance."""
-    rho, (square, cube) = RHOS[signal], NONLINEARITIES[strength]
+    rho = RHOS[signal]
+    square, cube = NONLINEARITIES[strength]
     real, imaginary = torch.randn(2, n + TAPS, dtype=torch.float64, generator=generator)
     s = 0.7 * torch.complex(math.sqrt(1 - rho**2) * real, rho * imaginary)
     t = (-0.9 + 0.8j) * s[1:] + (0.6 - 0.7j) * s[:-1]
@@ -99,7 +103,8 @@ def squared_errors(strength: str, signal: str, trials: int, samples: int, bar: t
         streams = [transmit(strength, signal, samples, generator) for _ in group]
         x, y = (torch.stack([stream[i] for stream in streams]) for i in (0, 1))
         predictions = {name: filter_predictions(name, strength, x, y) for name in filters(strength)}
-        learned, tuned = [], []
+        learned = []
+        tuned = []
         for inputs, targets, noise in streams:
             # Tuning takes 1,000 samples of its own, so that it never sees a target it is scored on.
             gamma = tuned_gamma(*transmit(strength, signal, min(1000, samples), generator))
@@ -114,7 +119,9 @@ def squared_errors(strength: str, signal: str, trials: int, samples: int, bar: t
 def summary(errors: Tensor) -> str:
     """The MSE of the last samples in dB, with its standard error over trials."""
     per_trial = errors[:, -TAIL:].mean(-1)
-    mean, diverged = per_trial.mean(), int((per_trial > 1).sum())  # 1 is twice the error of predicting zero
+    # 1 is twice the error of predicting zero
+    mean = per_trial.mean()
+    diverged = int((per_trial > 1).sum())
     if diverged:
         median = 10 * per_trial.median().log10()
         return f"{10 * mean.log10():+.1f}, diverges in {diverged} of {len(errors)} (median {median:.1f})"

@@ -28,14 +28,17 @@ def compare(data: Measurement, name: str, count: int, title: str, picture: Path)
     """Both GPs see `count` evenly spread points of one column, and are scored on the others."""
     observed = ~np.isnan(data.y[:, data.names.index(name)])
     order = np.argsort(data.x[observed])
-    x, y = data.x[observed][order], data.y[observed, data.names.index(name)][order]
+    x = data.x[observed][order]
+    y = data.y[observed, data.names.index(name)][order]
     x, label = (x / 1e9, "frequency (GHz)") if data.ports else (x, data.x_name)
     train = np.isin(np.arange(len(x)), np.linspace(0, len(x) - 1, count).round())
-    ours, split = gc.ComplexGPRegressor(random_state=0).fit(x[train], y[train]), SplitGP().fit(x[train], y[train])
+    ours = gc.ComplexGPRegressor(random_state=0).fit(x[train], y[train])
+    split = SplitGP().fit(x[train], y[train])
     print(f"{title}, {name}: fitted {count} points and held out {len(x) - count}")
     for who, model in (("complex GP", ours), ("split GP", split)):
         mean, std = model.predict(x[~train], return_std=True)
-        error, covered = gc.metrics.nmse_db(y[~train], mean), gc.metrics.coverage(y[~train], mean, std)
+        error = gc.metrics.nmse_db(y[~train], mean)
+        covered = gc.metrics.coverage(y[~train], mean, std)
         print(f"  {who:10}  held-out NMSE {error:6.1f} dB, {covered:.0%} inside the 95% region")
 
     figure, axes = plt.subplot_mosaic("AC;BC", figsize=(10, 4.6), layout="constrained")

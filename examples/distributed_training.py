@@ -17,7 +17,9 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import gpytorch_complex as gc
 
-NUM_TAPS, NUM_FEATURES, NOISE_STD = 3, 4, 0.05
+NUM_TAPS = 3
+NUM_FEATURES = 4
+NOISE_STD = 0.05
 
 
 class VariationalGP(gpytorch.models.ApproximateGP):
@@ -59,11 +61,13 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     args = parser.parse_args(arguments)
-    rank, world_size = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    rank = int(os.environ.get("RANK", 0))
+    world_size = int(os.environ.get("WORLD_SIZE", 1))
     device = torch.device("cpu" if args.device == "cpu" else f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
 
     torch.manual_seed(0)
-    dataset, (x_test, y_test) = TensorDataset(*simulate(args.points)), simulate(2000)
+    dataset = TensorDataset(*simulate(args.points))
+    x_test, y_test = simulate(2000)
     model = loss_of = DeepGP(len(dataset)).to(device, torch.float64)
     if world_size > 1:
         distributed.init_process_group("gloo" if args.device == "cpu" else "nccl")

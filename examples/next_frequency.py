@@ -9,7 +9,8 @@ import numpy as np
 import gpytorch_complex as gc
 
 FREQUENCIES = np.linspace(1, 5, 801)
-POLES, RESIDUES = np.array([1.9 + 0.03j, 3.1 + 0.08j, 3.4 + 0.02j]), np.array([0.025, 0.06j, -0.015])
+POLES = np.array([1.9 + 0.03j, 3.1 + 0.08j, 3.4 + 0.02j])
+RESIDUES = np.array([0.025, 0.06j, -0.015])
 NOISE_STD = 1e-3
 
 
@@ -40,7 +41,8 @@ def main(arguments: list[str] | None = None) -> None:
     while len(x) < args.points:
         _, std = model.predict(FREQUENCIES, return_std=True, noise=0)
         new = FREQUENCIES[[std.argmax()]]
-        x, y = np.r_[x, new], np.r_[y, measure(new)]
+        x = np.r_[x, new]
+        y = np.r_[y, measure(new)]
         model = fit(x, y)
         print(f"point {len(x):2} at {new[0]:.3f} GHz: {error(model)}, {model.report_.winner}")
     even = np.linspace(1, 5, len(x))

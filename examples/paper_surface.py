@@ -12,7 +12,10 @@ from tqdm import tqdm
 
 import gpytorch_complex as gc
 
-TRUE_GAMMA, TRUE_DELAY, TRUE_SIGMA, NUM_TRAINING = 1.125, 2 + 2j, 0.1, 200
+TRUE_GAMMA = 1.125
+TRUE_DELAY = 2 + 2j
+TRUE_SIGMA = 0.1
+NUM_TRAINING = 200
 SLICES = {"real": 4.4430, "imaginary": -0.5696}
 
 
@@ -57,14 +60,16 @@ def one_draw(seed: int, side: int = 80) -> Draw:
     with torch.no_grad():
         mse = (model.eval()(grid.flatten()).mean - truth.flatten()).abs().square().mean()
         delay = kernel.delay * (kernel.direct_gain * kernel.cross_gain).sign()  # (-mu, -b) is the same kernel
-    gamma, sigma = kernel.lengthscale.item() ** 2, model.likelihood.noise.sqrt().item()
+    gamma = kernel.lengthscale.item() ** 2
+    sigma = model.likelihood.noise.sqrt().item()
     delay_std = gc.standard_errors(model)["covar_module.delay"].item()
     return Draw(grid, truth, model, 10 * mse.log10().item(), gamma, delay.item(), delay_std, sigma)
 
 
 @torch.no_grad()
 def draw_surface(draw: Draw, part: str, path: Path) -> None:
-    take, x = np.real if part == "real" else np.imag, draw.model.train_inputs[0][:, 0]
+    take = np.real if part == "real" else np.imag
+    x = draw.model.train_inputs[0][:, 0]
     mean = draw.model(draw.grid.flatten()).mean.view_as(draw.grid)
     figure, axes = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
     limit = take(draw.truth).abs().max()
@@ -82,8 +87,11 @@ def draw_surface(draw: Draw, part: str, path: Path) -> None:
 def draw_slice(draw: Draw, part: str, path: Path) -> None:
     take = np.real if part == "real" else np.imag
     row = (draw.grid[:, 0].imag - SLICES[part]).abs().argmin()
-    line, x, y = draw.grid[row], draw.model.train_inputs[0][:, 0], draw.model.train_targets
-    posterior, on_line = draw.model(line), x.imag == line[0].imag
+    line = draw.grid[row]
+    x = draw.model.train_inputs[0][:, 0]
+    y = draw.model.train_targets
+    posterior = draw.model(line)
+    on_line = x.imag == line[0].imag
     figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
     ax.fill_between(line.real, *map(take, posterior.confidence_region()), color="0.85", label="± 2 standard deviations")
     samples = take(posterior.add_jitter(1e-10).sample((4,)))
@@ -117,7 +125,8 @@ def main(arguments: list[str] | None = None) -> None:
     print(f"\nmu is within 0.5 of the truth in {found} of {len(draws)} draws")
     print("\n| | stated standard error, rms | actual error, rms | within two standard errors |\n" + "| --- " * 4 + "|")
     for name, part in (("Re mu", np.real), ("Im mu", np.imag)):
-        stated, actual = part([draw.delay_std for draw in draws]), part([draw.delay - TRUE_DELAY for draw in draws])
+        stated = part([draw.delay_std for draw in draws])
+        actual = part([draw.delay - TRUE_DELAY for draw in draws])
         sizes = " | ".join(f"{np.sqrt(np.mean(values**2)):.3f}" for values in (stated, actual))
         print(f"| {name} | {sizes} | {np.sum(abs(actual) < 2 * stated)} of {len(draws)} |")
     args.output.mkdir(parents=True, exist_ok=True)

@@ -83,7 +83,8 @@ def main(arguments: list[str] | None = None) -> None:
             f"the input has {len(x)} samples and the output {len(y)}; need equally many, at least {10 * args.taps}"
         )
 
-    train, test = slice(args.taps, 3 * len(x) // 4), slice(3 * len(x) // 4, len(x) - args.ahead)
+    train = slice(args.taps, 3 * len(x) // 4)
+    test = slice(3 * len(x) // 4, len(x) - args.ahead)
     model = gc.ComplexGPRegressor(gc.kernels.PhaseEquivariantKernel(args.taps), args.inducing, random_state=0)
     predictions = {
         "complex GP": model.fit(taps[train], y[train]).predict(taps[test]),

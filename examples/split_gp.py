@@ -14,7 +14,8 @@ class SplitGP:
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> "SplitGP":
         self.scaler = StandardScaler()
-        inputs, parts = self.scaler.fit_transform(x.reshape(len(x), -1)), np.c_[y.real, y.imag]
+        inputs = self.scaler.fit_transform(x.reshape(len(x), -1))
+        parts = np.c_[y.real, y.imag]
         shapes = [shape for length in (0.03, 0.3, 3.0) for shape in (RBF(length), Matern(length, nu=2.5))]
         kernels = [ConstantKernel() * shape + WhiteKernel(1e-2, (1e-10, 10)) for shape in shapes]
         with warnings.catch_warnings():

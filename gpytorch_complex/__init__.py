@@ -68,6 +68,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name or a submodule when it is first used."""
     for home, names in _HOMES.items():
         if name in names.split():
             return globals().setdefault(name, getattr(import_module(f".{home}", __name__), name))

@@ -1,3 +1,5 @@
+"""The entry point of `python -m gpytorch_complex`, which runs the command."""
+
 import sys
 
 from .command import main

@@ -1,7 +1,7 @@
-"""The LMS filters that the paper compares its GP with.
+"""The least-mean-squares (LMS) filters that the paper compares its GP with.
 
-Each has `update(x, y)`, which takes a block of samples in order and returns the prediction made for each before
-its target was seen. Leading dimensions are independent trials.
+Each has `update(x, y)`, which takes a block of samples in order, and returns the prediction that was made for each
+before its target was seen. Leading dimensions are independent trials.
 """
 
 from __future__ import annotations
@@ -26,10 +26,13 @@ State = dict[str, Tensor]
 
 
 class _Filter(ComplexModule):
-    """Input checks and state. In the state, `centres` is (..., m, d) and `coefficients` is (..., m)."""
+    """The base of the filters, which checks their inputs and holds their state.
+
+    The state is a dictionary of tensors, in which `centres` is (..., m, d) and `coefficients` is (..., m).
+    """
 
     _place: Tensor | None = None
-    """Empty, on the device that the filter was moved to. It may have no other tensor yet."""
+    """An empty tensor on the device that the filter was moved to, since it may have no other tensor yet."""
 
     def __init__(self, step: float) -> None:
         super().__init__()
@@ -39,9 +42,11 @@ class _Filter(ComplexModule):
         self._state: State = {}
 
     def _absorb(self, state: State, x: Tensor, y: Tensor) -> tuple[State, Tensor]:
+        """Return the state after a block of samples, and the prediction of each before it was seen."""
         raise NotImplementedError
 
     def _output(self, state: State, x: Tensor) -> Tensor:
+        """Return the filter's output at x in this state, (..., k)."""
         raise NotImplementedError
 
     def _initial_state(self, x: Tensor, y: Tensor) -> State:
@@ -51,7 +56,15 @@ class _Filter(ComplexModule):
     @torch.no_grad()
     @in_full_precision
     def update(self, x: Any, y: Any) -> Tensor:
-        """Learn from x, (k,) or (..., k, d), and y, (..., k). If it raises, none of the block has been learned."""
+        """Learn from a block of samples, in order. If this raises an error, none of the block has been learned.
+
+        Args:
+            x: The inputs, (k,) or (..., k, d).
+            y: The complex targets, (..., k).
+
+        Returns:
+            The prediction that was made for each sample before its target was seen, (..., k).
+        """
         device = device_for([x, y, self._place], self)
         x = like_inputs(x, self._state["centres"]) if self._state else as_inputs(x)
         y = as_targets(y, x)
@@ -65,7 +78,8 @@ class _Filter(ComplexModule):
         y = as_complex(cast(y, x.dtype.to_real(), x.device))
         if y.size(-1) == 0:
             return y
-        state, predictions = self._state or self._initial_state(x, y), []
+        state = self._state or self._initial_state(x, y)
+        predictions = []
         for inputs, targets in zip(x.split(32, -2), y.split(32, -1), strict=True):
             state, predicted = self._absorb(state, inputs, targets)
             predictions.append(predicted)
@@ -74,30 +88,42 @@ class _Filter(ComplexModule):
 
     @in_full_precision
     def forward(self, x: Any) -> Tensor:
-        """The filter's present output, (..., k), without learning."""
+        """Return the filter's present output at x, (..., k), without learning."""
         if not self._state:
             raise RuntimeError("The filter has seen no samples. Call update(x, y) first.")
         return self._output(self._state, like_inputs(x, self._state["centres"]))
 
     def get_extra_state(self) -> State:
+        """Return what has been learned, which `state_dict` includes."""
         return dict(self._state)
 
     def set_extra_state(self, state: State) -> None:
+        """Restore what `get_extra_state` returned. `load_state_dict` calls this."""
         self._state = dict(state)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Filter:
+        """Convert the state together with the parameters, as `to`, `double` and `cuda` ask."""
         require_real_precision(fn)
         self._state = {name: apply_to_parts(fn, tensor) for name, tensor in self._state.items()}
-        place = fn(torch.empty(0, dtype=torch.float32, device="cpu") if self._place is None else self._place)
-        self._place = None if place.is_cpu else place
+        empty = fn(torch.empty(0, dtype=torch.float32, device="cpu") if self._place is None else self._place)
+        self._place = None if empty.is_cpu else empty
         return super()._apply(fn, recurse)
 
 
 class NCLMS(_Filter):
-    r"""The normalised complex LMS: predict $w \cdot x$, then add $\text{step} \cdot e x^* / |x|^2$ to w.
+    r"""The normalised complex LMS filter. It predicts $w \cdot x$, then adds $\text{step} \cdot e x^* / |x|^2$ to w.
+
+    Here e is the error of the prediction.
 
     Args:
-        step: The step size; stable below 2.
+        step: The step size. The filter is stable below 2.
+
+    Example:
+        >>> x = torch.randn(200, 2, dtype=torch.complex128)
+        >>> y = x[:, 0] - 0.5j * x[:, 1]
+        >>> predictions = gc.adaptive.NCLMS(step=0.5).update(x, y)
+        >>> gc.metrics.nmse_db(y[-50:], predictions[-50:]) < -40
+        True
     """
 
     def __init__(self, step: float = 1 / 16) -> None:
@@ -110,9 +136,11 @@ class NCLMS(_Filter):
         return (x * state["weights"].unsqueeze(-2)).sum(-1)
 
     def _absorb(self, state: State, x: Tensor, y: Tensor) -> tuple[State, Tensor]:
+        """Update the weights one sample at a time. A sample whose input is zero changes nothing."""
         power = squared_modulus(x).sum(-1, keepdim=True)
         directions = torch.where(power > 0, self.step * x.conj() / power, 0)
-        weights, predictions = state["weights"], []
+        weights = state["weights"]
+        predictions = []
         for sample, direction, target in zip(x.unbind(-2), directions.unbind(-2), y.unbind(-1), strict=True):
             predictions.append((weights * sample).sum(-1))
             weights = weights + (target - predictions[-1]).unsqueeze(-1) * direction
@@ -120,15 +148,23 @@ class NCLMS(_Filter):
 
 
 class NCKLMS(_Filter):
-    r"""The normalised complex kernel LMS, the paper's NCKLMS2: predict $\sum_i a_i k(x, c_i)$.
+    r"""The normalised complex kernel LMS filter, which is the paper's NCKLMS2. It predicts $\sum_i a_i k(x, c_i)$.
 
-    A sample with error e becomes a centre, with a = step e / k(x, x), if it meets the novelty criterion.
+    A sample with the error e becomes a centre c, with a = step e / k(x, x), if it meets the novelty criterion that the
+    last two arguments set.
 
     Args:
-        kernel: Any complex kernel; only its covariance is used.
+        kernel: Any complex kernel. Only its covariance is used.
         step: The step size.
-        min_distance: delta_1, the least feature-space distance from a new centre to every other.
-        min_error: delta_2, the least |e| of a new centre.
+        min_distance: The least distance in feature space from a new centre to every other, the paper's delta_1.
+        min_error: The least |e| of a new centre, the paper's delta_2.
+
+    Example:
+        >>> learner = gc.adaptive.NCKLMS(gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel()))
+        >>> x = torch.randn(30, 1, dtype=torch.complex128)
+        >>> predictions = learner.update(x, x[:, 0] ** 2)
+        >>> learner.num_centres.item()
+        30
     """
 
     def __init__(
@@ -137,7 +173,9 @@ class NCKLMS(_Filter):
         super().__init__(step)
         if not (min_distance >= 0 and min_error >= 0):
             raise ValueError(f"min_distance and min_error must be >= 0, got {min_distance} and {min_error}.")
-        self.kernel, self.min_distance, self.min_error = require_complex(kernel), float(min_distance), float(min_error)
+        self.kernel = require_complex(kernel)
+        self.min_distance = float(min_distance)
+        self.min_error = float(min_error)
 
     @property
     def num_centres(self) -> Tensor:
@@ -145,6 +183,7 @@ class NCKLMS(_Filter):
         return self._state["used"].sum(-1) if self._state else torch.tensor(0)
 
     def _similarity(self, covariance: Tensor) -> Tensor:
+        """Return what the filter uses in the place of the kernel's covariance."""
         return covariance
 
     def _initial_state(self, x: Tensor, y: Tensor) -> State:
@@ -157,6 +196,7 @@ class NCKLMS(_Filter):
         return _weighted_sum(self._matrix(x, state["centres"]), state["coefficients"])
 
     def _absorb(self, state: State, x: Tensor, y: Tensor) -> tuple[State, Tensor]:
+        """Evaluate the kernel once for the block, then decide sample by sample which inputs become centres."""
         m = state["centres"].size(-2)
         centres = torch.cat([state["centres"], x], -2)
         norms = torch.cat([state["norms"], self._similarity(variances(self.kernel, x))], -1)
@@ -168,14 +208,16 @@ class NCKLMS(_Filter):
         too_close &= self.min_distance > 0
         eligible = ~(too_close[..., :m] & state["used"].unsqueeze(-2)).any(-1) & (norms[..., m:] > 0)
         predictions = _weighted_sum(matrix[..., :m], state["coefficients"])
-        coefficients, used = torch.zeros_like(y), torch.zeros_like(eligible)
+        coefficients = torch.zeros_like(y)
+        used = torch.zeros_like(eligible)
         for i in range(y.size(-1)):
             error = y[..., i] - predictions[..., i]
             used[..., i] = eligible[..., i] & (error.abs() >= self.min_error)
             coefficients[..., i] = torch.where(used[..., i], self.step * error / norms[..., m + i], 0)
             predictions[..., i + 1 :] += matrix[..., i + 1 :, m + i] * coefficients[..., i, None]
             eligible &= ~(too_close[..., m + i] & used[..., i, None])
-        coefficients, used = torch.cat([state["coefficients"], coefficients], -1), torch.cat([state["used"], used], -1)
+        coefficients = torch.cat([state["coefficients"], coefficients], -1)
+        used = torch.cat([state["used"], used], -1)
         # Each trial's centres move to the front; unused slots behind them have zero coefficients.
         order = (~used).argsort(dim=-1, stable=True)[..., : max(1, int(used.sum(-1).max()))]
         kept = {"coefficients": coefficients, "norms": norms, "used": used}
@@ -184,13 +226,27 @@ class NCKLMS(_Filter):
 
 
 class ACKLMS(NCKLMS):
-    """The augmented complex kernel LMS: `NCKLMS` with 2 Re k in place of k."""
+    """The augmented complex kernel LMS filter, which is `NCKLMS` with 2 Re k in the place of k.
+
+    Args:
+        kernel: Any complex kernel. Only the real part of its covariance is used.
+        step: The step size.
+        min_distance: The least distance in feature space from a new centre to every other.
+        min_error: The least error of a new centre.
+
+    Example:
+        >>> learner = gc.adaptive.ACKLMS(gc.kernels.ComplexGaussianKernel(), min_error=0.1)
+        >>> x = 0.3 * torch.randn(30, 1, dtype=torch.complex128)
+        >>> learner.update(x, x[:, 0].conj()).shape
+        torch.Size([30])
+    """
 
     def _similarity(self, covariance: Tensor) -> Tensor:
         return 2 * covariance.real
 
 
 def _weighted_sum(matrix: Tensor, coefficients: Tensor) -> Tensor:
+    """Return the real or complex matrix, (..., k, m), times the complex coefficients, (..., m)."""
     if matrix.is_complex():
         return (matrix @ coefficients.unsqueeze(-1)).squeeze(-1)
     return torch.view_as_complex(matrix @ torch.view_as_real(coefficients))

@@ -114,7 +114,8 @@ def embed(covariance: Tensor, pseudo_covariance: Tensor | None = None) -> Tensor
     plus = minus = as_complex(covariance) * PART_SHARE
     if pseudo_covariance is not None:
         shift = pseudo_covariance * PART_SHARE
-        plus, minus = plus + shift, minus - shift
+        plus = plus + shift
+        minus = minus - shift
     upper = torch.stack([plus.real, -minus.imag], -1)
     lower = torch.stack([plus.imag, minus.real], -1)
     return torch.stack([upper, lower], -3).flatten(-2).flatten(-3, -2)
@@ -122,8 +123,10 @@ def embed(covariance: Tensor, pseudo_covariance: Tensor | None = None) -> Tensor
 
 def unembed(matrix: Tensor) -> Moments:
     """Return K and P, (..., n, m), given the real covariance of the parts, (..., 2n, 2m)."""
-    rr, rj = matrix[..., ::2, ::2], matrix[..., ::2, 1::2]
-    jr, jj = matrix[..., 1::2, ::2], matrix[..., 1::2, 1::2]
+    rr = matrix[..., ::2, ::2]
+    rj = matrix[..., ::2, 1::2]
+    jr = matrix[..., 1::2, ::2]
+    jj = matrix[..., 1::2, 1::2]
     return Moments(torch.complex(rr + jj, jr - rj), torch.complex(rr - jj, jr + rj))
 
 

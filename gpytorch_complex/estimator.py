@@ -145,7 +145,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
         Returns:
             A complex array, (m, n_samples) or (m, columns, n_samples).
         """
-        rng, draws = check_random_state(random_state), []
+        rng = check_random_state(random_state)
+        draws = []
         for posterior in self._posteriors(X, noise, None):
             if posterior.mean.isnan().all():
                 draws.append(posterior.mean[:, None].expand(-1, n_samples))
@@ -240,7 +241,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
 
     def _queries(self, X: Any, noise: Any, pseudo_noise: Any) -> list[tuple[Ensemble, Tensor, Moments | None]]:
         """Check the new inputs, and return each column's ensemble with the inputs and the noise to ask it for."""
-        ensembles, x = self._fitted_ensembles(), as_x(X)
+        ensembles = self._fitted_ensembles()
+        x = as_x(X)
         if x.size(1) != self.n_features_in_:
             raise ValueError(
                 f"X has {x.size(1)} features, but ComplexGPRegressor is expecting {self.n_features_in_} features as "

@@ -85,7 +85,8 @@ class _Record:
         for name, value in self.attributes.items():
             if present.get(name) is not value and not _same(present.get(name), value, unread):
                 return False
-        tensors, children = _own_tensors(module), child_table(module)
+        tensors = _own_tensors(module)
+        children = child_table(module)
         if len(tensors) != len(self.tensors) or not all(map(_same, tensors, self.tensors, repeat(unread))):
             return False
         return _all_match(self.children, _children(module), unread) if children or self.children else True

@@ -49,6 +49,7 @@ class ComplexLikelihood(ComplexModule, GaussianLikelihoodBase):
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Set an attribute. GPyTorch's constructor assigns None to `noise_covar`, which is ignored."""
         if name != "noise_covar":
             super().__setattr__(name, value)
         elif value is not None:
@@ -182,6 +183,7 @@ class ImproperGaussianLikelihood(ComplexLikelihood):
 
     @property
     def pseudo_noise(self) -> Tensor:
+        """The complex pseudo-variance E[e^2], (..., 1). It can be set."""
         raw = from_pairs(self.raw_circularity)
         return self.noise * raw * (1 + squared_modulus(raw)).rsqrt()  # maps the plane onto the unit disc
 
@@ -248,6 +250,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
         return given.plus(Moments(self.additional_noise)) if self.learn_additional_noise else given
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
+        """Return the distribution of y = f + noise. It warns if a prediction gets the training points' noise."""
         result = super().marginal(function_dist, *params, **noise)
         is_prediction = isinstance(function_dist.lazy_covariance_matrix, PosteriorCovariance)
         if is_prediction and noise.get("noise") is None and self.noise.size(-1) > 1:
@@ -261,12 +264,14 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
     def extended(  # type: ignore[override]
         self, num_old: int | None, num_new: int | None, noise: Any = None, pseudo_noise: Any = None
     ) -> ComplexLikelihood:
+        """Return a copy that holds the noise of the training points followed by that of the new ones."""
         likelihood = copy.deepcopy(self)
         if noise is None and self.noise.size(-1) == 1:
             return likelihood
         old = Moments(self.noise, self.pseudo_noise)
         new = _checked_noise(noise, pseudo_noise).map(lambda moment: cast(moment, self.noise.dtype, self.noise.device))
-        old, new = _for_each_point(old, num_old), _for_each_point(new, num_new)
+        old = _for_each_point(old, num_old)
+        new = _for_each_point(new, num_new)
         is_proper = old.pseudo_covariance is None and new.pseudo_covariance is None
         pseudo = None if is_proper else _join(old.dense_pseudo_covariance(), new.dense_pseudo_covariance())
         likelihood._store(Moments(_join(old.covariance, new.covariance), pseudo))

@@ -117,7 +117,8 @@ def _observed(y: Any, **others: Any) -> list[Tensor]:
         name: as_complex(cast(torch.from_numpy(as_array(value, name)), torch.float64)).squeeze()
         for name, value in {"y": y, **others}.items()
     }
-    shape, keep = tensors["y"].shape, ~tensors["y"].isnan()
+    shape = tensors["y"].shape
+    keep = ~tensors["y"].isnan()
     if not keep.any():
         raise ValueError("y holds no observed target. Pass at least one value that is not NaN.")
     for name, tensor in tensors.items():

@@ -48,14 +48,17 @@ class Hyperparameter:
     def __init__(
         self, unit: Unit | None = None, *, positive: bool = False, is_complex: bool = False, is_own: bool = False
     ) -> None:
-        self.unit, self.is_own = unit, is_own
+        self.unit = unit
+        self.is_own = is_own
         self.positive = positive
         self.is_complex = is_complex
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name, self.accessor = name, Accessor(name)
+        self.name = name
+        self.accessor = Accessor(name)
 
     def __get__(self, module: Any, owner: type | None = None) -> Tensor:
+        """Return the constrained value, which is complex if the hyperparameter is."""
         if module is None:
             return self  # type: ignore[return-value]
         value = self.accessor.get(module)
@@ -63,6 +66,7 @@ class Hyperparameter:
         return from_pairs(value) if self.is_complex else value.view_as(value) if type(value) is nn.Parameter else value
 
     def __set__(self, module: Any, value: Tensor | complex) -> None:
+        """Check a number, array or tensor, and store it in the raw parameter."""
         tensor = as_tensor(value, self.name)
         if tensor.is_complex() and not self.is_complex:
             raise ValueError(f"{self.name} is real, but was given a complex value. Pass a real one.")

@@ -35,13 +35,15 @@ class _OfNetworks(Options):
     def _fit_rows(self, networks: list, rows: np.ndarray, noise: Any) -> Self:
         """Fit every entry of the networks, each at its row of settings, and keep their ports' description."""
         first = networks[0]
-        hertz, names = _hertz(first.frequency), entry_names(first.nports)
+        hertz = _hertz(first.frequency)
+        names = entry_names(first.nports)
         y = np.concatenate([each.s.reshape(-1, len(names)) for each in networks])
         noise = np.reshape(noise, y.shape) if np.ndim(noise) > 2 else noise
         estimator = ComplexGPRegressor(**self.get_params(deep=False))
         self.estimator_ = fit_estimator(estimator, swept.inputs(rows, hertz), y, noise, is_response=True, names=names)
         order = hertz.argsort(kind="stable")
-        self._hertz, self._z0 = hertz[order], np.array(first.z0)[order]
+        self._hertz = hertz[order]
+        self._z0 = np.array(first.z0)[order]
         self._labels = {
             "name": first.name,
             "unit": first.frequency.unit,
@@ -54,14 +56,17 @@ class _OfNetworks(Options):
 
     def _predict(self, frequency: Any, row: np.ndarray, return_std: bool, noise: Any) -> Any:
         """Return the network at one row of settings, (1, k), and with `return_std` its deviations too."""
-        estimator, hertz, labels = self._fitted(), _hertz(frequency), self._labels
+        estimator = self._fitted()
+        hertz = _hertz(frequency)
+        labels = self._labels
         noise = np.reshape(noise, (len(hertz), -1)) if np.ndim(noise) == 3 else noise
         found = estimator.predict(swept.inputs(row, hertz), return_std, noise=noise)
         s = self._as_matrices(found[0] if return_std else found)
         s[hertz == 0] = s[hertz == 0].real
         z0 = np.stack([np.interp(hertz, self._hertz, port) for port in self._z0.T], 1)
         network = as_network(hertz, s, Ports(z0, labels["port_names"], labels["s_def"]))
-        network.name, network.port_modes = labels["name"], np.array(labels["port_modes"])
+        network.name = labels["name"]
+        network.port_modes = np.array(labels["port_modes"])
         network.frequency.unit = getattr(frequency, "unit", labels["unit"])
         return (network, self._as_matrices(found[1])) if return_std else network
 

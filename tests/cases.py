@@ -8,7 +8,12 @@ import torch
 
 import gpytorch_complex as gc
 
-LENGTHSCALE, DELAY, A, B, MIXING, NOISE = 0.9, np.array([0.7 - 0.4j, 0.2j]), 1.1, 0.6, 0.3 + 0.4j, 0.05
+LENGTHSCALE = 0.9
+DELAY = np.array([0.7 - 0.4j, 0.2j])
+A = 1.1
+B = 0.6
+MIXING = 0.3 + 0.4j
+NOISE = 0.05
 FORMS = ["real", "complex", "improper"]
 each_form = pytest.mark.parametrize("form", FORMS)
 
@@ -59,7 +64,8 @@ def numpy_posterior(form, x, y, x_new, noise=NOISE, pseudo_noise=0):
 
 
 def numpy_log_likelihood(form, x, y, noise=NOISE, pseudo_noise=0):
-    (k, p), ones = numpy_moments(form, x), np.ones(len(y))
+    k, p = numpy_moments(form, x)
+    ones = np.ones(len(y))
     return reference.log_likelihood(k + np.diag(noise * ones), p + np.diag(pseudo_noise * ones), np.asarray(y))
 
 

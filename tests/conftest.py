@@ -1,3 +1,5 @@
+"""Fixtures for all the tests. The other modules beside this one that are no tests hold shared data and equations."""
+
 import os
 
 import pytest

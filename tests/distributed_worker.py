@@ -18,7 +18,8 @@ def problem():
 
 if __name__ == "__main__":
     distributed.init_process_group("gloo")
-    rank, (model, x, y) = distributed.get_rank(), problem()
+    rank = distributed.get_rank()
+    model, x, y = problem()
     parallel = torch.nn.parallel.DistributedDataParallel(model)
     for _ in range(2):  # the second step fails if any parameter was left out of the first
         model.zero_grad()

@@ -115,7 +115,8 @@ def sparse(name, x, y, new):
 class Variational(gpytorch.models.ApproximateGP):
     def __init__(self, inducing_points, kernel, proper=True):
         super().__init__(gc.ComplexVariationalStrategy(self, inducing_points, proper=proper))
-        self.mean_module, self.covar_module = gc.means.ComplexZeroMean(), kernel
+        self.mean_module = gc.means.ComplexZeroMean()
+        self.covar_module = kernel
 
     def forward(self, x):
         return gc.ComplexMultivariateNormal(self.mean_module(x), self.covar_module(x))

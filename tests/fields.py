@@ -17,7 +17,8 @@ def noisy(rng, y, level):
 def ageing_cell(rng, size=50):
     """Impedance spectra over six decades, as the resistances grow with the cycles. The noise is relative."""
     x, rows, _ = table(np.linspace(1, 600, 25), np.geomspace(1e-2, 1e4, size))
-    age, s = x[:, 0] / 600, 2j * np.pi * x[:, 1]
+    age = x[:, 0] / 600
+    s = 2j * np.pi * x[:, 1]
     transfer = 0.02 * (1 + rng.uniform(0.5, 2) * age**2 + 0.4 * np.sqrt(age))
     y = 0.03 * (1 + 0.2 * age) + 2e-7 * s + transfer / (1 + transfer * rng.uniform(1, 5) * s**0.8)
     y += 0.008 * (1 + age) / (1 + (1e-3 * s) ** 0.9) + 0.004 * (1 + age) / np.sqrt(s)
@@ -35,7 +36,8 @@ def phase_shifter(rng, size=101):
 def line_lengths(rng, size=100):
     """A lossy line at a few lengths."""
     x, rows, _ = table(np.arange(2.0, 11), np.linspace(1e8, 2e10, size))
-    length, f = x[:, 0] / 100, x[:, 1]
+    length = x[:, 0] / 100
+    f = x[:, 1]
     y = np.exp(-length * (rng.uniform(1, 3) * np.sqrt(f / 1e9) + 2j * np.pi * f / 1.6e8))
     return x, noisy(rng, y, 0.003), rows % 2 == 0
 
@@ -60,7 +62,8 @@ def visibilities(rng, size=48):
 def fading_channel(rng, size=48):
     """Eight paths with their Doppler shifts, known at a grid of pilots."""
     x, rows, columns = table(np.arange(61) * 1e-3, (np.arange(size + 1) - size / 2) * 3e5)
-    shifts, delays = 40 * np.cos(rng.uniform(0, np.pi, (8, 1))), rng.exponential(1e-7, (8, 1)).clip(0, 4e-7)
+    shifts = 40 * np.cos(rng.uniform(0, np.pi, (8, 1)))
+    delays = rng.exponential(1e-7, (8, 1)).clip(0, 4e-7)
     y = complex_normal(rng, 8) @ np.exp(2j * np.pi * (shifts * x[:, 0] - delays * x[:, 1]))
     return x, noisy(rng, y, 0.05), (rows % 4 == 0) & (columns % 3 == 0)
 
@@ -68,7 +71,8 @@ def fading_channel(rng, size=48):
 def room(rng, size=60):
     """Responses along a rail: the direct sound, and echoes from all sides that hold as much."""
     x, rows, _ = table(np.linspace(0, 1, 49), np.linspace(100, 900, size))
-    cosines, arrivals = rng.uniform(-1, 1, (200, 1)), rng.uniform(0.01, 0.05, (200, 1))
+    cosines = rng.uniform(-1, 1, (200, 1))
+    arrivals = rng.uniform(0.01, 0.05, (200, 1))
     y = complex_normal(rng, 200) @ np.exp(-2j * np.pi * x[:, 1] * (arrivals + cosines * x[:, 0] / 343)) / 200**0.5
     y += np.exp(-2j * np.pi * x[:, 1] * np.hypot(2, x[:, 0] + 1) / 343)
     return x, noisy(rng, y, 0.02), rows % 4 == 0
@@ -84,7 +88,8 @@ def diffuse(rng, x, wavenumber):
 SWEPT = [ageing_cell, phase_shifter, line_lengths, tuned_resonator, visibilities, fading_channel, room]
 
 
-HERTZ, LENGTHS = np.linspace(1e9, 4e9, 16), np.array([4.0, 5, 6, 8, 9])
+HERTZ = np.linspace(1e9, 4e9, 16)
+LENGTHS = np.array([4.0, 5, 6, 8, 9])
 
 
 def line(length, hertz):

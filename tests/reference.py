@@ -15,8 +15,10 @@ def convolution(x1, x2, lengthscale, delay, a, b):
 
 def embed(k, p=0):
     matrix = np.zeros((2 * k.shape[0], 2 * k.shape[1]))
-    matrix[::2, ::2], matrix[::2, 1::2] = (k + p).real, (p - k).imag
-    matrix[1::2, ::2], matrix[1::2, 1::2] = (k + p).imag, (k - p).real
+    matrix[::2, ::2] = (k + p).real
+    matrix[::2, 1::2] = (p - k).imag
+    matrix[1::2, ::2] = (k + p).imag
+    matrix[1::2, 1::2] = (k - p).real
     return matrix / 2
 
 
@@ -39,9 +41,11 @@ def log_likelihood(c, p, y):
 
 def posterior(k, p, noise, pseudo_noise, y):
     """Mean, K and P of the later points of a joint prior, given noisy y at the first ones."""
-    n, m = len(y), len(k) - len(y)
+    n = len(y)
+    m = len(k) - len(y)
     c = augment(k[:n, :n] + np.diag(noise * np.ones(n)), p[:n, :n] + np.diag(pseudo_noise * np.ones(n)))
-    cross, prior = augment(k[n:, :n], p[n:, :n]), augment(k[n:, n:], p[n:, n:])
+    cross = augment(k[n:, :n], p[n:, :n])
+    prior = augment(k[n:, n:], p[n:, n:])
     mean, covariance = proper_posterior(c, cross, prior, np.r_[y, y.conj()])
     return mean[:m], covariance[:m, :m], covariance[:m, m:]
 

@@ -40,7 +40,8 @@ def parameters_of(thing):
 
 
 def command_flags():
-    flags, add = set(), argparse._ActionsContainer._add_action
+    flags = set()
+    add = argparse._ActionsContainer._add_action
 
     def record(container, action):
         flags.update(action.option_strings)

@@ -17,7 +17,8 @@ NAME = "simulated"
 backend_registration._setup_privateuseone_for_python_backend(NAME)
 getattr(torch, NAME).device = lambda _: nullcontext()
 getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]  # torch's checkpointing asks
-DEVICE, HOST = torch.device(NAME, 0), torch.device("cpu")
+DEVICE = torch.device(NAME, 0)
+HOST = torch.device("cpu")
 
 _HOST_KERNELS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _ONLY_RESHAPE = "_reshape_alias as_strided is_set_to unfold view view_as_complex view_as_real".split()
@@ -183,7 +184,8 @@ def _kernel_for(op, name):
 
 
 def _register_kernels():
-    library, has_kernel = torch.library.Library("aten", "IMPL"), torch._C._dispatch_has_kernel_for_dispatch_key
+    library = torch.library.Library("aten", "IMPL")
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
     for full_name in torch._C._dispatch_get_all_op_names():
         space, _, signature = full_name.partition("::")
         name, _, overload = signature.partition(".")

@@ -28,11 +28,13 @@ def noise(rng, size, rms):
 def sweep(seed, kind, num_points, rms):
     """A notch or a peak near 5 GHz. A ripple is an echo in the cable; a pair is 0.7 to 2 widths apart."""
     rng = np.random.default_rng(seed)
-    q, is_notch = 10 ** rng.uniform(2.5, 5), rng.random() < 0.5
+    q = 10 ** rng.uniform(2.5, 5)
+    is_notch = rng.random() < 0.5
     width = 5e9 / q
     span = width * rng.uniform(3, min(20, num_points / 3))
     f = 5e9 + span * np.linspace(-0.5, 0.5, num_points)
-    centres, qs = 5e9 + span * rng.uniform(-0.15, 0.15, 1), np.array([q])
+    centres = 5e9 + span * rng.uniform(-0.15, 0.15, 1)
+    qs = np.array([q])
     if kind == "pair":
         centres = centres + width * rng.uniform(0.7, 2) * np.array([-0.5, 0.5])
         qs = q * np.array([1, rng.uniform(0.7, 1.4)])

@@ -1,3 +1,5 @@
+"""The LMS filters, against their recursions."""
+
 import numpy as np
 import pytest
 import torch
@@ -15,7 +17,8 @@ def test_nclms_by_hand():
 
 
 def kernel_lms(k, y, step, min_distance, min_error):
-    coefficients, predictions = {}, []
+    coefficients = {}
+    predictions = []
     for i, target in enumerate(y):
         predictions.append(sum(a * k[i, c] for c, a in coefficients.items()))
         distances = [np.sqrt((k[i, i] + k[c, c] - 2 * k[i, c]).real) for c in coefficients]

@@ -14,7 +14,8 @@ from linear_operator.utils.warnings import NumericalWarning
 import gpytorch_complex as gc
 
 # Whole numbers and 256ths, which every dtype below holds exactly; one input is repeated.
-X, NEW = np.r_[0.0:18.0, 7.0], np.array([0.5, 7.25, 20.0])
+X = np.r_[0.0:18.0, 7.0]
+NEW = np.array([0.5, 7.25, 20.0])
 Y = np.round(256 * (np.exp(0.4j * X) + 0.1 * reference.complex_normal(np.random.default_rng(0), 19))) / 256
 ORDER = np.random.default_rng(1).permutation(19)
 
@@ -131,7 +132,8 @@ def test_jitter_follows_the_scale_with_one_warning(scale):
     y = scale**0.5 * np.exp(0.02j * X)
     model = gc.ComplexExactGP(X, y, gc.FixedNoiseComplexGaussianLikelihood(0.0), kernel).eval()
     with pytest.warns(NumericalWarning, match="jitter") as caught:
-        mean, _ = model(NEW).mean, model(NEW).variance
+        mean = model(NEW).mean
+        _ = model(NEW).variance
     assert len(caught) == 1
     close(mean, scale**0.5 * np.exp(0.02j * NEW), 1e-5)
 

@@ -1,12 +1,20 @@
-"""Each page's Python snippets run in order, as one program, and its links lead somewhere."""
+"""Each page's Python snippets run in order, as one program, and so does the example of each public name."""
 
+import doctest
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import gpytorch
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import torch
+from signatures import own_members, public_names
+
+import gpytorch_complex as gc
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
@@ -28,6 +36,31 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https:|#)([^)#]+)", PAGES[page].read_text(encoding="utf-8"))
     assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
+
+
+PUBLIC = dict(public_names())
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    imports = {"gc": gc, "gpytorch": gpytorch, "np": np, "torch": torch}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, imports, name, None, None)
+    result = doctest.DocTestRunner(verbose=False).run(example)
+    plt.close("all")
+    assert result.attempted > 0 and result.failed == 0
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_documents_its_arguments_and_methods(name):
+    thing = PUBLIC[name]
+    # The regressors for networks refer to the estimator, and all kernels share the arguments that their base documents.
+    shared = {"batch_shape", "active_dims", "options", "kwargs"} if name.startswith("kernels.") else set()
+    arguments = set() if name.startswith("rf.") else set(inspect.signature(thing).parameters) - shared
+    assert [each for each in arguments if not re.search(rf"^ +{each}: ", thing.__doc__, re.MULTILINE)] == []
+    members = own_members(thing) if inspect.isclass(thing) else []
+    methods = [getattr(thing, member) for member in members if inspect.isfunction(getattr(thing, member))]
+    assert [method.__name__ for method in methods if not inspect.getdoc(method)] == []
 
 
 IMPORT_CHECK = """

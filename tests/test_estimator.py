@@ -1,4 +1,4 @@
-"""The estimator by scikit-learn's conventions. test_auto.py covers its choice of kernel."""
+"""The estimator by scikit-learn's conventions. The tests under search/ cover its choice of kernel."""
 
 import copy
 import pickle
@@ -23,7 +23,8 @@ from gpytorch_complex.search import constants, given
 from gpytorch_complex.search.results import conditioning
 
 RNG = np.random.default_rng(0)
-X, NEW = np.sort(RNG.uniform(0, 10, 40)), np.linspace(0.5, 9.5, 7)
+X = np.sort(RNG.uniform(0, 10, 40))
+NEW = np.linspace(0.5, 9.5, 7)
 Y = np.sin(X) + 1j * np.cos(0.7 * X) + 0.05 * reference.complex_normal(RNG, 40)
 
 CANNOT_APPLY = {
@@ -37,7 +38,8 @@ CANNOT_APPLY = {
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks([smooth_estimator()], expected_failed_checks=lambda _: CANNOT_APPLY)
 def test_scikit_learns_checks(estimator, check, monkeypatch):
-    monkeypatch.setattr(given, "_MAX_POINTS_FOR_RESTARTS", 0)  # one quick climb: these checks are about the interface
+    # one quick optimisation: these checks are about the interface
+    monkeypatch.setattr(given, "_MAX_POINTS_FOR_RESTARTS", 0)
     check(estimator)
 
 
@@ -47,15 +49,19 @@ def test_fit_leaves_the_parameters_alone():
 
 def test_predictions_follow_the_equations_for_the_fitted_hyperparameters():
     estimator = smooth_estimator().fit(X, Y)
-    model, x = estimator.model_, np.r_[X, NEW][:, None]
+    model = estimator.model_
+    x = np.r_[X, NEW][:, None]
     assert isinstance(model, gpytorch.models.ExactGP) and estimator.kernel_ is model.covar_module
-    lengthscale, scale = estimator.kernel_.base_kernel.base_kernel.lengthscale, estimator.kernel_.outputscale
+    lengthscale = estimator.kernel_.base_kernel.base_kernel.lengthscale
+    scale = estimator.kernel_.outputscale
     k = scale.item() * reference.gaussian(x, x, lengthscale.item())
-    noise, constant = model.likelihood.noise.item(), model.mean_module.constant.item()
+    noise = model.likelihood.noise.item()
+    constant = model.mean_module.constant.item()
     mean, covariance, _ = reference.posterior(k, 0 * k, noise, 0, Y - constant)
-    # The doubt about the mean, and Akaike's factor for five real hyperparameters.
+    # The uncertainty of the mean, and Akaike's factor for five real hyperparameters.
     ones = np.linalg.solve(k[:40, :40] + noise * np.eye(40), np.ones(40))
-    moved, widening = 1 - k[40:, :40] @ ones, (40 + 2.5) / (40 - 2.5)
+    moved = 1 - k[40:, :40] @ ones
+    widening = (40 + 2.5) / (40 - 2.5)
     covariance = widening * (covariance + np.outer(moved, moved) / (ones.sum() + 0.01 / Y.var()))
     noise *= widening
     close(estimator.predict(NEW), mean + constant)
@@ -75,7 +81,8 @@ def test_score_is_r2_of_both_parts():
 
 
 def test_clone_pipeline_cross_validation_and_grid_search():
-    estimator, folds = smooth_estimator(), KFold(3, shuffle=True, random_state=0)
+    estimator = smooth_estimator()
+    folds = KFold(3, shuffle=True, random_state=0)
     before = copy.deepcopy(estimator.kernel.state_dict())
     assert not hasattr(clone(estimator.fit(X, Y)), "model_")
     torch.testing.assert_close(estimator.kernel.state_dict(), before)
@@ -99,7 +106,8 @@ def test_columns_are_fitted_apart():
 
 @pytest.mark.parametrize("kernel", ["auto", smooth_estimator().kernel])
 def test_known_noise_discounts_the_noisy_points(kernel):
-    noise, spoiled = np.where(np.arange(40) % 4, 0.0025, 25), Y + np.where(np.arange(40) % 4, 0, 5j)
+    noise = np.where(np.arange(40) % 4, 0.0025, 25)
+    spoiled = Y + np.where(np.arange(40) % 4, 0, 5j)
     estimator = gc.ComplexGPRegressor(kernel).fit(X, spoiled, noise=noise, pseudo_noise=-0.5 * noise)
     close(estimator.predict(NEW), np.sin(NEW) + 1j * np.cos(0.7 * NEW), 0.15)
     close(estimator.model_.likelihood.noise, noise)
@@ -136,7 +144,8 @@ def test_copies_predict_the_same():
         return [copy.deepcopy(estimator), pickle.loads(pickle.dumps(estimator))]
 
     estimator = gc.ComplexGPRegressor().fit(X[::5], Y[::5])
-    before, expected = copies(), estimator.predict(NEW)
+    before = copies()
+    expected = estimator.predict(NEW)
     for duplicate in before + copies():
         close(duplicate.predict(NEW), expected, 0)
 

@@ -1,36 +1,70 @@
-"""The layers, and a family of kernels added from outside the package."""
+"""The layers of the package, and the rules for what each may know of the others."""
 
 import ast
-import io
-import re
-import sys
-from functools import cache, partial
+import pkgutil
+from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 
-import numpy as np
 import pytest
-import reference
-import torch
-from cases import close
 
 import gpytorch_complex as gc
-from gpytorch_complex._helpers import progress
-from gpytorch_complex.search import families
 
 PACKAGE = Path(gc.__file__).parent
-LAYERS = (
-    "embedding operators distributions kernels likelihoods models fitting evidence families search estimator".split()
+LAYERS = {
+    "": """
+        settings embedding parameters fingerprint signals operators distributions kernels means likelihoods models
+        adaptive metrics heuristics fitting search options estimator io rf plot persistence command
+    """.split(),
+    "search": """
+        constants task evidence families axes weights noise outliers loop stages held_out grids interpolation mirror
+        choice results automatic tied given parallel columns
+    """.split(),
+}
+"""For each folder, its modules and subfolders from the lowest to the highest."""
+
+FOR_OLD_PICKLES = {"": set(), "search": {"ensemble", "report", "resonances"}}
+
+
+def imported_by(source, package):
+    """Yield the full name of everything that this source, in a module of this package, imports."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def imports_from_above(source, package, folder, layer):
+    """Return the higher layers of the folder that this source imports."""
+    prefix = ".".join(filter(None, [gc.__name__, folder])) + "."
+    used = {name.removeprefix(prefix).split(".")[0] for name in imported_by(source, package) if name.startswith(prefix)}
+    return used & set(LAYERS[folder][LAYERS[folder].index(layer) + 1 :])
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_every_module_belongs_to_a_layer_and_every_layer_exists(folder):
+    found = {module.name for module in pkgutil.iter_modules([str(PACKAGE / folder)]) if not module.name.startswith("_")}
+    assert found == set(LAYERS[folder]) | FOR_OLD_PICKLES[folder]
+
+
+@pytest.mark.parametrize(("folder", "layer"), [(folder, layer) for folder in LAYERS for layer in LAYERS[folder]])
+def test_a_layer_imports_only_from_those_below_it(folder, layer):
+    paths = [*(PACKAGE / folder).glob(f"{layer}/**/*.py"), *(PACKAGE / folder).glob(f"{layer}.py")]
+    assert paths
+    for path in paths:
+        package = ".".join(path.parent.relative_to(PACKAGE.parent).parts)
+        assert not imports_from_above(path.read_text(encoding="utf-8"), package, folder, layer), path
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["from ..models import OnlineGP", "from .. import models", "import gpytorch_complex.models.exact"],
 )
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_above_it(layer):
-    for path in [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]:
-        depth = len(path.relative_to(PACKAGE).parts)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == depth:
-                names = {node.module.split(".")[0]} if node.module else {alias.name for alias in node.names}
-                assert not names & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+def test_every_way_of_importing_upwards_is_noticed(source):
+    assert imports_from_above(source, "gpytorch_complex.kernels", "", "kernels") == {"models"}
+    assert imports_from_above(source, "gpytorch_complex.fitting", "", "fitting") == set()
 
 
 @cache
@@ -43,28 +77,3 @@ def names_in(path):
 def test_few_files_name_a_kernel(name):
     paths = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "kernels"]
     assert len([path for path in paths if {name, f"kernels.{name}"} & names_in(path)]) <= 2
-
-
-def test_the_manuals_toy_family_wins_and_reports_in_the_users_units(monkeypatch):
-    page = (PACKAGE.parent / "docs" / "design.md").read_text(encoding="utf-8")
-    toy = {"__name__": "toy"}
-    exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), toy)
-    monkeypatch.setitem(families.SEEDERS, "a chirp", toy["seeds"])
-    x = np.linspace(2e3, 4e3, 30)
-    y = 1e-3 * (np.exp(1j * 1.2e-5 * (x - 3e3) ** 2) + 0.02 * reference.complex_normal(np.random.default_rng(0), 30))
-    estimator = gc.ComplexGPRegressor(random_state=0).fit(x, y)
-    assert estimator.report_.winner == "chirp"
-    close(estimator.kernel_.rate, 1.2e-5, 0.01)
-    close(estimator.predict(x[:-1] + 30), 1e-3 * np.exp(1j * 1.2e-5 * (x[:-1] + 30 - 3e3) ** 2), 0.05)
-
-
-@pytest.mark.parametrize("is_terminal", [False, True])
-def test_progress_shows_stage_and_total_on_a_terminal_only(is_terminal, monkeypatch):
-    stream = io.StringIO()
-    stream.isatty = lambda: is_terminal
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "SECONDS_BEFORE_SHOWING", 0.0)
-    monkeypatch.setattr(progress, "tqdm", partial(progress.tqdm, mininterval=0))
-    x = torch.linspace(0, 1, 8, dtype=torch.float64)
-    gc.ComplexGPRegressor().fit(x, torch.exp(3j * x))
-    assert re.search(r"trying poles.* \d/\d", stream.getvalue()) if is_terminal else stream.getvalue() == ""

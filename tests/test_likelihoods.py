@@ -1,3 +1,5 @@
+"""The complex likelihoods."""
+
 import gpytorch
 import numpy as np
 import pytest
@@ -90,7 +92,8 @@ def test_noise_at_prediction_is_honoured(build, added):
 
 
 def test_fixed_noise_is_in_the_state_dict_and_never_reused_in_silence():
-    model, other = model_of("real", X, Y, Fixed(VARIANCE, PSEUDO)).eval(), Fixed(np.ones(20), np.zeros(20))
+    model = model_of("real", X, Y, Fixed(VARIANCE, PSEUDO)).eval()
+    other = Fixed(np.ones(20), np.zeros(20))
     other.load_state_dict(model.likelihood.state_dict())
     close(other.pseudo_noise, PSEUDO)
     with pytest.raises(ValueError, match="given for 20 points.*noise="):
@@ -112,7 +115,8 @@ def test_impossible_noise_is_refused(arguments, message):
 
 @pytest.mark.parametrize("build", [likelihood_of, improper])
 def test_pointwise_log_probabilities(build):
-    likelihood, latent = build(), gc.ComplexMultivariateNormal(Y[:3] / 2, kernel_of("improper")(X[:3]))
+    likelihood = build()
+    latent = gc.ComplexMultivariateNormal(Y[:3] / 2, kernel_of("improper")(X[:3]))
     close(
         likelihood.log_marginal(Y[:3], latent),
         torch.stack([likelihood(latent)[i].log_prob(Y[i, None]) for i in range(3)]),
@@ -130,7 +134,8 @@ GAPPED = torch.where(GAPS, torch.nan, Y)
 @pytest.mark.parametrize("policy", ["mask", "fill"])
 def test_a_gap_gives_the_mean_and_variance_of_deleting_the_row(form, policy):
     deleted = model_of(form, X[~GAPS], Y[~GAPS], Fixed(VARIANCE[~GAPS]))
-    likelihood, expected = log_likelihood(deleted), deleted.eval()(X_NEW)
+    likelihood = log_likelihood(deleted)
+    expected = deleted.eval()(X_NEW)
     with gpytorch.settings.observation_nan_policy(policy):
         model = model_of(form, X, GAPPED, Fixed(VARIANCE))
         close(model.likelihood(model(X)).log_prob(GAPPED), likelihood)
@@ -147,7 +152,8 @@ def test_a_gap_gives_the_mean_and_variance_of_deleting_the_row(form, policy):
 def test_fill_gives_each_batch_its_own_gaps():
     with gpytorch.settings.observation_nan_policy("fill"):
         model = model_of("complex", X, torch.stack([Y, GAPPED]))
-        values, posterior = model.likelihood(model(X)).log_prob(model.train_targets), model.eval()(X_NEW)
+        values = model.likelihood(model(X)).log_prob(model.train_targets)
+        posterior = model.eval()(X_NEW)
     for i, rows in enumerate((slice(None), ~GAPS)):
         single = model_of("complex", X[rows], Y[rows])
         close(values[i], log_likelihood(single))

@@ -1,3 +1,5 @@
+"""The scores for complex predictions."""
+
 import numpy as np
 import pytest
 import reference

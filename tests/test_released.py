@@ -14,7 +14,8 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in (Path(__file__).
 
 def breaks(old, new):
     """The released parameters that a caller can no longer pass, or leave out, as before."""
-    kinds, by_name = {kind for _, kind, *_ in new}, {name: rest for name, *rest in new}
+    kinds = {kind for _, kind, *_ in new}
+    by_name = {name: rest for name, *rest in new}
     broken = []
     for place, (name, kind, *default) in enumerate(old):
         if kind.startswith("VAR_"):
@@ -31,7 +32,8 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("release", ["e00dec3", "9302055", "e83bf36"])
 def test_released_names_signatures_and_flags(release):
-    broken, flags = {}, command_flags()
+    broken = {}
+    flags = command_flags()
     for name, old in RELEASES[release].items():
         if name.startswith("-"):
             assert name in flags

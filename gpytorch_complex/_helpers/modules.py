@@ -41,10 +41,12 @@ class ComplexModule(gpytorch.Module):
     def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set, prefix: str) -> None:
         """Give each hyperparameter a leading dimension of samples. GPyTorch then fills in those that were drawn."""
         if hasattr(self, "batch_shape"):
-            old, new = own_batch_shape(self), torch.Size([len(next(iter(samples_dict.values()))), *self.batch_shape])
+            old = own_batch_shape(self)
+            new = torch.Size([len(next(iter(samples_dict.values()))), *self.batch_shape])
             for name in hyperparameters_of(self):
                 raw = getattr(self, f"raw_{name}")
-                raw.data, raw.grad = raw.data.expand(new + raw.shape[len(old) :]).clone(), None
+                raw.data = raw.data.expand(new + raw.shape[len(old) :]).clone()
+                raw.grad = None
             if not isinstance(self, gpytorch.kernels.Kernel):  # a kernel extends its own
                 self.batch_shape = new
         super().local_load_samples(samples_dict, memo, prefix)

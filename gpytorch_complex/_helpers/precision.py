@@ -92,7 +92,9 @@ class _RoundedProducts:
     It belongs to the whole process, so the last thread that needs it off puts it back.
     """
 
-    lock, holders, restore = threading.RLock(), 0, ExitStack()
+    lock = threading.RLock()
+    holders = 0
+    restore = ExitStack()
 
     @classmethod
     def are_wanted(cls) -> bool:
@@ -138,6 +140,9 @@ class _GuardedGraph(TorchFunctionMode):
     """
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
+        """Call the torch function, and guard those of the nodes that it has added to the graph which multiply
+        matrices.
+        """
         first = next_node_number()
         result = func(*args, **(kwargs or {}))
         if next_node_number() > first:

@@ -153,7 +153,8 @@ def spread_of(x: Tensor) -> Tensor:
     """
     x = x.detach().reshape(-1, x.size(-1))
     x = x if x.is_floating_point() or x.is_complex() else x.float()
-    spread, size = squared_modulus(x - x.mean(0)).mean(0).sqrt(), x.abs().amax(0)
+    spread = squared_modulus(x - x.mean(0)).mean(0).sqrt()
+    size = x.abs().amax(0)
     return torch.where((x != x[:1]).any(0), spread, torch.where(size > 0, size, 1))
 
 

@@ -1,4 +1,4 @@
-"""The `gpytorch-complex` command. Nothing heavy is imported until the arguments and the file have proved sound."""
+"""The `gpytorch-complex` command. Nothing heavy is imported until the arguments and the file have been checked."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .arguments import PROGRAM, parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run it, and return the exit status."""
+    """Run the command with these arguments, or with those of the process, and return its exit status."""
     options = parser().parse_args(arguments)
     try:
         from .actions import run
@@ -29,5 +29,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str) -> int:
+    """Print an error as one line, and return the exit status for it."""
     print(f"{PROGRAM}: error: {' '.join(message.split())}", file=sys.stderr)
     return 1

@@ -30,7 +30,8 @@ def most_informative(
         apart: The least distance between two chosen sweeps, counted in sweeps.
         size: The number of points in a sweep.
     """
-    covariances, noises = [], []
+    covariances = []
+    noises = []
     for column in fitted_columns(estimator):
         if not column.ensemble.is_unobserved:
             with torch.no_grad():
@@ -41,7 +42,8 @@ def most_informative(
     variances = np.stack([covariance.diagonal().real for covariance in covariances])
     noise = np.maximum(np.stack(noises), 1e-9 * variances.max(1, keepdims=True) + 1e-300)
     explained = np.zeros((len(noise), count * size, len(candidates)), complex)
-    is_free, chosen = np.ones(len(candidates) // size, bool), []
+    is_free = np.ones(len(candidates) // size, bool)
+    chosen = []
     for turn in range(count):
         gains = np.log1p(variances / noise).sum(0).reshape(-1, size)
         best = int(np.where(is_free, gains.sum(1), -np.inf).argmax())
@@ -52,7 +54,8 @@ def most_informative(
             before = explained[:, :done]
             rows = np.stack([c[point] for c in covariances]) - (before[:, None, :, point].conj() @ before)[:, 0]
             rows /= np.sqrt(variances[:, point] + noise[:, point])[:, None]
-            explained[:, done], variances = rows, np.maximum(variances - abs(rows) ** 2, 0)
+            explained[:, done] = rows
+            variances = np.maximum(variances - abs(rows) ** 2, 0)
     return chosen
 
 
@@ -63,7 +66,8 @@ def new_settings(measured: np.ndarray, count: int) -> np.ndarray:
     shares = qmc.Sobol(measured.shape[1], scramble=False).random_base2(math.ceil(math.log2(max(_SETTINGS, 2 * count))))
     columns = []
     for values, share in zip(measured.T, shares.T, strict=True):
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         spread = low * (high / low) ** share if is_logarithmic(values) else low + (high - low) * share
         steps = 10 ** np.floor(
             np.log10(np.minimum(high - low, spread if is_logarithmic(values) else np.inf) / len(share))

@@ -1,4 +1,4 @@
-"""What `fit` and `next` do."""
+"""What the subcommands `fit` and `next` do."""
 
 from __future__ import annotations
 
@@ -24,12 +24,19 @@ from .arguments import PROGRAM, assignments
 from .axis import Axis
 
 _MAX_VALUES = 20_000_000
+"""The most values, over all the columns, that a fit is evaluated at."""
 _MIN_POINTS_TO_CHECK = 6
 _CANDIDATES = 801
-_ALONG_SWEEP, _MAX_CANDIDATES = 25, 1500
+"""How many points of a single sweep `next` chooses from."""
+_ALONG_SWEEP = 25
+"""At how many points along the sweep `next` judges each new setting."""
+
+_MAX_CANDIDATES = 1500
+"""About the most points, over all the new settings, that `next` judges."""
 
 
 def run(options: argparse.Namespace, caught: list) -> None:
+    """Read the file, run the subcommand, and print its result. `caught` is the list in which warnings are collected."""
     layout = {name: getattr(options, name) for name in ("x", "columns", "form", "decimal", "day_first", "table")}
     data = read(options.file, **layout)
     if len(np.unique(data.x[~np.isnan(data.y).all(1)])) < 2:
@@ -46,18 +53,21 @@ def run(options: argparse.Namespace, caught: list) -> None:
 
 
 def _reworded(message: str) -> str:
+    """Return a warning with its advice for Python replaced by that for the command."""
     return message.replace("outliers_ marks them, and robust=False keeps them", "--keep-outliers keeps them")
 
 
 def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str]]:
+    """Fit the data and write the files that were asked for. Return the summary as plain values and as lines of text."""
     axis = Axis(data)
-    span, x = axis.span(options.start, options.stop), data.x
+    span = axis.span(options.start, options.stop)
+    x = data.x
     if options.points or options.start or options.stop:
         x = axis.grid(*span, options.points or len(data.x))
     sweeps = Sweeps.of(data) if options.at else None
     at = None if sweeps is None else swept.requested(sweeps.settings, assignments(options.at))
     fitted = data if sweeps is None else replace(data, names=sweeps.names, ports=data.swept_ports)
-    _require_sound_requests(options, fitted, len(x))
+    _check_requests(options, fitted, len(x))
 
     from .. import persistence
     from . import check, figure, summary
@@ -89,6 +99,7 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
 
 
 def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str]]:
+    """Choose where to measure next. Return the advice as plain values and as lines of text."""
     axis = Axis(data)
     try:
         sweeps = Sweeps.of(data)
@@ -106,12 +117,16 @@ def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[st
 
     apart = max(1, len(candidates) // (4 * (len(data.x) + options.count)))
     chosen = most_informative(Model.fitted(data, options).estimator, candidates, options.count, apart)
-    places = candidates[chosen].tolist()
-    lines = [f"{options.file}: measure next, most useful first", *(f"  {axis.text(place)}" for place in places)]
-    return {"file": str(options.file), "x_unit": data.x_unit, "next": places}, lines
+    positions = candidates[chosen].tolist()
+    lines = [
+        f"{options.file}: measure next, most useful first",
+        *(f"  {axis.text(position)}" for position in positions),
+    ]
+    return {"file": str(options.file), "x_unit": data.x_unit, "next": positions}, lines
 
 
 def _next_settings(options: argparse.Namespace, sweeps: Sweeps, axis: Axis) -> tuple[dict, list[str]]:
+    """Choose the settings at which to sweep next. Return the advice as plain values and as lines of text."""
     x = axis.grid(*axis.span(options.start, options.stop), _ALONG_SWEEP)
 
     from .acquisition import most_informative, new_settings
@@ -119,24 +134,29 @@ def _next_settings(options: argparse.Namespace, sweeps: Sweeps, axis: Axis) -> t
 
     rows = new_settings(sweeps.rows, options.count)
     x = x[:: len(rows) * len(x) // _MAX_CANDIDATES + 1]
-    estimator, points = FieldModel.of(sweeps, rows[:1], options).estimator, swept.inputs(rows, x)
+    estimator = FieldModel.of(sweeps, rows[:1], options).estimator
+    points = swept.inputs(rows, x)
     chosen = points[most_informative(estimator, points, options.count, 1, len(x))]
     settings = [dict(zip(swept.varied(sweeps.settings), row, strict=True)) for row in chosen[:, :-1].tolist()]
-    places = chosen[:, -1].tolist()
+    positions = chosen[:, -1].tolist()
     lines = [
-        f"  {swept.text(at)}, most of all at {axis.text(place)}" for at, place in zip(settings, places, strict=True)
+        f"  {swept.text(at)}, most of all at {axis.text(position)}"
+        for at, position in zip(settings, positions, strict=True)
     ]
-    found = {"file": str(options.file), "x_unit": sweeps.data.x_unit, "next": places, "settings": settings}
+    found = {"file": str(options.file), "x_unit": sweeps.data.x_unit, "next": positions, "settings": settings}
     return found, [f"{options.file}: sweep next, most useful first", *lines]
 
 
-def _nearest(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _nearest(x: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return the value of x that is nearest to each position."""
     x = np.unique(x)
-    return x[np.searchsorted((x[1:] + x[:-1]) / 2, places)]
+    return x[np.searchsorted((x[1:] + x[:-1]) / 2, positions)]
 
 
-def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_points: int) -> None:
-    """Before the fit, which may be long."""
+def _check_requests(options: argparse.Namespace, data: Measurement, num_points: int) -> None:
+    """Raise an error for any output that cannot be written as it was asked for. This comes before the fit, which
+    may be long.
+    """
     taken = {"the input": options.file}
     for flag in ("output", "plot", "save"):
         if (path := getattr(options, flag)) is None:
@@ -158,7 +178,8 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
         if options.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():
             raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
     if options.output:
-        size, suffix = 0 if data.ports is None else data.ports.z0.shape[1], options.output.suffix.lower()
+        size = 0 if data.ports is None else data.ports.z0.shape[1]
+        suffix = options.output.suffix.lower()
         allowed = [".csv", *([f".s{size}p", ".ts"] if size else [])]
         if suffix not in allowed:
             reason = " Touchstone needs a whole S-matrix." * (not size and SUFFIX.fullmatch(suffix) is not None)
@@ -166,9 +187,10 @@ def _require_sound_requests(options: argparse.Namespace, data: Measurement, num_
 
 
 def _text_of(model: Any, x: np.ndarray, path: Path) -> str:
+    """Return the fit at x as the text of a CSV or a Touchstone file, according to the path's suffix."""
     if path.suffix.lower() != ".csv":
         return touchstone_text(model.network(np.unique(x)), path.suffix.lower() == ".ts", model.data.ports.modes)
     data = model.data
-    places = [as_date(place) for place in x] if data.x_unit == "date" else x.tolist()
+    positions = [as_date(position) for position in x] if data.x_unit == "date" else x.tolist()
     x_name = data.x_name if data.x_unit in data.x_name or data.x_unit == "date" else f"{data.x_name} ({data.x_unit})"
-    return table_text(x_name, places, data.names, *model.predict(x))
+    return table_text(x_name, positions, data.names, *model.predict(x))

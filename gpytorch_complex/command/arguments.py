@@ -12,15 +12,20 @@ from .. import __version__
 
 PROGRAM = "gpytorch-complex"
 MAX_POINTS = 1_000_000
+"""The largest value of `--points`."""
 MAX_SUGGESTIONS = 200
+"""The largest value of `--count`."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports an error in one line, without the whole usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{PROGRAM}: error: {message} (see {self.prog} --help)\n")
 
 
 def parser() -> argparse.ArgumentParser:
+    """Return the parser of the command and its two subcommands."""
     main = _Parser(prog=PROGRAM, description="Fit a complex Gaussian process to a Touchstone file or a table.")
     main.add_argument("--version", action="version", version=__version__)
     commands = main.add_subparsers(dest="command", required=True)
@@ -64,6 +69,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _whole(least: int, most: int) -> Callable[[str], int]:
+    """Return a converter that accepts the whole numbers from `least` to `most`."""
+
     def convert(text: str) -> int:
         if not (text.isdecimal() and len(text) < 20 and least <= int(text) <= most):
             raise argparse.ArgumentTypeError(f"expected a whole number from {least} to {most:,}, got {text[:40]!r}")
@@ -73,6 +80,7 @@ def _whole(least: int, most: int) -> Callable[[str], int]:
 
 
 def assignments(words: list[str]) -> dict[str, str]:
+    """Return the NAME=VALUE words of `--at` as a dictionary. Commas may separate them too."""
     found: dict[str, str] = {}
     for word in (part for each in words for part in re.split(r",(?=[^,]*=)", each)):
         name, sign, value = (part.strip() for part in word.rpartition("="))

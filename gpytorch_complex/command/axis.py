@@ -1,4 +1,4 @@
-"""The file's axis: its unit, places on it, and numbers as an engineer writes them."""
+"""The file's axis: its unit, positions on it, and numbers as an engineer writes them."""
 
 from __future__ import annotations
 
@@ -32,7 +32,9 @@ _PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "u", "m", "", "k", "M", "G", 
 
 
 def with_prefix(value: float, unit: str, digits: int = 4, std: float | None = None) -> str:
-    """Rounded to its error if it has one, and otherwise to these digits."""
+    """Return a value with an SI prefix and its unit. It is rounded to its error if it has one, and else to these
+    digits.
+    """
     power = min(max(math.floor(math.log10(abs(value)) / 3), -5), 4) if value else 0
     number = with_error(value / 1000**power, std / 1000**power) if std else f"{value / 1000**power:.{digits}g}"
     return f"{number} {_PREFIXES[power]}{unit}"
@@ -40,15 +42,18 @@ def with_prefix(value: float, unit: str, digits: int = 4, std: float | None = No
 
 @dataclass(frozen=True)
 class Axis:
+    """The x of a measurement, with the means to read and to print positions on it."""
+
     data: Measurement
 
     @property
     def hertz(self) -> float | None:
-        """In one unit of x, if it is a frequency."""
+        """The size of x's unit in hertz, or None if x is no frequency."""
         return _HERTZ.get(self.data.x_unit)
 
     @property
     def seconds(self) -> float | None:
+        """The size of x's unit in seconds, or None if x is no time."""
         return _SECONDS.get(self.data.x_unit)
 
     @property
@@ -60,6 +65,7 @@ class Axis:
         return is_logarithmic(self.data.x)
 
     def text(self, x: float) -> str:
+        """Return a position with its unit, and with enough digits to tell positions in the sweep apart."""
         if self.is_date:
             return as_date(round(x, 3))
         narrowness = abs(x) / (np.ptp(self.data.x) or 1)
@@ -67,13 +73,17 @@ class Axis:
         return with_prefix(x * self.hertz, "Hz", digits) if self.hertz else f"{x:.{digits}g} {self.data.x_unit}".strip()
 
     def measured(self, x: float, std: float) -> str:
+        """Return a position with its standard error and its unit."""
         if not std:
             return self.text(x)
         if self.hertz:
             return with_prefix(x * self.hertz, "Hz", std=std * self.hertz)
         return f"{with_error(x, std)} {self.data.x_unit}".strip()
 
-    def place(self, text: str, flag: str) -> float:
+    def parse(self, text: str, flag: str) -> float:
+        """Return the position that the user wrote after this flag, in the unit of x. It may be a date, or end in a
+        unit such as GHz.
+        """
         found = re.fullmatch(r"(.*?)\s*([kmgt]?hz)?", text.strip(), re.IGNORECASE | re.DOTALL)
         assert found is not None
         with suppress(ValueError, FileError):
@@ -89,8 +99,9 @@ class Axis:
         raise ValueError(f"{flag} must be {example}, got {text!r}.")
 
     def span(self, start: str | None, stop: str | None) -> tuple[float, float]:
-        low = self.data.x.min() if start is None else self.place(start, "--start")
-        high = self.data.x.max() if stop is None else self.place(stop, "--stop")
+        """Return the range that `--start` and `--stop` give. Each is by default the end of the data."""
+        low = self.data.x.min() if start is None else self.parse(start, "--start")
+        high = self.data.x.max() if stop is None else self.parse(stop, "--stop")
         if not low < high:
             raise ValueError(f"--start must lie below --stop, but they are {self.text(low)} and {self.text(high)}.")
         if low < 0 and self.data.ports is not None:
@@ -98,4 +109,5 @@ class Axis:
         return float(low), float(high)
 
     def grid(self, low: float, high: float, count: int) -> np.ndarray:
+        """Return `count` positions that are spread evenly, on a logarithmic scale if the data are."""
         return (np.geomspace if self.is_logarithmic and low > 0 else np.linspace)(low, high, count)

@@ -1,4 +1,4 @@
-"""`--check`: the error on points held out, beside that of cubic interpolation."""
+"""The option `--check`, which gives the error on held-out points beside that of cubic interpolation."""
 
 from __future__ import annotations
 
@@ -16,14 +16,19 @@ from .field import FieldModel
 from .model import Model
 
 _EVERY = 5
+"""One point, or one sweep, in this many is held out."""
 _ROUNDING_DB = -320.0
+"""The least error that is reported. It stands for an exact fit, whose minus infinity JSON could not hold."""
 
 
 def held_out(model: Model, options: argparse.Namespace) -> dict:
-    """Every fifth place, but never an end, is left out of a second fit. Outliers are not scored."""
+    """Fit again without every fifth value of x, but with both ends, and return the scores on those left out.
+
+    Outliers are not scored.
+    """
     data = model.data
-    places, index = np.unique(data.x, return_inverse=True)
-    is_out = (index % _EVERY == _EVERY // 2) & (index < len(places) - 1)
+    positions, index = np.unique(data.x, return_inverse=True)
+    is_out = (index % _EVERY == _EVERY // 2) & (index < len(positions) - 1)
     ports = data.ports and data.ports._replace(z0=data.ports.z0[~is_out])
     rest = replace(data, x=data.x[~is_out], y=data.y[~is_out], ports=ports)
     with warnings.catch_warnings():
@@ -36,25 +41,28 @@ def held_out(model: Model, options: argparse.Namespace) -> dict:
 
 
 def held_out_settings(model: FieldModel, options: argparse.Namespace) -> dict:
-    """The same for whole sweeps, of those that have no setting at an end of its range."""
-    sweeps, rows = model.sweeps, model.sweeps.rows
+    """Return what `held_out` does for whole sweeps. Only sweeps with no setting at an end of its range are held out."""
+    sweeps = model.sweeps
+    rows = model.sweeps.rows
     inner = np.unique(rows[((rows.min(0) < rows) & (rows < rows.max(0))).all(1)], axis=0)
     if not len(inner):
         raise ValueError("--check needs a sweep whose settings all lie inside their ranges, to hold it out.")
     is_out = (rows[:, None] == inner[min(len(inner), _EVERY) // 2 :: _EVERY]).all(-1).any(1)
-    rest, places = sweeps.only(~is_out), (rows - rows.min(0)) / np.ptp(rows, axis=0)
+    rest = sweeps.only(~is_out)
+    positions = (rows - rows.min(0)) / np.ptp(rows, axis=0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         estimator = FieldModel.of(rest, model.at, options).estimator
     found = estimator.predict(swept.inputs(rows[is_out], sweeps.data.x), return_std=True)
     mean, std = (each.reshape(sweeps.y[is_out].shape) for each in found)
     # The smoothing is only there so that repeated settings are averaged.
-    cubic = RBFInterpolator(places[~is_out], rest.y, kernel="cubic", smoothing=1e-10)(places[is_out])
+    cubic = RBFInterpolator(positions[~is_out], rest.y, kernel="cubic", smoothing=1e-10)(positions[is_out])
     y = np.where(model.estimator.outliers_.reshape(sweeps.y.shape), np.nan, sweeps.y)[is_out]
     return _scores(y, mean, std, cubic, int(is_out.sum()) * len(sweeps.data.x))
 
 
 def _scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray, cubic: np.ndarray, count: int) -> dict:
+    """Return the fit's error and coverage and the cubic's error, on the points where all of them are defined."""
     is_scored = ~np.isnan(y + mean + cubic)
     if not y[is_scored].any():
         raise ValueError("--check found no value but gaps and zeros among the points that it holds out.")
@@ -68,9 +76,10 @@ def _scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray, cubic: np.ndarray,
 
 
 def _cubic(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
-    places, index = np.unique(x[~np.isnan(y)], return_inverse=True)
-    if len(places) < 2:
+    """Return the cubic spline through the data at the new points. Gaps are skipped, and repeats averaged."""
+    positions, index = np.unique(x[~np.isnan(y)], return_inverse=True)
+    if len(positions) < 2:
         return np.full(len(new), np.nan)
-    sums = np.zeros(len(places), complex)
+    sums = np.zeros(len(positions), complex)
     np.add.at(sums, index, y[~np.isnan(y)])
-    return CubicSpline(places, sums / np.bincount(index))(new)
+    return CubicSpline(positions, sums / np.bincount(index))(new)

@@ -33,8 +33,10 @@ class FieldModel(Model):
     @classmethod
     def of(cls, sweeps: Sweeps, at: np.ndarray, options: argparse.Namespace) -> FieldModel:
         """Fit the sweeps with the options of the command line."""
-        data, names = sweeps.data, list(swept.varied(sweeps.settings))
-        points, y = swept.inputs(sweeps.rows, data.x), sweeps.y.reshape(-1, len(sweeps.names))
+        data = sweeps.data
+        names = list(swept.varied(sweeps.settings))
+        points = swept.inputs(sweeps.rows, data.x)
+        y = sweeps.y.reshape(-1, len(sweeps.names))
         regressor: Any
         if data.swept_ports is None:
             regressor = fit_estimator(ComplexGPRegressor(**estimator_options(options)), points, y, names=sweeps.names)

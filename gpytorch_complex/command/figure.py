@@ -1,4 +1,4 @@
-"""`--plot`: each column in the view that suits it, with bands, data, outliers and resonances."""
+"""The option `--plot`, which draws each column in the view that suits it, with bands, data, outliers and resonances."""
 
 from __future__ import annotations
 
@@ -13,16 +13,23 @@ from .axis import Axis, with_prefix
 from .model import Model
 
 _MAX_COLUMNS = 16
+"""The most columns that are drawn."""
 _MAX_POINTS = 5000
+"""About the most measured inputs at which the curve is evaluated."""
 _IMPEDANCE = re.compile(r"(Z(in)?[\d\s_,()]*|(?i:impedance))( at .*)?")
 _REFLECTION = re.compile(r"S[\s_(]*(\d+)[\s_,]*\1\)?( at .*)?")
 _OHMS = 50.0
+"""The reference resistance against which an impedance is drawn on a Smith chart."""
 
 
 def drawn(model: Model, span: tuple[float, float], title: str, view: str | None) -> Any:
+    """Return a figure with a panel for each column over this span of x. If `view` is None, each name decides its
+    view.
+    """
     from matplotlib.figure import Figure
 
-    data, axis = model.data, Axis(model.data)
+    data = model.data
+    axis = Axis(model.data)
     names = data.names[:_MAX_COLUMNS]
     across = math.ceil(math.sqrt(len(names)))
     down = math.ceil(len(names) / across)
@@ -32,7 +39,8 @@ def drawn(model: Model, span: tuple[float, float], title: str, view: str | None)
     x = np.union1d(axis.grid(*span, 601), inside[:: len(inside) // _MAX_POINTS + 1])
     legend: dict[str, Any] = {}
     for i, name in enumerate(names):
-        (row, column), heading = divmod(i, across), _literal(name)
+        row, column = divmod(i, across)
+        heading = _literal(name)
         chosen = view or _view_for(name, axis)
         options: Any = {"column": i, "resonances": axis.seconds is None}
         ax: Any = figure.add_subplot(grid[2 * row : 2 * row + (1 if chosen == "bode" else 2), column])
@@ -62,12 +70,14 @@ def drawn(model: Model, span: tuple[float, float], title: str, view: str | None)
 
 
 def _view_for(name: str, axis: Axis) -> str:
+    """Return "nyquist" for an impedance, "smith" for a reflection, and "bode" for anything else."""
     if axis.seconds is None and _IMPEDANCE.fullmatch(name):
         return "nyquist"
     return "smith" if axis.seconds is None and _REFLECTION.fullmatch(name) else "bode"
 
 
 def _label_axis(ax: Any, axis: Axis) -> None:
+    """Label the horizontal axis, with SI prefixes for a frequency and as dates for a date."""
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     ax.set_xlabel("frequency" if axis.hertz else _literal(axis.data.x_name))
@@ -80,5 +90,5 @@ def _label_axis(ax: Any, axis: Axis) -> None:
 
 
 def _literal(name: str) -> str:
-    """Between dollar signs matplotlib would parse a formula."""
+    """Return a name with its dollar signs escaped, since matplotlib would parse a formula between them."""
     return name.replace("$", r"\$")

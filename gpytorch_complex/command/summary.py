@@ -14,12 +14,18 @@ from .axis import Axis, with_prefix
 from .model import Model
 
 _MAX_LISTED = 6
+"""The most items that one line of the summary lists."""
 
 
 def of(path: Path, model: Model) -> dict:
-    """Places and widths are in the unit of x; delays and frequencies in its inverse."""
-    data, outliers = model.data, model.estimator.outliers_
-    is_time, columns = Axis(data).seconds is not None, []
+    """Return the summary as plain values, which `--json` prints.
+
+    Positions and widths are in the unit of x. Delays and frequencies are in its inverse.
+    """
+    data = model.data
+    outliers = model.estimator.outliers_
+    is_time = Axis(data).seconds is not None
+    columns = []
     for i, (name, report) in enumerate(zip(data.names, model.reports, strict=True)):
         # One number is a delay if x is a frequency, and minus a frequency if x is a time.
         is_frequency = Axis(data).hertz is not None
@@ -49,6 +55,7 @@ def of(path: Path, model: Model) -> dict:
 
 
 def lines(found: dict, axis: Axis) -> list[str]:
+    """Return the summary as lines of text."""
     columns = found["columns"]
     size = f"{found['points']:,} points, {len(columns)} column{'s' * (len(columns) > 1)}"
     text = [f"{found['file']}: {size}, {axis.text(found['start'])} to {axis.text(found['stop'])}"]
@@ -72,8 +79,9 @@ def lines(found: dict, axis: Axis) -> list[str]:
 
 
 def _shapes(columns: list[dict], axis: Axis) -> list[str]:
-    """Of one column, or of those that share them."""
-    column, resonances = columns[0], of_all([Resonance(**each) for each in c["resonances"]] for c in columns)
+    """Return the lines about the resonances and frequencies of one column, or of the columns that share them."""
+    column = columns[0]
+    resonances = of_all([Resonance(**each) for each in c["resonances"]] for c in columns)
 
     def frequency(value: float, std: float) -> str:
         sign = "+" if value > 0 else ""
@@ -91,6 +99,8 @@ def _shapes(columns: list[dict], axis: Axis) -> list[str]:
 
 
 def _own(column: dict, axis: Axis) -> list[str]:
+    """Return the lines about one column's delays, noise, gaps and outliers."""
+
     def delay(value: float, std: float) -> str:
         if axis.hertz is None:
             return f"{with_error(value, std)} per unit of x"
@@ -103,12 +113,15 @@ def _own(column: dict, axis: Axis) -> list[str]:
         text.append(f"  noise      {noise:.3g} rms{level}{remark}")
     if column["gaps"]:
         text.append(f"  gaps       {column['gaps']}")
-    places = [axis.text(place) for place in column["outliers"]]
+    positions = [axis.text(position) for position in column["outliers"]]
     return text + (
-        _listed("outliers", [f"{len(places)}, at {places[0]}", *places[1:]]) if places else ["  outliers   none"]
+        _listed("outliers", [f"{len(positions)}, at {positions[0]}", *positions[1:]])
+        if positions
+        else ["  outliers   none"]
     )
 
 
 def _listed(label: str, items: list[str]) -> list[str]:
+    """Return one line with the label and the first few items, or no line if there are no items."""
     shown = items if len(items) <= _MAX_LISTED else [*items[:_MAX_LISTED], "..."]
     return [f"  {label:9}  " + ", ".join(shown)] if items else []

@@ -259,7 +259,8 @@ class ComplexMultivariateNormal(MultivariateNormal):
         points = point_index if isinstance(point_index, slice) else all_points[point_index].reshape(-1)
         if not isinstance(points, slice) and any(isinstance(entry, Tensor | list) for entry in batch_index):
             raise IndexError("ComplexMultivariateNormal cannot pair batch and point indices. Index in two steps.")
-        mean, covariance = self.mean[..., points], select(self._covar, points, points)
+        mean = self.mean[..., points]
+        covariance = select(self._covar, points, points)
         if all(isinstance(entry, slice) and entry == slice(None) for entry in batch_index):
             return ComplexMultivariateNormal(mean, covariance)
         operator = evaluate(covariance)
@@ -277,6 +278,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return given[:gap] + [slice(None)] * missing + given[gap:]
 
     def __add__(self, other: Any) -> ComplexMultivariateNormal:
+        """Return the distribution of the sum with a constant, or with an independent complex normal variable."""
         if isinstance(other, ComplexMultivariateNormal):
             return ComplexMultivariateNormal(self.mean + other.mean, evaluate(self._covar) + evaluate(other._covar))
         if isinstance(other, int | float | complex | Tensor):
@@ -286,6 +288,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
     __radd__ = __add__
 
     def __mul__(self, other: Any) -> ComplexMultivariateNormal:
+        """Return the distribution of the product with a number c, which scales K by |c|^2 and P by c^2."""
         if not isinstance(other, int | float | complex):
             raise TypeError("A ComplexMultivariateNormal can be multiplied by a real or complex number only.")
         covariance, pseudo = self._moments()
@@ -333,7 +336,8 @@ def _kl_divergence(p: ComplexMultivariateNormal, q: ComplexMultivariateNormal) -
     """Return KL(p || q) in nats, computed in the smallest form that holds both covariances."""
     if p.event_shape != q.event_shape:
         raise ValueError(f"KL needs equal numbers of points, got {p.event_shape[0]} and {q.event_shape[0]}.")
-    first, second = evaluate(p.lazy_covariance_matrix), evaluate(q.lazy_covariance_matrix)
+    first = evaluate(p.lazy_covariance_matrix)
+    second = evaluate(q.lazy_covariance_matrix)
     form = widest(type(first), type(second))
     p_lower, q_lower = (cast(op.of(op.lower).stored_as(form), second.dtype) for op in (first, second))
     trace = squared_modulus(cholesky.whiten(q_lower, p_lower)).sum((-2, -1))

@@ -84,7 +84,9 @@ class PosteriorOperator(PosteriorCovariance):
         self, conditional: Conditional, prior: LinearOperator, cross: LinearOperator, batch_shape: torch.Size
     ) -> None:
         super().__init__((*batch_shape, *prior.matrix_shape), conditional.weights.dtype.to_real(), prior.device)
-        self.conditional, self.prior, self.cross = conditional, prior, cross
+        self.conditional = conditional
+        self.prior = prior
+        self.cross = cross
 
     def _evaluate(self) -> EmbeddingOperator:
         form = self.conditional.form
@@ -117,15 +119,18 @@ class PosteriorOperator(PosteriorCovariance):
         return Moments(variance.clamp_min(0), pseudo)
 
     def _select(self, points: Points) -> LinearOperator:
-        prior, cross = select(self.prior, points, points), select(self.cross, points, slice(None))
+        prior = select(self.prior, points, points)
+        cross = select(self.cross, points, slice(None))
         return PosteriorOperator(self.conditional, prior, cross, self.batch_shape)
 
 
 def posterior_from(predict: Callable, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
     """Return the posterior that a conditional's `predict` gives, from a joint prior that begins with the centres."""
-    centres, new = slice(num_centres), slice(num_centres, None)
+    centres = slice(num_centres)
+    new = slice(num_centres, None)
     covariance = snapshot(joint.lazy_covariance_matrix)
-    prior, cross = select(covariance, new, new), select(covariance, new, centres)
+    prior = select(covariance, new, new)
+    cross = select(covariance, new, centres)
     return from_embedding(*predict(joint.loc[..., 2 * num_centres :], prior, cross))
 
 

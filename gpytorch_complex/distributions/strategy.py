@@ -57,8 +57,10 @@ class ExactStrategy:
 
     def _observe(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> None:
         """Store the targets, which of them are observed, and their residuals from the prior mean, with zero at gaps."""
-        self.train_prior_dist, self.likelihood = prior, likelihood
-        self.train_shape, self.num_train = prior.event_shape, prior.event_shape.numel()
+        self.train_prior_dist = prior
+        self.likelihood = likelihood
+        self.train_shape = prior.event_shape
+        self.num_train = prior.event_shape.numel()
         if targets.is_complex() or targets.shape[-2:] != prior.event_shape:
             raise ValueError(
                 f"The targets have shape {tuple(targets.shape)}, but a stock ExactGP needs "
@@ -128,7 +130,8 @@ class ExactStrategy:
 
         The prior and the targets are those of all the points.
         """
-        old, new = slice(self.num_train // 2), slice(self.num_train // 2, None)
+        old = slice(self.num_train // 2)
+        new = slice(self.num_train // 2, None)
         strategy = copy.copy(self)
         vars(strategy).pop("conditional", None)
         strategy._observe(prior, targets, likelihood)
@@ -226,6 +229,9 @@ class StructuredStrategy(ExactStrategy):
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
+        """Return the embedded posterior from the kernel's own structure, or from the cross-covariance if that is
+        formed.
+        """
         is_lazy = all(isinstance(part, LazyEvaluatedKernelTensor) for part in (test_test_covar, test_train_covar))
         if not is_lazy or (test_train_covar.batch_shape and self.linear.batch_shape):
             observed = slice(None) if self.observed is None else self.observed.nonzero()[:, 0]
@@ -244,8 +250,10 @@ class StructuredStrategy(ExactStrategy):
 
     @in_full_precision
     def one_step_ahead(self) -> ComplexMultivariateNormal:
+        """Return the Kalman filter's predictions if x is sorted and has a state-space form, and else the dense ones."""
         self._require_no_gaps()
-        solver, x = self.noisy.solver, self.noisy.signal.x1[:, 0]
+        solver = self.noisy.solver
+        x = self.noisy.signal.x1[:, 0]
         if not isinstance(solver, StateSpace) or ((x.diff() < 0).any() and (x.diff() > 0).any()):
             return self.dense.one_step_ahead()  # in any other order, the points before one are no interval
         fit: Any = self.linear.fit
@@ -268,7 +276,8 @@ class StructuredStrategy(ExactStrategy):
 
 def observed_points(targets: Tensor) -> Tensor | None:
     """Return the mask of the targets that count under GPyTorch's `observation_nan_policy`, or None if all do."""
-    policy, gaps = gpytorch.settings.observation_nan_policy.value(), targets.isnan()
+    policy = gpytorch.settings.observation_nan_policy.value()
+    gaps = targets.isnan()
     if policy == "ignore" or not gaps.any():
         return None
     return ~(gaps.reshape(-1, gaps.size(-1)).any(0) if policy == "mask" else gaps)

@@ -34,7 +34,9 @@ class StructuredConditional:
 
     @in_full_precision
     def __init__(self, solver: Solver, signal: LinearOperator, residual: Tensor) -> None:
-        self.solver, self.signal, self.batch_shape = solver, signal, residual.shape[:-1]
+        self.solver = solver
+        self.signal = signal
+        self.batch_shape = residual.shape[:-1]
         self.fit = solver.condition(residual.reshape(-1, residual.size(-1)).mT)
 
     @in_full_precision
@@ -94,10 +96,14 @@ class _PosteriorOperator(PosteriorCovariance):
         self, conditional: StructuredConditional, prior: LinearOperator, reduction: Callable[[], Tensor], loc: Tensor
     ) -> None:
         super().__init__((*loc.shape[:-1], *prior.matrix_shape), loc.dtype, loc.device)
-        self.conditional, self.prior, self.reduction, self.loc = conditional, prior, reduction, loc
+        self.conditional = conditional
+        self.prior = prior
+        self.reduction = reduction
+        self.loc = loc
 
     def _evaluate(self) -> EmbeddingOperator:
-        prior, x = as_complex(evaluate(self.prior).matrix), self.prior.x1
+        prior = as_complex(evaluate(self.prior).matrix)
+        x = self.prior.x1
         explained = torch.stack([self.conditional.explained(self.prior, each) for each in x.reshape(-1, *x.shape[-2:])])
         posterior = ComplexOperator.of((prior - explained.view(prior.shape)).expand(*self.batch_shape, -1, -1))
         posterior.rounding_scale = mean_diagonal(prior).expand(self.batch_shape)

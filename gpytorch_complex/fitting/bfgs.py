@@ -55,7 +55,8 @@ def minimise(
     start = evaluate(point)
     if start is None:
         return Minimum(point, math.inf, 0, False, "the likelihood is not defined at the start")
-    values, gradient = [start[0]], start[1]()
+    values = [start[0]]
+    gradient = start[1]()
     moves: list[Tensor] = []
     changes: list[Tensor] = []
     for iteration in range(max_iterations + 1):
@@ -69,7 +70,8 @@ def minimise(
             evaluate, point, values[-1], gradient, _direction(gradient, moves, changes, scale)
         )
         if step is None and moves:
-            moves, changes = [], []
+            moves = []
+            changes = []
             step, was_defined = _line_search(evaluate, point, values[-1], gradient, -gradient)
         if step is None:
             message = "no step gains more than rounding" if was_defined else "the likelihood is not defined nearby"
@@ -77,8 +79,10 @@ def minimise(
         move, value, new_gradient = step
         change = new_gradient - gradient
         if move @ change > 1e-10 * move.norm() * change.norm():
-            moves, changes = [*moves[1 - _MEMORY :], move], [*changes[1 - _MEMORY :], change]
-        point, gradient = point + move, new_gradient
+            moves = [*moves[1 - _MEMORY :], move]
+            changes = [*changes[1 - _MEMORY :], change]
+        point = point + move
+        gradient = new_gradient
         values.append(value)
         on_step()
     return Minimum(point, values[-1], max_iterations, False, "it reached max_iterations")
@@ -91,7 +95,8 @@ def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], sca
     """
     if not moves:
         return -(scale or 1.0) * gradient
-    s, y = torch.stack(moves), torch.stack(changes)
+    s = torch.stack(moves)
+    y = torch.stack(changes)
     products = s @ y.mT
     shrink = scale or products[-1, -1] / (y[-1] @ y[-1])
     first = torch.linalg.solve_triangular(products, (s @ gradient)[:, None], upper=True)[:, 0]
@@ -115,7 +120,10 @@ def _line_search(
     if not derivative < 0:
         return None, True
     longest = _MAX_MOVE / float(direction.abs().max())
-    length, best, may_grow, trial = min(1.0, longest), None, True, None
+    length = min(1.0, longest)
+    best = None
+    may_grow = True
+    trial = None
     for _ in range(12):
         trial = None  # frees the last graph before the next is built
         trial = evaluate(point + length * direction)
@@ -129,5 +137,6 @@ def _line_search(
             break
         else:
             excess = math.inf if trial is None else trial[0] - value - length * derivative
-            length, may_grow = length * min(0.5, max(0.05, -derivative * length / (2 * max(excess, 1e-300)))), False
+            length = length * min(0.5, max(0.05, -derivative * length / (2 * max(excess, 1e-300))))
+            may_grow = False
     return best, trial is not None

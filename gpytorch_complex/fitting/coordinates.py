@@ -82,7 +82,8 @@ class _Axis:
     """The coordinates of one parameter."""
 
     def __init__(self, parameter: Tensor, constraint: Any, step: Tensor | float) -> None:
-        self.parameter, self.constraint = parameter, constraint
+        self.parameter = parameter
+        self.constraint = constraint
         is_enforced = constraint is not None and constraint.enforced
         self.is_log = is_enforced and isinstance(constraint, GreaterThan)
         self.is_raw_log = self.is_log and bare_transforms(constraint)[0] is torch.exp
@@ -120,7 +121,8 @@ def _natural_steps(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
             yield from kernel_steps(kernel, spread_of(x), len(x))
-    x_spread, y_spread = spread_of(objective.x), spread_of(objective.y[~objective.y.isnan()].unsqueeze(-1))
+    x_spread = spread_of(objective.x)
+    y_spread = spread_of(objective.y[~objective.y.isnan()].unsqueeze(-1))
     for module in objective.model.modules():
         if isinstance(module, means.ComplexConstantMean):
             yield module.raw_constant, y_spread[0] / 4

@@ -32,7 +32,9 @@ _MAX_FORWARD_ASYMMETRY = 0.01
 
 _MAX_ASYMMETRY = 0.25
 """A row of the Hessian that is more asymmetric than this is only rounding, and is set to zero."""
-_NARROW, _WIDE, _WIDEST = 1.0, 10.0, 100.0
+_NARROW = 1.0
+_WIDE = 10.0
+_WIDEST = 100.0
 """The widths of three priors, in natural steps. If a variance doubles from each to the next, the data do not fix it."""
 _MAX_PREDICTED_DECREASE = 0.125
 """A model is not at an optimum if a Newton step would gain more nats than this, which is half a standard error."""
@@ -67,13 +69,15 @@ def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
             "give a variational or online model's kernel, likelihood and data to a gc.ComplexSparseGP."
         )
     require_complex_likelihood(gp.likelihood)
-    model, like = copy.deepcopy(gp), gp.train_targets.real
+    model = copy.deepcopy(gp)
+    like = gp.train_targets.real
     model = (model.cpu() if like.device.type == "mps" else model).double()  # differences need the digits
     if isinstance(model, ComplexSparseGP):
         model.inducing.requires_grad_(False)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         return {}
-    laplace, errors = Laplace(Objective(model)), {}
+    laplace = Laplace(Objective(model))
+    errors = {}
     if laplace.predicted_decrease > _MAX_PREDICTED_DECREASE:
         warnings.warn(
             "The model is not at an optimum of its marginal likelihood, so its standard errors may be wrong. "

@@ -132,7 +132,9 @@ class Optimiser:
     """BFGS for GPyTorch models, with a count of all the steps that it has taken."""
 
     def __init__(self, max_iterations: int, on_step: Callable[[], object]) -> None:
-        self.max_iterations, self.on_step, self.iterations = max_iterations, on_step, 0
+        self.max_iterations = max_iterations
+        self.on_step = on_step
+        self.iterations = 0
 
     def optimise(self, objective: Objective, tolerance: float, max_iterations: int | None = None) -> Minimum:
         """Minimise the loss from the model's present values, and leave the model at the minimum."""
@@ -169,7 +171,8 @@ def fitting_mode(model: gpytorch.Module) -> Iterator[None]:
 
     If the block raises an error, the parameters are restored.
     """
-    was_training, original = model.training, state_of(model)
+    was_training = model.training
+    original = state_of(model)
     try:
         with torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore", NumericalWarning)
@@ -200,7 +203,8 @@ def optimise_from_starts(
     further starts that need a fitted model.
     """
     model = full.model
-    original, objective = state_of(model), full
+    original = state_of(model)
+    objective = full
     if (rows := _screening_rows(full, generator)) is not None:
         objective = Objective(model, rows)
     starts = [(objective.value(), original)]
@@ -215,7 +219,8 @@ def optimise_from_starts(
                 optimiser.best_of(objective, [present, *others], tolerance)
     if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
         full.forbids_dense = full.has_terms() and full.solver() is not None
-        found, value = state_of(model), _value_if_it_fits(full)
+        found = state_of(model)
+        value = _value_if_it_fits(full)
         restore(model, original)
         if value <= _value_if_it_fits(full):
             restore(model, found)

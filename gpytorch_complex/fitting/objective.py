@@ -45,7 +45,8 @@ class Objective:
     """
 
     def __init__(self, model: gpytorch.models.ExactGP, rows: Tensor | None = None) -> None:
-        self.model, self.rows = model, rows
+        self.model = model
+        self.rows = rows
         targets = model.train_targets
         self.all_y = targets if targets.is_complex() else from_pairs(targets)
         self.inputs = [x if rows is None else x[..., rows, :] for x in model.train_inputs]
@@ -153,7 +154,8 @@ def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor
         return [pair for factor in covariance.factors for pair in _lazy_kernels(factor)]
     if not isinstance(covariance, LazyEvaluatedKernelTensor):
         return []
-    kernel, x = covariance.kernel, covariance.x1
+    kernel = covariance.kernel
+    x = covariance.x1
     if kernel.active_dims is None:
         return [(kernel, x)]
     columns = kernel.active_dims.to(x.device)

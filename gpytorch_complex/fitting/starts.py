@@ -128,7 +128,8 @@ def assign(module: nn.Module, name: str, value: Any) -> None:
         low, high = (
             getattr(limits, f"{side}_bound", default) for side, default in (("lower", -math.inf), ("upper", math.inf))
         )
-        low, high = torch.as_tensor(low, device=raw.device).to(raw), torch.as_tensor(high, device=raw.device).to(raw)
+        low = torch.as_tensor(low, device=raw.device).to(raw)
+        high = torch.as_tensor(high, device=raw.device).to(raw)
         if ((low < value) & (value < high)).all():
             continue
         margin = torch.minimum((high - low) / 20, torch.where(value <= low, low, high).abs() / 2)

@@ -44,7 +44,8 @@ def frequency_candidates(x: Tensor) -> Tensor:
         if len(values) < 2:
             axes.append(column.new_zeros(1))
             continue
-        gaps, span = values.diff(), values[-1] - values[0]
+        gaps = values.diff()
+        span = values[-1] - values[0]
         highest = 0.5 / torch.maximum(gaps.quantile(0.2), gaps.mean() / 5)
         oversampling = 4 if x.size(-1) == 1 else 2
         steps = min(per_axis, int(highest * span * oversampling + 1e-6))
@@ -69,7 +70,8 @@ def wavenumber_candidates(x: Tensor, y: Tensor) -> Tensor:
     nearest = apart.masked_fill(apart == 0, math.inf).amin(1).median()
     options = torch.arange(1, min(int(2 * math.pi * span / nearest), _BINS // 2) + 1, device=x.device) / span
     # Pairs at one distance count as one, so that each k costs no n^2.
-    bins, is_pair = (apart / span * (_BINS - 1)).round().long().flatten(), (apart > 0).flatten().to(x.dtype)
+    bins = (apart / span * (_BINS - 1)).round().long().flatten()
+    is_pair = (apart > 0).flatten().to(x.dtype)
     counts, products = (
         x.new_zeros(_BINS).index_add(0, bins, is_pair * each) for each in (1, (y.mT @ y.conj()).real.flatten())
     )
@@ -110,7 +112,8 @@ def loudest_band(x: Tensor, innovations: Tensor, residual: Tensor) -> Band:
     span = gaps.sum()
     size = int(min(_OVERSAMPLING * span / torch.maximum(gaps.median(), gaps.mean() / 20), _LARGEST_GRID)) + 1
     position = (x - x.min()) / span
-    cells, length = (position * (size - 1)).round().long(), 2 * size
+    cells = (position * (size - 1)).round().long()
+    length = 2 * size
     step = (size - 1) / (length * span)
 
     def spectrum(values: Tensor) -> Tensor:
@@ -122,11 +125,14 @@ def loudest_band(x: Tensor, innovations: Tensor, residual: Tensor) -> Band:
     ratios = spectrum(innovations.view(-1, len(x))).mean(0) / len(x)
     taper = (math.pi * position).sin()  # or a strong line would leak into the band's power
     powers = spectrum(residual * taper) * (len(x) / (length * taper.square().sum())) * _OVERSAMPLING / len(x)
-    sums, found = torch.cat([ratios.new_zeros(1), ratios.cumsum(0)]), []
+    sums = torch.cat([ratios.new_zeros(1), ratios.cumsum(0)])
+    found = []
     for bins in (2**k for k in range(max(1, int(math.log2(len(ratios)))))):
         means = (sums[bins:] - sums[:-bins]) / bins
-        ratio, first = means.max().clamp_min(1.01), int(means.argmax())
+        ratio = means.max().clamp_min(1.01)
+        first = int(means.argmax())
         gain = max(1, bins / 2) * (ratio - 1 - ratio.log()).item()
-        centre, power = first + (bins - 1) / 2 - size // _OVERSAMPLING, powers[..., first : first + bins].sum(-1)
+        centre = first + (bins - 1) / 2 - size // _OVERSAMPLING
+        power = powers[..., first : first + bins].sum(-1)
         found.append(Band(centre * step, bins * step, power * (1 - 1 / ratio), gain))
     return max(found, key=lambda band: band.gain)

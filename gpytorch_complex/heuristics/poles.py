@@ -25,7 +25,8 @@ def best_cable_delay(x: Tensor, y: Tensor, poles: Tensor) -> Tensor:
 
     The coefficients c, d and r_q are fitted by least squares at each delay of a grid. x is (n, 1) and y is (n,).
     """
-    basis, n = torch.linalg.qr(torch.cat([pole_basis(x, poles), torch.ones_like(y)[:, None]], 1)).Q.mH, len(y)
+    basis = torch.linalg.qr(torch.cat([pole_basis(x, poles), torch.ones_like(y)[:, None]], 1)).Q.mH
+    n = len(y)
 
     def explained(delays: Tensor) -> Tensor:
         target, constant = (torch.cat([basis * y, basis]) @ wave_basis(x, delays)).chunk(2)
@@ -51,7 +52,8 @@ def best_resonance(x: Tensor, y: Tensor, weights: Tensor, delay: Tensor) -> Tens
     """
     x, y, weights = (values[:: len(y) // MAX_POINTS_SCANNED + 1] for values in (x, y, weights))
     delays = delay + torch.linspace(-1, 1, 65, dtype=x.dtype, device=x.device)[:, None] / (x[-1] - x[0])
-    straight, denominator = (y[:, None] * wave_basis(x, delays)).mT[..., None], torch.ones_like(x)
+    straight = (y[:, None] * wave_basis(x, delays)).mT[..., None]
+    denominator = torch.ones_like(x)
     columns = torch.cat(torch.broadcast_tensors(straight, x, torch.ones_like(x), straight * x), -1) * weights[:, None]
     for _ in range(4):
         basis, target = (columns / denominator.abs()).split(3, -1)
@@ -73,12 +75,19 @@ def rational_fits(x: Tensor, y: Tensor, weights: Tensor | None = None, most: int
     totals = weights.new_zeros(len(y), len(points)).index_add(1, index, weights.square())
     y = y.new_zeros(totals.shape).index_add(1, index, y * weights.square()) / totals
     rows = torch.linspace(0, len(points) - 1, min(len(points), MAX_POINTS_SCANNED), device=x.device).round().long()
-    points, y, weights = points[rows], y[:, rows], totals[:, rows].sqrt()
-    centre, span = points.mean(), points[-1] - points[0]
-    points, most = (points - centre) / span, min(most, (len(points) - 2) * len(y) // (len(y) + 1))
+    points = points[rows]
+    y = y[:, rows]
+    weights = totals[:, rows].sqrt()
+    centre = points.mean()
+    span = points[-1] - points[0]
+    points = (points - centre) / span
+    most = min(most, (len(points) - 2) * len(y) // (len(y) + 1))
 
-    fit, support, found = y.mean(1, keepdim=True), rows[:0], []
-    is_rest, least_weights = torch.ones_like(points, dtype=torch.bool), weights.amin(0)
+    fit = y.mean(1, keepdim=True)
+    support = rows[:0]
+    found = []
+    is_rest = torch.ones_like(points, dtype=torch.bool)
+    least_weights = weights.amin(0)
     for order in range(most + 1 if most > 0 else 0):
         errors = (squared_modulus(y - fit).sum(0).nan_to_num(0) * least_weights.square()).masked_fill(~is_rest, -1)
         support = torch.cat([support, errors.argmax()[None]])
@@ -89,7 +98,8 @@ def rational_fits(x: Tensor, y: Tensor, weights: Tensor | None = None, most: int
         fit = (y[:, support] * barycentric) @ cauchy.mT / (cauchy @ barycentric)
         if order in _ORDERS or order == most:
             # The denominator times (x - its first node) is a determinant, whose zeros are eigenvalues.
-            first, nodes = points[support[0]], points[support[1:]]
+            first = points[support[0]]
+            nodes = points[support[1:]]
             matrix = nodes.diag() - barycentric[1:] * (nodes - first) / barycentric.sum()
             poles = torch.linalg.eigvals(matrix) if matrix.isfinite().all() else y[0, :0]
             is_clear = (points[:, None] - poles).abs().amin(0) > 1e-3 / len(points)
@@ -99,7 +109,8 @@ def rational_fits(x: Tensor, y: Tensor, weights: Tensor | None = None, most: int
 
 def pole_candidates(x: Tensor, fits: list[Tensor]) -> Tensor:
     """Return the poles of `rational_fits` and a grid of broad poles on both sides of the axis, as one vector."""
-    low, span = x.min(), x.max() - x.min()
+    low = x.min()
+    span = x.max() - x.min()
     positions = torch.linspace(-0.25, 1.25, 13, dtype=x.dtype, device=x.device)
     grid = [low + (span if span > 0 else 1) * (positions + 1j * width) for width in (0.1, -0.1, 0.5, -0.5)]
     return torch.cat([*fits, *grid])
@@ -111,10 +122,12 @@ def poles_at_bumps(x: Tensor, errors: Tensor) -> Tensor:
     One stretch is found of each length 2, 4, 8 and so on.
     """
     x, order = x[:, 0].sort()
-    sums, poles = torch.cat([x.new_zeros(1), squared_modulus(errors).sum(0)[order].cumsum(0)]), []
+    sums = torch.cat([x.new_zeros(1), squared_modulus(errors).sum(0)[order].cumsum(0)])
+    poles = []
     for length in (2**k for k in range(1, int(math.log2(len(x))) - 2)):
         first = int((sums[length:] - sums[:-length]).argmax())
-        low, high = x[first], x[first + length - 1]
+        low = x[first]
+        high = x[first + length - 1]
         centres = torch.stack([low + share * (high - low) for share in (0.3, 0.5, 0.7)])
         poles += [centres + 1j * share * (high - low) for share in (0.2, -0.2, 0.6, -0.6) if high > low]
     return torch.cat([errors[0, :0], *poles])

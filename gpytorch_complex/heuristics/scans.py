@@ -34,7 +34,8 @@ def best_addition(
         candidates: The frequencies or poles to try.
     """
     whitened = whiten(residual[..., None])
-    fits, sizes = [], []
+    fits = []
+    sizes = []
     for chunk in candidates.split(max(1, CHUNK_ENTRIES // residual.numel())):
         columns = whiten(basis(chunk))
         fits.append(squared_modulus(whitened.mH @ columns)[..., 0, :])

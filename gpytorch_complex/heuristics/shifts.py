@@ -26,9 +26,11 @@ def best_delays(x: Tensor, residual: Tensor, lower: Tensor, lengthscale: Tensor,
         count: The most shifts to return. No two of them lie within a lengthscale of each other.
     """
     candidates = _delay_candidates(x, lengthscale)
-    a, inverse = cholesky.solve(as_complex(lower), residual[:, None]), torch.cholesky_inverse(lower).real
+    a = cholesky.solve(as_complex(lower), residual[:, None])
+    inverse = torch.cholesky_inverse(lower).real
     correlation = (a @ a.mH).imag
-    scores, information = [], []
+    scores = []
+    information = []
     for delays in candidates.split(max(1, CHUNK_ENTRIES // len(x) ** 2)):
         odd = odd_part(x, x, delays, lengthscale)
         product = inverse @ odd
@@ -50,7 +52,8 @@ def _delay_candidates(x: Tensor, lengthscale: Tensor) -> Tensor:
     differences = (x[:, None] - x).flatten(0, 1)
     features = real_features(differences / lengthscale)
     is_kept = features[:, 0] >= 0  # -mu is the same kernel
-    differences, cells = differences[is_kept], (2 * features[is_kept]).round()
+    differences = differences[is_kept]
+    cells = (2 * features[is_kept]).round()
     _, cell_of, counts = cells.unique(dim=0, return_inverse=True, return_counts=True)
     members = torch.arange(len(differences), device=x.device)
     first = torch.zeros_like(counts).scatter_reduce(0, cell_of, members, "amin", include_self=False)

@@ -1,4 +1,13 @@
-"""Reading what instruments and spreadsheets write."""
+"""Reading what instruments and spreadsheets write.
+
+Touchstone, CITI and MDIF state their own layout, and have their own readers in `touchstone` and `datasets`. Any other
+file is read as tables, in these steps:
+
+1. `text` and `rows` turn the bytes into rows of cells, or `containers` takes arrays out of a binary file.
+2. `finding` finds the tables among the rows, and their headings.
+3. `headings` and `pairs` decide which columns make complex numbers.
+4. `tables` and `curves` choose x, and sort the rows into curves.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +29,7 @@ from .touchstone import is_touchstone, read_touchstone
 __all__ = ["read"]
 
 _HEAD = 100_000
-"""Bytes in which a format must show itself."""
+"""A format must be recognisable within this many bytes."""
 
 
 def read(
@@ -33,24 +42,32 @@ def read(
     day_first: bool | None = None,
     table: str | int | None = None,
 ) -> Measurement:
-    """Read Touchstone, CITI, MDIF, tables in text or `.xlsx`, or arrays in `.npy`, `.npz` or `.mat`.
-
-    What is ambiguous or damaged raises a `ValueError`.
+    r"""Read Touchstone, CITI, MDIF, tables in text or `.xlsx`, or arrays in `.npy`, `.npz` or `.mat`.
 
     Args:
         path: The file, of at most 256 MiB when unpacked.
         x: A table's column of x, by heading or by number from 1.
-        columns: What to read: entries such as "S21"; or pairs of a table's columns, such as "Re,Im" or "2,3".
+        columns: What to read: entries such as "S21", or pairs of a table's columns such as "Re,Im" or "2,3".
         form: What a pair holds, if its headings do not say: "ri", "ma-deg", "ma-rad", "db-deg" or "db-rad".
-        decimal: "." or ",", if the numbers do not show it.
+        decimal: The decimal mark, "." or ",", if the numbers do not show it.
         day_first: Whether 01/02/2024 is in February, if the dates do not show it.
         table: Which of several tables to read, by number from 1 or by the name of its sheet.
 
     Returns:
-        `x`, (n,); `y`, complex, (n, columns), with NaN for a gap; and the columns' `names`. An S-matrix is
-            `s.reshape(n, -1)` over hertz. Dates are POSIX seconds. Without a column of x, it counts the rows.
-            Each of several curves is a column, and `settings` maps a setting's name to its value for each. `notes` says
-            what was taken.
+        A record with `x`, (n,); the complex `y`, (n, columns), with NaN for a gap; and the columns' `names`. An
+        S-matrix is `s.reshape(n, -1)` over hertz. Dates are POSIX seconds. If the file has no column of x, then `x`
+        counts the rows. Each of several curves is a column, and `settings` maps a setting's name to its value for each.
+        `notes` says what was taken from the file.
+
+    Raises:
+        ValueError: If the file is ambiguous or damaged. The message names the cause.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("cell.csv").write_text("Frequency (Hz),Re Z,-Im Z\n10,3,1\n100,2,0.5\n")
+        >>> data = gc.io.read("cell.csv")
+        >>> data.x.tolist(), data.y[:, 0].tolist()
+        ([10.0, 100.0], [(3-1j), (2-0.5j)])
     """
     layout = Layout(x, [columns] if isinstance(columns, str) else columns, form, decimal, day_first, table)
     try:
@@ -61,6 +78,7 @@ def read(
 
 
 def _read(file: Path, layout: Layout) -> Measurement:
+    """Recognise the file's format, by its suffix or its first lines, and read it."""
     require_modest(file.stat().st_size)
     if reader := READERS.get(file.suffix.lower()):
         return measurement_of(reader(file, layout), layout)

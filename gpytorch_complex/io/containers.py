@@ -1,4 +1,6 @@
-"""The tables in NumPy's, MATLAB's and Excel's files. Nothing is unpickled, and the limit is on the unpacked size."""
+"""The tables in NumPy's, MATLAB's and Excel's files. Nothing is unpickled, and the size limit applies after
+unpacking.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +25,20 @@ from .rows import Row
 from .table import Table
 from .text import LARGEST_FILE, plain, require_modest
 
-_MAT_HEADER, _MAT_COMPRESSED, _MAT_SECONDS = 128, 15, 60
+_MAT_HEADER = 128
+"""The length of a MATLAB file's header, in bytes."""
+
+_MAT_COMPRESSED = 15
+"""The type code of a compressed element in a MATLAB file."""
+
+_MAT_SECONDS = 60
+"""How long the process that reads a MATLAB file may run."""
 _MAX_COLUMNS = 2**14
+"""An array with more columns than this is probably transposed."""
 
 
 def from_npy(path: Path, layout: Layout) -> list[Table]:
+    """Return the table in a `.npy` file: the columns of a plain array, or the fields of a structured one."""
     with _as_damage("plain NumPy array"):
         array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
     if array.dtype.names:
@@ -38,6 +49,7 @@ def from_npy(path: Path, layout: Layout) -> list[Table]:
 
 
 def from_npz(path: Path, layout: Layout) -> list[Table]:
+    """Return the tables that the arrays in a `.npz` file make. Arrays of Python objects are skipped."""
     arrays = {}
     with _as_damage("NumPy archive"), _modest_archive(path) as archive:
         for name in (name for name in archive.namelist() if name.endswith(".npy")):
@@ -50,8 +62,12 @@ def from_npz(path: Path, layout: Layout) -> list[Table]:
 
 
 def from_mat(path: Path, layout: Layout) -> list[Table]:
+    """Return the tables that the arrays in a MATLAB file make. SciPy reads it in another process, since it can
+    crash.
+    """
     with _as_damage("MATLAB file"), tempfile.TemporaryDirectory() as folder:
-        content, copy = path.read_bytes(), Path(folder) / "arrays.npz"
+        content = path.read_bytes()
+        copy = Path(folder) / "arrays.npz"
         if content.startswith(b"MATLAB 7.3"):
             raise FileError("MATLAB's format 7.3 is not read. Save it with save(..., '-v7').")
         if content[126:128] in (b"IM", b"MI"):  # format 4 has no such mark, and no compression
@@ -65,7 +81,9 @@ def from_mat(path: Path, layout: Layout) -> list[Table]:
 
 
 def from_xlsx(path: Path, layout: Layout) -> list[Table]:
-    openpyxl, sheets = optional("openpyxl", "openpyxl", "Reading .xlsx files"), {}
+    """Return the tables on all the sheets of an Excel workbook."""
+    openpyxl = optional("openpyxl", "openpyxl", "Reading .xlsx files")
+    sheets = {}
     with _as_damage("Excel workbook"), _modest_archive(path), path.open("rb") as file:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # writers misstate them
@@ -78,7 +96,7 @@ READERS = {".npy": from_npy, ".npz": from_npz, ".mat": from_mat, ".xlsx": from_x
 
 @contextmanager
 def _as_damage(kind: str) -> Iterator[None]:
-    """On a damaged file these libraries raise nearly anything."""
+    """Turn any error in the block into a `FileError`. On a damaged file, the libraries may raise nearly anything."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -90,22 +108,29 @@ def _as_damage(kind: str) -> Iterator[None]:
 
 @contextmanager
 def _modest_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Open a zip archive, after checking that it unpacks to no more than the limit."""
     with zipfile.ZipFile(path) as archive:  # which never unpacks more than a member states
         require_modest(sum(member.file_size for member in archive.infolist()))
         yield archive
 
 
 def _unpacked_size(content: bytes) -> int:
-    order, at, size = "<" if content[126:128] == b"IM" else ">", _MAT_HEADER, 0
+    """Return the size of a MATLAB file's elements after unpacking. It stops counting beyond the limit."""
+    order = "<" if content[126:128] == b"IM" else ">"
+    at = _MAT_HEADER
+    size = 0
     while at + 8 <= len(content) and size <= LARGEST_FILE:
         kind, length = struct.unpack_from(f"{order}II", content, at)
-        element, at = memoryview(content)[at + 8 : at + 8 + length], at + 8 + length
+        element = memoryview(content)[at + 8 : at + 8 + length]
+        at = at + 8 + length
         size += len(zlib.decompressobj().decompress(element, LARGEST_FILE + 1)) if kind == _MAT_COMPRESSED else length
     return size
 
 
 def _rows_of(sheet: Any) -> list[Row]:
-    rows, count = [], 0
+    """Return the rows of a worksheet that are not empty, with their cells as text."""
+    rows = []
+    count = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         count += 8 * len(values) + 16  # empty rows and cells take no room in the file
         require_modest(count)
@@ -116,7 +141,10 @@ def _rows_of(sheet: Any) -> list[Row]:
 
 
 def _tables_of(variables: dict[str, np.ndarray]) -> list[Table]:
-    """One for each length. A vector as long as a matrix is wide holds the settings of its columns."""
+    """Return one table for each length that the arrays have.
+
+    A vector that is as long as a matrix is wide holds the settings of that matrix's columns.
+    """
     arrays = {
         name: array.squeeze() for name, array in variables.items() if array.dtype.kind in "iufc" and array.size > 1
     }
@@ -141,6 +169,7 @@ def _tables_of(variables: dict[str, np.ndarray]) -> list[Table]:
 
 
 def _columns(array: np.ndarray) -> list[np.ndarray]:
+    """Return the columns of an array whose first dimension runs over the rows."""
     if array.size > len(array) * _MAX_COLUMNS:
         raise FileError(f"an array of shape {array.shape} has more than {_MAX_COLUMNS:,} columns. Save its transpose.")
     return list(array.reshape(len(array), -1).T)

@@ -16,10 +16,12 @@ _PREFIXES = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "c": -2, "
 _PREFIXES |= {"G": 9, "T": 12}
 _QUANTITY = re.compile(rf"({NUMBER}) ?(\D*)")
 _MIN_ON_OWN_GRID = 4
-"""Fewer rising values in a row are as likely to be chance."""
+"""A sweep on a grid of its own needs this many rising values in a row. Fewer are as likely to be chance."""
 
 
 class Curve(NamedTuple):
+    """One complex quantity over x, with the settings at which it was measured."""
+
     name: str
     x: np.ndarray
     y: np.ndarray
@@ -27,10 +29,11 @@ class Curve(NamedTuple):
 
 
 def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray) -> list[np.ndarray]:
-    """The rows of each curve. Overlapping segments, repeated readings and unsorted points are one curve.
+    """Return the indices of each curve's rows. Overlapping segments, repeated readings and unsorted points are one
+    curve.
 
     Args:
-        x: (n,).
+        x: The value of x in each row, (n,).
         others: The table's other columns, any of which may be a swept setting.
         announced: The rows before which the text names a setting.
     """
@@ -39,27 +42,32 @@ def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray
 
 
 def is_monotonic(x: np.ndarray) -> bool:
+    """Return whether the values rise strictly or fall strictly."""
     return bool((x[1:] > x[:-1]).all() or (x[1:] < x[:-1]).all())
 
 
 def _grouped(x: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
-    """By the settings that tell apart the rows with the same x."""
-    places, first, place = np.unique(x, return_index=True, return_inverse=True)
-    codes = [np.unique(column, return_inverse=True)[1] for column in others] if 3 * len(places) <= 2 * len(x) else []
-    codes = [code for code in codes if 2 * code.max() < len(x) and (code != code[first][place]).any()]
+    """Return the rows grouped by the columns that tell apart rows with the same x, or an empty list if none do."""
+    distinct, first, x_index = np.unique(x, return_index=True, return_inverse=True)
+    codes = [np.unique(column, return_inverse=True)[1] for column in others] if 3 * len(distinct) <= 2 * len(x) else []
+    codes = [code for code in codes if 2 * code.max() < len(x) and (code != code[first][x_index]).any()]
     codes.sort(key=np.max)
     for keys in [*([code] for code in codes), *(codes[:count] for count in range(2, len(codes) + 1))]:
         group = np.zeros(len(x), int)
         for code in keys:
             group = np.unique(group * len(x) + code, return_inverse=True)[1]
         sizes = np.bincount(group)
-        if sizes.min() > 1 and 2 * np.median(sizes) > len(places) and len(np.unique(group * len(x) + place)) == len(x):
+        if (
+            sizes.min() > 1
+            and 2 * np.median(sizes) > len(distinct)
+            and len(np.unique(group * len(x) + x_index)) == len(x)
+        ):
             return sorted(np.split(group.argsort(kind="stable"), sizes.cumsum()[:-1]), key=lambda rows: rows[0])
     return []
 
 
 def _restarted(x: np.ndarray, announced: np.ndarray) -> list[np.ndarray]:
-    """At each place where the sweep goes back to its start."""
+    """Return the rows cut wherever the sweep goes back to its start, or an empty list if they are merely unsorted."""
     signs = np.sign(np.diff(x))
     rising = x if signs.sum() >= 0 else -x
     starts = np.flatnonzero(np.diff(rising) < 0) + 1
@@ -78,7 +86,10 @@ def _restarted(x: np.ndarray, announced: np.ndarray) -> list[np.ndarray]:
 
 
 def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str], dict[str, np.ndarray]]:
-    """x, y, the names and the settings. Where a curve lacks an x that another has, it has a gap."""
+    """Return the common x, the y with a column for each curve, the columns' names, and their settings.
+
+    Where a curve lacks an x that another has, it has a gap.
+    """
     x = curves[0].x
     if all(curve.x is x or np.array_equal(curve.x, x) for curve in curves):
         y = curves[0].y[:, None] if len(curves) == 1 else np.stack([curve.y for curve in curves], 1)
@@ -87,7 +98,8 @@ def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str]
         union = np.unique(np.concatenate(keys))
         if len(union) * len(curves) * 16 > 2 * LARGEST_FILE:
             raise FileError(f"its {len(curves):,} curves share too few values of x to make one table. Split the file.")
-        x, y = union.real.copy(), np.full((len(union), len(curves)), complex(np.nan, np.nan))
+        x = union.real.copy()
+        y = np.full((len(union), len(curves)), complex(np.nan, np.nan))
         for column, (curve, key) in enumerate(zip(curves, keys, strict=True)):
             y[np.searchsorted(union, key), column] = curve.y
     common = [name for name in curves[0].settings if all(name in curve.settings for curve in curves)]
@@ -96,7 +108,10 @@ def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str]
 
 
 def _as_numbers(values: list) -> np.ndarray:
-    """In the file's own unit, or without a prefix if it writes several. What is no number stays text."""
+    """Return a setting's values as numbers, or as text if any of them is no number.
+
+    They are in the file's own unit, or in the unit without a prefix if the file uses several prefixes.
+    """
     found = [_QUANTITY.fullmatch(str(value)) for value in values]
     parts = [(float(each[1]), each[2]) for each in found if each]
     if len(parts) == len(values):
@@ -110,8 +125,10 @@ def _as_numbers(values: list) -> np.ndarray:
 
 
 def _distinct_names(curves: list[Curve], settings: dict[str, np.ndarray]) -> list[str]:
+    """Return the curves' names, with their settings or a number added wherever two are the same."""
     swept = {name: values.tolist() for name, values in settings.items() if len(set(values.tolist())) > 1}
-    names, counts = [curve.name for curve in curves], Counter(curve.name for curve in curves)
+    names = [curve.name for curve in curves]
+    counts = Counter(curve.name for curve in curves)
     for i, name in enumerate(names):
         if counts[name] > 1 and swept:
             at = (
@@ -119,7 +136,8 @@ def _distinct_names(curves: list[Curve], settings: dict[str, np.ndarray]) -> lis
                 for key, values in swept.items()
             )
             names[i] = f"{name} at {' '.join(at)}"
-    counts, seen = Counter(names), Counter[str]()
+    counts = Counter(names)
+    seen = Counter[str]()
     for i, name in enumerate(names):
         seen[name] += 1
         names[i] = f"{name} {seen[name]}" if counts[name] > 1 else name

@@ -1,6 +1,6 @@
-"""CITI and MDIF: blocks of named quantities over a sweep, each at its settings.
+"""Reading CITI and MDIF files, which hold blocks of named quantities over a sweep, each at its settings.
 
-scikit-rf's readers of both take networks only, lack segment lists, and misplace some settings and entries.
+scikit-rf's readers of both take only networks, lack segment lists, and misplace some settings and entries.
 """
 
 from __future__ import annotations
@@ -34,7 +34,9 @@ def is_mdif(text: str) -> bool:
 
 
 def read_citi(text: str, layout: Layout) -> Measurement:
-    """The last variable is the sweep, and changes fastest. A file may hold several packages."""
+    """Read the text of a CITI file, which may hold several packages. The last variable is the sweep, and changes
+    fastest.
+    """
     curves: list[Curve] = []
     variables: list[tuple[str, int]] = []
     values: list[np.ndarray] = []
@@ -42,7 +44,8 @@ def read_citi(text: str, layout: Layout) -> Measurement:
     for keyword, rest, body, line in _sections(text, _CITI_KEYWORD):
         words = rest.split()
         if keyword == "CITIFILE" and not awaited:
-            variables, values = [], []
+            variables = []
+            values = []
         elif keyword == "VAR" and len(words) == 3 and words[2].isdecimal() and 0 < float(words[2]) < LARGEST_FILE:
             variables.append((words[0], int(words[2])))
         elif keyword == "DATA" and len(words) == 2:
@@ -74,9 +77,11 @@ def read_citi(text: str, layout: Layout) -> Measurement:
 
 
 def read_mdif(text: str, layout: Layout) -> Measurement:
+    """Read the text of an MDIF file. Each block is one sweep, at the settings that the VAR lines before it give."""
     curves: list[Curve] = []
     settings: dict[str, str] = {}
-    sweeps, resistances = set(), set()
+    sweeps = set()
+    resistances = set()
     for keyword, rest, body, line in _sections(text, _MDIF_KEYWORD):
         if keyword == "VAR":
             name, _, value = rest.partition("=")
@@ -101,7 +106,7 @@ def read_mdif(text: str, layout: Layout) -> Measurement:
 
 
 def _mdif_columns(title: str, parameter: str) -> list[str]:
-    """The name, once for each column that it takes."""
+    """Return the name in a title of an MDIF block, once for each column that it takes."""
     if part := re.fullmatch(r"n(\d+_\d+|\d\d)[xy]", title, re.I):
         return [parameter + part[1]]
     name = re.sub(r"(?i)\((?:real|integer|complex|\d)\)$", "", title)
@@ -109,10 +114,14 @@ def _mdif_columns(title: str, parameter: str) -> list[str]:
 
 
 def _sections(text: str, keywords: re.Pattern) -> Iterator[tuple[str, str, str, int]]:
-    """Each keyword, the rest of its line, the text up to the next, and its line."""
-    found, line, at = list(keywords.finditer(text)), 1, 0
+    """Yield each keyword with the rest of its line, the text up to the next keyword, and its line number."""
+    found = list(keywords.finditer(text))
+    line = 1
+    at = 0
     for own, following in zip(found, [*found[1:], None], strict=True):
-        line, at, keyword = line + text.count("\n", at, own.start()), own.start(), own[1].upper()
+        line = line + text.count("\n", at, own.start())
+        at = own.start()
+        keyword = own[1].upper()
         if keyword.endswith("BEGIN") and (following is None or not following[1].upper().endswith("END")):
             raise FileError(f"this {keyword} has no END. Is the file cut short?", line)
         body = text[own.end() : following.start() if following else None]
@@ -122,6 +131,7 @@ def _sections(text: str, keywords: re.Pattern) -> Iterator[tuple[str, str, str, 
 
 
 def _numbers(body: str, line: int) -> np.ndarray:
+    """Return all the numbers in a block that starts at this line, without its remarks."""
     body = _REMARK.sub("", body).replace(",", " ")
     try:
         with warnings.catch_warnings(action="error"):  # older releases of NumPy only warn, and stop at the fault
@@ -131,6 +141,7 @@ def _numbers(body: str, line: int) -> np.ndarray:
 
 
 def _segments(body: str, line: int, most: int) -> np.ndarray:
+    """Return the values that a CITI list of segments stands for. There may be at most `most` of them."""
     found = _numbers(re.sub("(?i)SEG", "", body), line)
     counts = found[2::3]
     if len(found) % 3 or not (len(found) and (counts >= 1).all() and counts.sum() <= most):
@@ -139,13 +150,17 @@ def _segments(body: str, line: int, most: int) -> np.ndarray:
 
 
 def _counted(values: np.ndarray, count: int, line: int) -> np.ndarray:
+    """Return the values, after checking that there are `count` of them."""
     if len(values) != count:
         raise FileError(f"expected {count:,} numbers in this block, but found {len(values):,}.", line)
     return values
 
 
 def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, layout: Layout) -> Measurement:
-    """Where there are S-parameters, the other quantities follow from them, and are read only on request."""
+    """Return the measurement of those curves that were asked for, with its ports if they are a whole S-matrix.
+
+    Where there are S-parameters, the other quantities follow from them, and are read only on request.
+    """
     layout.require_none_but_columns(kind)
     curves = [curve._replace(name=_short(curve.name)) for curve in curves]
     known = list(dict.fromkeys(curve.name for curve in curves))
@@ -159,7 +174,8 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
     if not all(np.isfinite(curve.x).all() and not np.isinf(curve.y).any() for curve in taken):
         raise FileError("a value is infinite, or the sweep has a gap.")
     x, y, names, settings = side_by_side(taken)
-    is_frequency, ports = re.match("(?i)f$|freq", sweep) is not None, None
+    is_frequency = re.match("(?i)f$|freq", sweep) is not None
+    ports = None
     references = [curve for curve in curves if curve.name.upper().startswith("PORTZ[")]
     stated = {curve.name.upper(): curve.y for curve in references if np.array_equal(curve.x, x)}
     is_fixed = names == whole or all(
@@ -177,7 +193,7 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
 
 
 def _short(name: str) -> str:
-    """S21 for S[2,1], as in Touchstone."""
+    """Return an entry's name as Touchstone has it, such as S21 for S[2,1]."""
     found = re.fullmatch(r"(?:\w+\.)?([A-Za-z])[\[(]?(\d+),(\d+)[\])]?", name)
     if found is None:
         return name

@@ -1,4 +1,7 @@
-"""The tables among a file's rows: where each begins and ends, and which row is its heading."""
+"""Finding the tables among a file's rows: where each begins and ends, and which row is its heading.
+
+A *spoiled* row is a row of data with a bad cell. It is kept in its table, so that reading it names the fault.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +15,19 @@ from .rows import Row, cells_of
 from .table import TextTable
 from .text import is_gap, is_value
 
-_REACH = 60
+_MAX_REMARKS = 60
 """How many rows of remarks may lie between a heading and its data."""
 
 
 def tables_in(rows: list[Row], separator: str, layout: Layout, sheet: str = "") -> list[TextTable]:
+    """Return the tables among the rows. Each stretch of data rows continues the last table or begins a new one."""
     tables: list[TextTable] = []
-    words: list[Row] = []  # since the last table that had a heading
-    between: list[Row] = []  # since the last data
+    words: list[Row] = []  # the rows of text since the last table that had a heading
+    between: list[Row] = []  # the rows of text since the last data
     for is_data, group in groupby(rows, lambda row: row.is_data(separator)):
         if not is_data:
             between = list(group)
-            words = [*words, *between][-_REACH:]
+            words = [*words, *between][-_MAX_REMARKS:]
             continue
         table = TextTable(titles={}, place=sheet, rows=list(group), layout=layout)
         heading, table.titles = _heading_of(table, words, separator)
@@ -37,19 +41,21 @@ def tables_in(rows: list[Row], separator: str, layout: Layout, sheet: str = "") 
         between = []
     if tables:
         tables[-1].rows += [row for row in between[:1] if _is_spoiled_at_edge(row, tables[-1])]
-    for table in tables:  # so far a run has counted as one row
+    for table in tables:  # until now a run of plain numbers has counted as one row
         starts = [0, *accumulate(row.size for row in table.rows)]
         table.settings = {starts[index]: settings for index, settings in table.settings.items()}
-    whole = map(replace, tables)  # which find their columns anew, from all their rows
+    whole = map(replace, tables)  # the copies find their columns anew, from all their rows
     return [table for table in whole if table.rows and table.columns]
 
 
 def _begin(table: TextTable, heading: Row | None, before: list[Row]) -> None:
-    """Leave out the remarks and the count that may come first, but no spoiled row."""
-    rows, needed = table.rows, max(table.columns, default=0) + 1
+    """Set a new table's place and settings, and drop the remarks or the row count at its top, but no spoiled row."""
+    rows = table.rows
+    needed = max(table.columns, default=0) + 1
 
     def is_remark(index: int) -> bool:
-        cells, filled = rows[index].cells, rows[index].filled
+        cells = rows[index].cells
+        filled = rows[index].filled
         if len(cells) < needed:
             return heading is None or len(filled) == 1 or not is_value(filled[0])
         if heading is None and len(cells) != table.width:
@@ -65,6 +71,7 @@ def _begin(table: TextTable, heading: Row | None, before: list[Row]) -> None:
 
 
 def _extend(table: TextTable, more: TextTable, between: list[Row]) -> None:
+    """Append the rows of `more` to the table, with any spoiled rows and settings that lie between the two."""
     table.rows += [row for row in between if _is_spoiled(row, table) or re.match(r"[-+]?\.?\d", _uncommented(row))]
     if settings := _settings(between):
         table.settings[len(table.rows)] = settings
@@ -72,30 +79,36 @@ def _extend(table: TextTable, more: TextTable, between: list[Row]) -> None:
 
 
 def _continues(table: TextTable, more: TextTable, heading: Row | None, between: list[Row]) -> bool:
-    """Words among the data start a new table only if they read as a heading. If not, the rows below would be lost."""
+    """Return whether `more` continues the table.
+
+    Words among the data start a new table only if they read as a heading. Otherwise the rows below them would be lost.
+    """
     if more.titles == table.titles and table.titles:
         return True
     if not table.titles:
         is_remarked = all(row.is_comment for row in between) or (bool(_settings(between)) and len(table.rows) > 1)
-        return is_remarked and more.columns == table.columns and _sense(more.titles, more) < 2
+        return is_remarked and more.columns == table.columns and _heading_score(more.titles, more) < 2
     may_differ = heading is None and len(table.rows) > 1  # a single row may be a title
     may_differ &= more.width >= max(2, table.width - 1) or all(row.is_comment for row in between)
     is_alike = more.width == table.width or more.columns == table.columns or may_differ
-    return is_alike and _sense(more.titles, more) < (2 if heading is not None and heading.is_comment else 1)
+    return is_alike and _heading_score(more.titles, more) < (2 if heading is not None and heading.is_comment else 1)
 
 
 def _repeats(row: Row, heading: Row | None, more: TextTable, table: TextTable) -> bool:
-    """Whether it belongs to the top of a new page: the table's own heading again, or the titles around that."""
+    """Return whether the row belongs to the top of a new page: the table's own heading again, or the titles around
+    it.
+    """
     return heading is not None and more.titles == table.titles and not _settings([row]) and not _has_value(row)
 
 
 def _is_spoiled(row: Row, table: TextTable) -> bool:
+    """Return whether a row of words inside the table has the shape of its rows of data."""
     is_as_wide = table.width - _has_value(row) <= len(row.cells) <= table.width
     return is_as_wide and len(row.filled) >= min(2, table.width) and not row.is_comment and not _settings([row])
 
 
 def _is_spoiled_at_edge(row: Row, table: TextTable) -> bool:
-    """Before and after the data, words alone or a short row are a remark."""
+    """Return whether a row before or after the data is spoiled. There, words alone or a short row are only a remark."""
     return _is_spoiled(row, table) and _has_value(row) and len(row.cells) == table.width
 
 
@@ -104,15 +117,20 @@ def _has_value(row: Row) -> bool:
 
 
 def _uncommented(row: Row) -> str:
+    """Return the row's first filled cell, or nothing if the row is a comment."""
     return "" if row.is_comment else row.filled[0]
 
 
 def _settings(rows: list[Row]) -> dict[str, str]:
-    return {name: value for row in rows[-_REACH:] for name, value in settings_in(row.text).items()}
+    """Return the name=value pairs in the last of these rows."""
+    return {name: value for row in rows[-_MAX_REMARKS:] for name, value in settings_in(row.text).items()}
 
 
 def _heading_of(table: TextTable, words: list[Row], separator: str) -> tuple[Row | None, dict[int, str]]:
-    """The last row that fits the table and is understood; or else the last that could be its heading."""
+    """Return the table's heading among the rows of text before it, and the title of each column.
+
+    It is the last row that fits the table and is best understood. A row of units is joined to the row above it.
+    """
     found = [(row, titles) for row in words if (titles := _titles(row, table, separator))]
     for i in reversed(range(1, len(found))):
         (row, names), (_, units) = found[i - 1 : i + 1]
@@ -122,14 +140,18 @@ def _heading_of(table: TextTable, words: list[Row], separator: str) -> tuple[Row
 
     def merit(candidate: tuple[Row, dict[int, str]]) -> int:
         fits = max(j for j, title in candidate[1].items() if title) <= last_column or separator != " "
-        return _sense(candidate[1], table) * fits
+        return _heading_score(candidate[1], table) * fits
 
     return max(reversed(found), key=merit, default=(None, {}))
 
 
 def _titles(row: Row, table: TextTable, separator: str) -> dict[int, str]:
-    """A heading may be parted otherwise than its data: by spaces over commas, or within one pair of quotes."""
-    columns, occupied = table.columns, _occupied(table)
+    """Return the row as the title of each column, or an empty dictionary if it cannot be the table's heading.
+
+    A heading may be separated otherwise than its data: by spaces above commas, or within one pair of quotes.
+    """
+    columns = table.columns
+    occupied = _occupied(table)
     line = row.filled[0] if len(row.filled) == 1 and '"' not in row.text.strip()[1:-1] else row.text.strip()
     line = line[:100_000]
     others = [re.split(r"\s*\t\s*|\s{2,}", line), re.split(r"[,;](?![^()\[\]]{0,20}[)\]])", line), cells_of(line, " ")]
@@ -143,18 +165,23 @@ def _titles(row: Row, table: TextTable, separator: str) -> dict[int, str]:
         named = [title for i in columns if not is_gap(title := titles.get(i, ""))]
         is_shifted = separator == " " and any(Heading.of(titles[i]).role for i in titles if i >= table.width)
         count = len(set(columns) & set(occupied))
-        fewest = max(1, count - 1, min(2, count)) if _sense(titles, table) else max(1, count)
+        fewest = max(1, count - 1, min(2, count)) if _heading_score(titles, table) else max(1, count)
         if len(named) >= fewest and not any(map(is_value, named)) and not is_shifted:
             return titles
     return {}
 
 
 def _occupied(table: TextTable) -> list[int]:
+    """Return the columns that have a filled cell."""
     sample = table.sample
     return [i for i in range(table.width) if any(row.cell(i) for row in sample)]
 
 
-def _sense(titles: dict[int, str], table: TextTable) -> int:
-    """1 for naming an axis, and 1 for naming the parts of a complex number or standing over whole ones."""
-    has_axis, num_parts = bool(axes_among(titles)), sum(bool(Heading.of(title).role) for title in titles.values())
+def _heading_score(titles: dict[int, str], table: TextTable) -> int:
+    """Return how well titles are understood, from 0 to 2.
+
+    They get 1 for naming an axis, and 1 for naming the parts of a complex number or standing over complex cells.
+    """
+    has_axis = bool(axes_among(titles))
+    num_parts = sum(bool(Heading.of(title).role) for title in titles.values())
     return has_axis + (num_parts >= 2 or (has_axis and any(map(table.is_complex, table.columns))))

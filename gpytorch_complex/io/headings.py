@@ -17,8 +17,10 @@ _WORDS = {
     "i": "i inphase",
     "q": "q quadrature",
 }
+"""The words by which a heading says which part of a complex number its column is, for each *role*."""
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _FILLERS = frozenset("part of in lin linear log ohm ohms ω u".split())
+"""Words that say nothing about which quantity a column holds."""
 _FREQUENCY = re.compile(r"freq|^f$|^f\W|^f_|(?<![a-z])[kmgt]?hz\b|omega", re.IGNORECASE)
 _AXIS = re.compile(r"time|date|carrier|stimulus|wavelength|^(?:t|x|days?|mjd)(?:$|\W|_)", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![A-Za-z])(?:[kKmMgGtT]?[hH][zZ]|[mµun]?s|min|h|days?|rad/s|[mµun]m)(?=$|\s*[)\]])")
@@ -33,14 +35,20 @@ _SPICE_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "m": -3, "k": 3
 UNIT = re.compile(
     r"[(\[][^()\[\]]*[)\]]|[kmg]?hz|[mµun]?[sva]|[km]?ohms?|ω|db|deg(?:rees| c)?|rad|bits|[°#-]", re.IGNORECASE
 )
-"""A cell in a row of units."""
+"""This matches a cell in a row of units."""
 _PARTNERS = {"re": ("im",), "i": ("q",), "ma": ("phase", "deg", "rad"), "db": ("phase", "deg", "rad")}
+"""For each role that comes first in a pair, the roles that can complete it."""
 
 
 class Heading(NamedTuple):
-    """The quantity that a column belongs to, which part of it the column is, and -1 if the heading has a minus.
+    """What one column's title says.
 
-    It may also give the part's unit, and the settings at which it was measured.
+    Attributes:
+        stem: The quantity that the column belongs to, such as "S21".
+        role: Which part of it the column is, as a key of `_WORDS`, or None if the title does not say.
+        sign: -1 if the title has a minus, as in "-Im Z", and otherwise 1.
+        unit: The part's unit, if the title gives one.
+        settings: The settings at which it was measured, if the title gives them.
     """
 
     stem: str
@@ -51,8 +59,10 @@ class Heading(NamedTuple):
 
     @classmethod
     def of(cls, title: str) -> Heading:
+        """Parse a title."""
         text, *tail = _BEFORE_SETTINGS.split(title[:1000], maxsplit=1)
-        found, settings = _OWN_UNIT.search(text), settings_in("".join(tail))
+        found = _OWN_UNIT.search(text)
+        settings = settings_in("".join(tail))
         unit = re.sub("[oO]hms?|Ω", "Ω", found[1] or found[2]) if found else ""
         if found and (bare := cls.of(text[: found.start()])).stem:  # or it may be the quantity, as in Re(V)
             return bare._replace(unit=unit, settings=settings)
@@ -72,18 +82,22 @@ class Heading(NamedTuple):
 
 
 def _plain(found: re.Match) -> str:
+    """Return what replaces a match: one word for "in-phase", and nothing for a minus that is spelled out."""
     return "inphase" if "-" in found[0] else ""
 
 
 class Pair(NamedTuple):
-    """One complex column: its name, and its two columns or the one of complex cells."""
+    """One complex quantity in a table: its name, and its two real columns or its one column of complex cells."""
 
     name: str
     columns: tuple[int, ...]
 
 
 def pairs_in(headings: dict[int, Heading]) -> tuple[list[Pair], list[int]]:
-    """The pairs, and the real or imaginary parts left over. A quantity given both ways is taken by its parts."""
+    """Return the pairs that the headings make, and the real or imaginary parts that are left without a partner.
+
+    A quantity that is given both in parts and in polar form is taken by its parts.
+    """
     free = {i: heading for i, heading in headings.items() if heading.role}
     by_stem = defaultdict(list)
     for i, heading in free.items():
@@ -95,7 +109,8 @@ def pairs_in(headings: dict[int, Heading]) -> tuple[list[Pair], list[int]]:
                 continue
             fitting = [j for j in group if j in free and free[j].role in _PARTNERS[first.role]]
             if fitting and (is_alike or _are_the_only_ones(first, fitting, free)):
-                first, second = free.pop(i), free.pop(fitting[0])
+                first = free.pop(i)
+                second = free.pop(fitting[0])
                 pairs.append(Pair(_name_of(first.stem, second.stem), (i, fitting[0])))
     cartesian = {pair.name.lower() for pair in pairs if headings[pair.columns[0]].role in ("re", "i")}
     twice = cartesian | {""} if cartesian else set()
@@ -108,7 +123,10 @@ def pairs_in(headings: dict[int, Heading]) -> tuple[list[Pair], list[int]]:
 
 
 def _are_the_only_ones(first: Heading, fitting: list[int], free: dict[int, Heading]) -> bool:
-    """And do not differ as S11 and S21 do. A unit in one heading alone makes no difference."""
+    """Return whether two columns with different stems may pair up, because no other column could be meant.
+
+    They must not differ as S11 and S21 do. A unit in only one of the headings makes no difference.
+    """
     if len(fitting) > 1 or first.role == "i" or sum(other.role == first.role for other in free.values()) > 1:
         return False
     stems = _untraced(first.stem), _untraced(free[fitting[0]].stem)
@@ -116,11 +134,16 @@ def _are_the_only_ones(first: Heading, fitting: list[int], free: dict[int, Headi
 
 
 def _untraced(stem: str) -> str:
-    """Without the number of the trace, if it also names the quantity: an analyser shows each part as a trace."""
+    """Return the stem without its trace number, if it also names the quantity. An analyser shows each part as a
+    trace.
+    """
     return re.sub(r"(?i)^tr(?:ace)? ?\d+ (?=\S)", "", stem)
 
 
 def _name_of(first: str, second: str) -> str:
+    """Return the name of a pair: the words that its two stems have in common, or else the first stem that is not
+    empty.
+    """
     if first.lower() == second.lower():
         return first
     common = [word for word in _untraced(first).split() if word in second.split()]
@@ -128,18 +151,21 @@ def _name_of(first: str, second: str) -> str:
 
 
 def axes_among(texts: dict[int, str], only_frequencies: bool = False) -> list[int]:
-    """The columns whose headings are those of a frequency, or failing that of another axis."""
+    """Return the columns whose titles are those of a frequency or, if there are none, of another axis such as a
+    time.
+    """
     bare = {i: _BEFORE_SETTINGS.split(text)[0] for i, text in texts.items()}
     frequencies = [i for i, text in bare.items() if _FREQUENCY.search(text)]
     return frequencies if frequencies or only_frequencies else [i for i, text in bare.items() if _AXIS.search(text)]
 
 
 def is_index(title: str) -> bool:
+    """Return whether the title is that of a column which only numbers the rows."""
     return _INDEX.fullmatch(title) is not None
 
 
 def settings_in(text: str) -> dict[str, str]:
-    """Each name=value. In the steps of a circuit simulator, 1K is a thousand and not a kelvin."""
+    """Return each name=value in the text. In the steps of a circuit simulator, 1K is a thousand and not a kelvin."""
     found = {name: quoted or value for name, quoted, value in _SETTING.findall(text[:2000])} if "=" in text else {}
     for name, value in found.items() if re.match(r"(?i)\W*step\b", text) else ():
         if (scaled := re.fullmatch(r"([-+]?[\d.]+)(\D+)", value)) and scaled[2].lower() in _SPICE_POWERS:
@@ -148,11 +174,12 @@ def settings_in(text: str) -> dict[str, str]:
 
 
 def setting_name(title: str) -> str:
-    """Without its unit."""
+    """Return the title without its unit."""
     return re.sub(r"\s*(?:[(\[].*[)\]]|/.*)$", "", title) or title
 
 
 def unit_of(text: str) -> str:
+    """Return the unit of frequency, time or length in a title, in its usual spelling, or an empty string."""
     found = _UNIT.search(text)
     unit = found[0] if found else ""
     return {"hz": "Hz", "khz": "kHz", "ghz": "GHz", "thz": "THz"}.get(

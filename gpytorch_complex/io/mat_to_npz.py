@@ -9,6 +9,7 @@ from scipy.io import loadmat
 
 
 def numeric_arrays(variables: dict, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each numeric array with its name. The fields of a struct are named `struct.field`."""
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from numeric_arrays(value, f"{prefix}{name}.")

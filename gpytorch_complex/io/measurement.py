@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 FORMS = ("ri", "ma-deg", "ma-rad", "db-deg", "db-rad")
+"""The ways to write a complex number as two real ones: its parts, or its magnitude or dB with degrees or radians."""
 
 
 def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
-    """The complex numbers whose two parts are written in this one of `FORMS`."""
+    """Return the complex numbers that two real arrays stand for in this one of the `FORMS`."""
     if form == "ri":
         return np.stack([first, second], -1).view(complex)[..., 0]
     magnitude = 10 ** (first / 20) if form.startswith("db") else first
@@ -20,7 +21,7 @@ def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
 
 
 class FileError(Exception):
-    """A cause, and its line if it has one. `read` adds the file's name."""
+    """What is wrong with a file, and on which line if that is known. `read` adds the file's name."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
@@ -29,7 +30,7 @@ class FileError(Exception):
 
 @dataclass(frozen=True)
 class Layout:
-    """The arguments of `read`."""
+    """What the user says about a file's layout. The fields are the arguments of `read`."""
 
     x: str | int | None
     columns: Sequence[str] | None
@@ -45,14 +46,19 @@ class Layout:
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}.")
 
     def require_none_but_columns(self, kind: str) -> None:
+        """Refuse the options that make no sense for a kind of file which states its own layout."""
         if (self.x, self.form, self.table) != (None, None, None):
             raise FileError(f"a {kind} file states its own axis and format. Drop --x, --form and --table.")
 
 
 class Ports(NamedTuple):
-    """Of a network: reference impedances, (n, p); names, if any; and the definition of its waves.
+    """The description of a network's p ports.
 
-    `modes` has Touchstone's word for each port, such as "D1,2", if they are mixed.
+    Attributes:
+        z0: The reference impedances at each frequency, (n, p).
+        names: The ports' names, if they have any.
+        s_def: The definition of the waves, as scikit-rf names it.
+        modes: If the modes are mixed, Touchstone's word for each port, such as "D1,2".
     """
 
     z0: np.ndarray
@@ -66,15 +72,15 @@ class Measurement:
     """Complex columns over one real axis.
 
     Attributes:
-        x: (n,).
-        y: Complex, (n, columns), with NaN for a gap.
-        names: Of the columns.
+        x: The axis, (n,).
+        y: The complex values, (n, columns), with NaN for a gap.
+        names: The name of each column.
         x_name: The heading of x.
-        x_unit: Its unit, if the file gives one; "date" for POSIX seconds.
-        ports: If y is a whole S-matrix.
+        x_unit: The unit of x, if the file gives one. It is "date" for POSIX seconds.
+        ports: The network's ports if y is a whole S-matrix, and otherwise None.
         settings: For each setting that the file names, its value for each column of y.
         notes: Which table, columns, unit and sign were taken, and what was left out.
-        swept_ports: If y is a whole S-matrix at each of several settings, with the same ports.
+        swept_ports: The ports if y is a whole S-matrix at each of several settings, and otherwise None.
     """
 
     x: np.ndarray
@@ -88,7 +94,7 @@ class Measurement:
     swept_ports: Ports | None = None
 
     def rising(self) -> Measurement:
-        """Turned round if x falls throughout. Any other order is the file's."""
+        """Return the measurement reversed if x falls throughout. Any other order stays as it is in the file."""
         if not (self.x[0] > self.x[-1] and (np.diff(self.x) <= 0).all()):
             return self
         ports, swept = (each and each._replace(z0=each.z0[::-1].copy()) for each in (self.ports, self.swept_ports))

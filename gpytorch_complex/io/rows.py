@@ -1,4 +1,7 @@
-"""Text as rows of cells. Long stretches of plain numbers go to pandas' compiled parser, and stand as one row."""
+"""Splitting text into rows of cells.
+
+A long stretch of plain numbers, called a *run*, goes to pandas' compiled parser, and stands as a single row.
+"""
 
 from __future__ import annotations
 
@@ -17,18 +20,30 @@ import numpy as np
 from .measurement import FileError
 from .text import GAPS, Content, decoded, is_complex, is_gap, is_real, is_value
 
-LONGEST_RUN, SHORTEST_RUN = 2**21, 2**13
-"""In bytes."""
+MAX_RUN_BYTES = 2**21
+"""A file is cut into pieces of about this size, which are parsed side by side."""
+
+MIN_RUN_BYTES = 2**13
+"""A piece that is shorter than this is split in Python."""
 _COMMENT = re.compile(r"^ *(?:(?:#(?![A-Z/]+[!?]|DIV/0!|N/A)|!|%|//)+|\*(?!\*)) *")
 _TWO_NUMBERS = re.compile(r"(?<![\w.])[-+]?\d[\d.,eE+-]{0,40}[\s\";|,]+[-+(]*\.?\d")
 _MIN_RUNS = 16
-"""A shorter file is read before pandas would be imported."""
-_VOTERS = 400
+"""A file that is no longer than this many of the shortest runs is read in Python, sooner than pandas is imported."""
+_SAMPLE_LINES = 400
+"""How many of the last lines of data decide the separator."""
 _MAX_THREADS = 8
 
 
 class Row(NamedTuple):
-    """`text` is the line without its comment mark. With a `run`, the row is the first of that run's."""
+    """One row of cells.
+
+    Attributes:
+        line: Its line number, from 1.
+        cells: Its cells, without surrounding spaces.
+        text: The line without its comment mark.
+        is_comment: Whether it had a comment mark.
+        run: The run that it stands for, if any. The other fields are then those of the run's first row.
+    """
 
     line: int
     cells: list[str]
@@ -45,9 +60,11 @@ class Row(NamedTuple):
 
     @property
     def size(self) -> int:
+        """How many rows of the file it stands for."""
         return 1 if self.run is None else self.run.size
 
     def expanded(self) -> list[Row]:
+        """Return the rows of the file that it stands for, each by itself."""
         return (
             [self]
             if self.run is None
@@ -55,7 +72,9 @@ class Row(NamedTuple):
         )
 
     def is_data(self, separator: str) -> bool:
-        """A title may hold a number, and a row of data may start with a label or a spoiled cell."""
+        """Return whether it is a row of data. A title may hold a number, and data may start with a label or a bad
+        cell.
+        """
         filled = self.filled
         if filled and is_real(filled[0]):
             return not self.is_comment
@@ -67,7 +86,16 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """Rows of one width in `source[span]`, with the columns that could be parsed under this decimal mark, if any."""
+    """A stretch of rows of one width that pandas has parsed.
+
+    Attributes:
+        source: The file's content.
+        span: The run's bytes in it.
+        separator: The separator of its cells.
+        mark: The decimal mark under which it was parsed, or None if it has neither a point nor a comma.
+        size: The number of rows.
+        columns: The numbers in each column that could be parsed.
+    """
 
     source: Content
     span: slice
@@ -78,54 +106,64 @@ class Run:
 
 
 def separator_of(content: Content) -> str:
-    """Titles and headings get no vote: in a short file they would outnumber the data."""
-    lines = decoded(content[-LONGEST_RUN:]).split("\n")[-10 * _VOTERS :]
+    """Return the character that separates the cells, judged on the last lines of numbers.
+
+    Titles and headings are left out, since in a short file they would outnumber the data.
+    """
+    lines = decoded(content[-MAX_RUN_BYTES:]).split("\n")[-10 * _SAMPLE_LINES :]
     lines = [line for line in lines if line.strip() and not _COMMENT.match(line)]
     numeric = [line for line in lines if _TWO_NUMBERS.search(line)] or lines
-    voters = ([line for line in numeric if not re.match(r'[\s"]*[^\W\d]', line)] or numeric)[-_VOTERS:]
+    sample = ([line for line in numeric if not re.match(r'[\s"]*[^\W\d]', line)] or numeric)[-_SAMPLE_LINES:]
 
     def cells(separator: str) -> list[list[str]]:
-        return [cells_of(line, separator) for line in voters]
+        return [cells_of(line, separator) for line in sample]
 
     for separator in "\t;|":
-        if 2 * sum(len(row) > 1 and any(map(is_value, row)) for row in cells(separator)) > len(voters):
+        if 2 * sum(len(row) > 1 and any(map(is_value, row)) for row in cells(separator)) > len(sample):
             return separator
 
-    def sense(separator: str) -> int:
+    def plausibility(separator: str) -> int:
         found = [cell for row in cells(separator) for cell in row if re.search(r"\d", cell)]
         return sum(1 if is_value(cell) and not re.search(r"\d \d+(?![\d:])", cell) else -1 for cell in found)
 
-    return max(", ", key=sense)
+    return max(", ", key=plausibility)
 
 
 def rows_of(content: Content, separator: str) -> list[Row]:
-    if len(content) <= _MIN_RUNS * SHORTEST_RUN:
+    """Return the file's rows that are not empty. In a long file, each run is one of them."""
+    if len(content) <= _MIN_RUNS * MIN_RUN_BYTES:
         return split(decoded(content[:]), separator, 1)
-    parts, start, line = [], 0, 1
+    parts = []
+    start = 0
+    line = 1
     with ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1) if _pandas_rounds_rightly() else 1) as pool:
         while start < len(content):
-            stop = content.find(b"\n", start + LONGEST_RUN) + 1 or len(content)
+            stop = content.find(b"\n", start + MAX_RUN_BYTES) + 1 or len(content)
             parts.append(pool.submit(_runs_or_rows, content, slice(start, stop), separator, line))
-            start, line = stop, line + _count_lines(content, slice(start, stop))
+            line += _count_lines(content, slice(start, stop))
+            start = stop
     return [row for part in parts for row in part.result()]
 
 
 def _pandas_rounds_rightly() -> bool:
-    """Earlier releases do so only with Python's own converter, for which threads would fight."""
+    """Return whether pandas' own converter rounds correctly.
+
+    Earlier releases do so only with Python's converter, which threads cannot run side by side.
+    """
     import pandas
 
     return tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
 
 
 def _count_lines(content: Content, span: slice) -> int:
-    """Unlike `bytes.count`, it lets the parsing threads run."""
+    """Return the number of line feeds in the span. Unlike `bytes.count`, this lets the parsing threads run."""
     return int(np.count_nonzero(np.frombuffer(content, np.uint8)[span] == ord("\n")))
 
 
 def _runs_or_rows(content: Content, span: slice, separator: str, line: int) -> list[Row]:
-    """Halving closes in on the headings, and on whatever else is no plain number."""
+    """Return a span as one run if it is one, and otherwise halve it, which closes in on whatever is no plain number."""
     middle = content.find(b"\n", (span.start + span.stop) // 2, span.stop - 1) + 1
-    if span.stop - span.start < SHORTEST_RUN or not middle:
+    if span.stop - span.start < MIN_RUN_BYTES or not middle:
         return split(decoded(content[span]), separator, line)
     if (row := _as_run(content, span, separator, line)) is not None:
         return [row]
@@ -135,6 +173,7 @@ def _runs_or_rows(content: Content, span: slice, separator: str, line: int) -> l
 
 
 def _as_run(content: Content, span: slice, separator: str, line: int) -> Row | None:
+    """Return the span as a single row with its run, or None if it is not all numbers in rows of one width."""
     import pandas
 
     block = content[span]
@@ -167,13 +206,16 @@ def _as_run(content: Content, span: slice, separator: str, line: int) -> Row | N
 
 
 def split(text: str, separator: str, first_line: int) -> list[Row]:
+    """Split text into rows in Python, and return those that are not empty."""
     lines = text.split("\n")
     bare = [_COMMENT.sub("", line) for line in lines]
     plain = [
         _tidied(own.replace('"', "") if own != line else re.split(r"\s[#!] ", line)[0], separator)
         for line, own in zip(lines, bare, strict=True)
     ]
-    reader, rows, at = csv.reader(io.StringIO("\n".join(plain)), delimiter=separator, skipinitialspace=True), [], 0
+    reader = csv.reader(io.StringIO("\n".join(plain)), delimiter=separator, skipinitialspace=True)
+    rows = []
+    at = 0
     try:
         for cells in reader:
             if any(map(_TWO_NUMBERS.match, lines[at + 1 : reader.line_num])):
@@ -186,6 +228,7 @@ def split(text: str, separator: str, first_line: int) -> list[Row]:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
+    """Return the cells of one line, or an empty list if it cannot be split."""
     with suppress(csv.Error):
         reader = csv.reader([_tidied(line, separator)], delimiter=separator, skipinitialspace=True)
         return [cell.strip() for cell in next(reader)]
@@ -193,7 +236,9 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def _tidied(line: str, separator: str) -> str:
-    """The two parts of "re, im" stay in one cell, and a unit in brackets stays with its name."""
+    """Prepare a line for splitting, so that the parts of "re, im" stay in one cell, and a unit in brackets with its
+    name.
+    """
     if separator != " ":
         return line.replace(",\t", ",")
     return re.sub(r"(?<=\d,) (?=[-+.\d])| (?=[(\[][^\d+.-])", "", " ".join(line.split()))

@@ -13,7 +13,14 @@ from .measurement import Measurement
 
 @dataclass(frozen=True)
 class Sweeps:
-    """`y` is (sweeps, n, quantities), with NaN where one was not measured. `settings` has a value for each sweep."""
+    """A measurement as a table of sweeps.
+
+    Attributes:
+        data: The measurement as it was read.
+        names: The names of the quantities.
+        settings: Each setting's value for each sweep.
+        y: The values, (sweeps, n, quantities), with NaN where one was not measured.
+    """
 
     data: Measurement
     names: list[str]
@@ -22,10 +29,15 @@ class Sweeps:
 
     @classmethod
     def of(cls, data: Measurement) -> Sweeps:
-        """It raises `ValueError` unless every quantity was measured at several values of numeric settings."""
-        first, rows = next(iter(swept.varied(data.settings))), list(map(tuple, swept.measured(data.settings)))
+        """Sort the columns. Raise `ValueError` unless every quantity was measured at several values of numeric
+        settings.
+        """
+        first = next(iter(swept.varied(data.settings)))
+        rows = list(map(tuple, swept.measured(data.settings)))
         quantities = [name.partition(f" at {first}=")[0] for name in data.names]
-        names, seen, cells = list(dict.fromkeys(quantities)), Counter[tuple](), []
+        names = list(dict.fromkeys(quantities))
+        seen = Counter[tuple]()
+        cells = []
         sweeps: dict[tuple, tuple[int, int]] = {}
         for column, (quantity, row) in enumerate(zip(quantities, rows, strict=True)):
             seen[quantity, row] += 1  # a repeat is another sweep
@@ -39,10 +51,11 @@ class Sweeps:
 
     @property
     def rows(self) -> np.ndarray:
-        """The varied settings, (sweeps, k)."""
+        """The values of the settings that vary, (sweeps, k)."""
         return swept.measured(self.settings)
 
     def only(self, chosen: np.ndarray) -> Sweeps:
+        """Return the sweeps that this mask selects."""
         return replace(
             self, settings={name: values[chosen] for name, values in self.settings.items()}, y=self.y[chosen]
         )

@@ -1,4 +1,4 @@
-"""Columns under their titles, from arrays or from rows of cells."""
+"""A table as columns under their titles, whether it came from arrays or from rows of cells."""
 
 from __future__ import annotations
 
@@ -13,16 +13,19 @@ from .measurement import FileError, Layout
 from .rows import Row
 
 SAMPLE = 400
+"""About how many rows are looked at to tell what a column holds."""
 
 
 @dataclass(kw_only=True)
 class Table:
-    """Columns of one length, by their number from 0. This class holds them as arrays.
+    """Columns of one length, which are numbered from 0. This class holds them as arrays.
 
     Attributes:
-        place: Where it is in its file, for the summary.
-        line: Of its heading, or its first row.
-        settings: What the text before a row says about those from there on, by the row's number.
+        titles: The title of each column that has one.
+        place: Where the table is in its file, in words for the summary.
+        line: The line of its heading, or else of its first row.
+        settings: What the text before a row says about the rows from there on, by that row's number.
+        arrays: The columns.
     """
 
     titles: dict[int, str]
@@ -41,7 +44,7 @@ class Table:
 
     @cached_property
     def columns(self) -> list[int]:
-        """Those that hold values or gaps."""
+        """The columns that hold values or gaps, and not words."""
         return list(range(self.width))
 
     def is_complex(self, column: int) -> bool:
@@ -51,29 +54,40 @@ class Table:
         return False
 
     def count_distinct(self, column: int) -> int:
-        """Among a sample of its values."""
+        """Return the number of distinct values in a sample of the column."""
         return len(np.unique(self.arrays[column][:: self.size // SAMPLE + 1]))
 
     def prepare(self, used: list[int]) -> None:
-        """Before the numbers of these columns are asked for."""
+        """Get ready to read the numbers of these columns. Arrays need nothing."""
 
     def numbers(self, column: int, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the column as real or complex numbers, with NaN for a gap, in `out` if that is given."""
         return np.concatenate(self._pieces(column), out=out)
 
     def _pieces(self, column: int) -> list:
+        """Return the column as a list of arrays to be joined."""
         return [self.arrays[column].astype(complex if self.is_complex(column) else float, copy=False)]
 
     def labels(self, column: int) -> np.ndarray:
-        """Its numbers, or failing that its words."""
+        """Return the column's numbers or, if it has none, its words."""
         return self.numbers(column).real
 
     def refuse(self, is_bad: np.ndarray, cause: str) -> None:
+        """Raise an error with this cause, which names the first bad row, if there is one."""
         if is_bad.any():
             raise FileError(f"row {is_bad.argmax() + 1} of {self.place}: {cause}")
 
 
 @dataclass(kw_only=True)
 class TextTable(Table):
+    """A table whose cells are text, and become numbers only when a column is asked for.
+
+    Attributes:
+        rows: Its rows of data.
+        layout: What the user has said about the file.
+        mark: The decimal mark, which `prepare` finds.
+    """
+
     rows: list[Row]
     layout: Layout
     mark: str = "."
@@ -88,10 +102,13 @@ class TextTable(Table):
 
     @cached_property
     def width(self) -> int:
+        """The usual number of cells in the second half of the rows."""
         return int(np.bincount([len(row.cells) for row in self.sample[len(self.sample) // 2 :]]).argmax())
 
     @cached_property
     def columns(self) -> list[int]:
+        """The columns in which at least half of the filled cells are values."""
+
         def holds_values(column: int) -> bool:
             cells = [row.cells[column] for row in self.sample if len(row.cells) >= self.width]
             return 2 * sum(map(text.is_value, cells)) >= sum(not text.is_gap(cell) for cell in cells)
@@ -108,7 +125,10 @@ class TextTable(Table):
         return len({row.cell(column) for row in self.sample if not text.is_gap(row.cell(column))})
 
     def prepare(self, used: list[int]) -> None:
-        """A row with more cells than the others has a stray separator, which would shift its numbers."""
+        """Find the decimal mark of these columns, and refuse a row that has more cells than the others.
+
+        Such a row has a stray separator, which would shift its numbers.
+        """
         self.mark = self.layout.decimal or text.decimal_mark((row.line, row.cell(i)) for row in self.rows for i in used)
         usual = max(self.titles) + 1 if self.titles else int(np.median([len(row.cells) for row in self.sample]) + 0.5)
         for row in self.rows:
@@ -116,6 +136,7 @@ class TextTable(Table):
                 raise FileError(f"this row has {len(row.cells)} cells, more than the table has columns.", row.line)
 
     def _pieces(self, column: int) -> list:
+        """Return the column's numbers in pieces. A run gives what pandas has parsed, and other rows are parsed here."""
         if self.is_date(column):
             cells = [(row.line, row.cell(column)) for row in self._every_row()]
             return [text.timestamps(cells, self.layout.day_first)]
@@ -137,8 +158,10 @@ class TextTable(Table):
             return np.array([row.cell(column)[:100] for row in self._every_row()])
 
     def refuse(self, is_bad: np.ndarray, cause: str) -> None:
+        """Raise an error with this cause and the line of the first bad row, if there is one."""
         if is_bad.any():
-            ends, index = np.cumsum([row.size for row in self.rows]), int(is_bad.argmax())
+            ends = np.cumsum([row.size for row in self.rows])
+            index = int(is_bad.argmax())
             at = int(np.searchsorted(ends, index, "right"))
             raise FileError(cause, self.rows[at].expanded()[index - ends[at]].line)
 

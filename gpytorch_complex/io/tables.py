@@ -15,6 +15,8 @@ from .table import Table
 
 
 class _Reading(NamedTuple):
+    """The curves of one table, with its axis and notes on how it was read."""
+
     curves: list[Curve]
     x_name: str
     x_unit: str
@@ -22,6 +24,7 @@ class _Reading(NamedTuple):
 
 
 def measurement_of(tables: Sequence[Table], layout: Layout) -> Measurement:
+    """Read those of the tables that hold the data, and return their curves side by side."""
     if not tables:
         raise FileError("it holds no rows of numbers.")
     chosen = _chosen(tables, layout)
@@ -30,14 +33,16 @@ def measurement_of(tables: Sequence[Table], layout: Layout) -> Measurement:
         raise FileError(f"its tables differ in their x. {_choice_among(tables, chosen)}")
     curves = [curve for reading in readings for curve in reading.curves]
     x, y, names, settings = side_by_side(curves)
-    places = "; ".join(table.place for table in chosen[:3]) + ("; ..." if len(chosen) > 3 else "")
-    notes = [places + (f": {len(chosen)} of {len(tables)} tables" if len(tables) > 1 else "")]
+    locations = "; ".join(table.place for table in chosen[:3]) + ("; ..." if len(chosen) > 3 else "")
+    notes = [locations + (f": {len(chosen)} of {len(tables)} tables" if len(tables) > 1 else "")]
     notes += dict.fromkeys(note for reading in readings for note in reading.notes)
     return Measurement(x, y, names, readings[0].x_name, readings[0].x_unit, settings=settings, notes=tuple(notes))
 
 
 def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
-    """Those that hold complex numbers over the best kind of axis. If none says so, the largest."""
+    """Return the tables that hold complex numbers over the best kind of axis. If no heading says so, take the
+    largest.
+    """
     found = list(tables)
     if layout.table is not None:
         name = str(layout.table)
@@ -68,6 +73,7 @@ def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
 
 
 def _has_named_columns(pairing: Pairing) -> bool:
+    """Return whether the table has all the columns that the user named."""
     try:
         pairing.named()
         return pairing.layout.x is None or pairing.find(str(pairing.layout.x)) >= 0
@@ -76,31 +82,34 @@ def _has_named_columns(pairing: Pairing) -> bool:
 
 
 def _choice_among(tables: Sequence[Table], some: Sequence[Table]) -> str:
+    """Return the sentence of an error that lists the `--table` option for some of the tables."""
     listed = [f"--table {i} ({table.place})" for i, table in enumerate(tables, 1) if any(table is t for t in some[:8])]
     return f"Choose one: {', '.join(listed)}."
 
 
 def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
+    """Read one table's curves. `has_company` says that other tables of the file are read with it."""
     pairing = Pairing(table, layout)
     x_column = None if layout.x is None else pairing.find(str(layout.x))
     pairs = pairing.named() or pairing.stated(x_column) or pairing.in_order(x_column)
     axes = [x_column] * len(pairs) if x_column is not None else _axes_of(pairs, pairing)
     used = [column for pair in pairs for column in pair.columns] + [axis for axis in axes if axis is not None]
     table.prepare(used)
-    values, ways = zip(*map(pairing.values, pairs), strict=True)
+    values, descriptions = zip(*map(pairing.values, pairs), strict=True)
     names = [pair.name or ("y" if len(pairs) == 1 and table.line else f"y{i + 1}") for i, pair in enumerate(pairs)]
     is_unused = [
         len(pair.columns) == 2 and not layout.columns and not y.any() for pair, y in zip(pairs, values, strict=True)
     ]
     taken = [i for i in range(len(pairs)) if not is_unused[i] or all(is_unused)]
-    x_name, x_unit = "row", ""
+    x_name = "row"
+    x_unit = ""
     if axes[0] is not None:
         x_name = table.titles.get(axes[0]) or "x"
         x_unit = "date" if table.is_date(axes[0]) else unit_of(x_name)
     source = "the row's number" if axes[0] is None else f"column {pairing.title(axes[0])}"
     notes = [f"x: {source}" + (f", in {x_unit}" if x_unit not in ("", "date") else "")]
     notes += [
-        f"{names[i]}: {ways[i]}" if i in taken else f"{names[i]}: left out, as it is all zeros"
+        f"{names[i]}: {descriptions[i]}" if i in taken else f"{names[i]}: left out, as it is all zeros"
         for i in range(len(pairs))
     ]
     curves = []
@@ -109,7 +118,8 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
         x, rows = _axis(table, axis, [values[i] for i in own], may_end_early=len(set(axes)) > 1)
         if is_rest := _rest_rows(x, [values[i][rows] for i in own], x_name):
             notes.append(f"left out: {len(is_rest)} rows at rest, with zeros at a frequency of 0")
-            x, rows = np.delete(x, is_rest), np.delete(np.arange(table.size)[rows], is_rest)
+            x = np.delete(x, is_rest)
+            rows = np.delete(np.arange(table.size)[rows], is_rest)
         for part, settings in _parts(table, x, rows, used, has_company):
             at = x[part]
             curves += [
@@ -120,8 +130,11 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
 
 
 def _axes_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
-    """The column of x for each pair. Curves that stand side by side may each have their own."""
-    table, taken = pairing.table, {column for pair in pairs for column in pair.columns}
+    """Return the column of x for each pair, or None if the table has none. Curves side by side may each have their
+    own.
+    """
+    table = pairing.table
+    taken = {column for pair in pairs for column in pair.columns}
     if not table.titles and len(pairs) > 1 and pairs[0].columns == (0,) and not pairing.layout.columns:
         first = table.numbers(0)
         if not first.imag.any() and len(first) > 2 and is_monotonic(first.real):
@@ -145,7 +158,7 @@ def _axes_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
 def _axis(
     table: Table, column: int | None, values: list[np.ndarray], may_end_early: bool
 ) -> tuple[np.ndarray, slice | np.ndarray]:
-    """x, and the rows that have one."""
+    """Return x, and the rows that have one. With `may_end_early`, rows that are blank in x and y are skipped."""
     if column is None:
         return np.arange(table.size, dtype=float), slice(None)
     x = table.numbers(column)
@@ -158,7 +171,10 @@ def _axis(
 
 
 def _rest_rows(x: np.ndarray, values: list[np.ndarray], x_name: str) -> list[int]:
-    """A potentiostat logs zeros while it waits. One zero from which a sweep rises is its value at DC."""
+    """Return the rows that have only zeros at a frequency of zero, as a potentiostat logs them while it waits.
+
+    A single such row, from which a sweep rises, is the value at DC, and is not returned.
+    """
     zeros = np.flatnonzero(x == 0) if axes_among({0: x_name}, only_frequencies=True) else np.zeros(0, int)
     zeros = zeros[~np.nan_to_num([y[zeros] for y in values]).any(0)]
     padded = np.r_[np.nan, x, np.inf, np.inf] if len(zeros) else x
@@ -167,10 +183,11 @@ def _rest_rows(x: np.ndarray, values: list[np.ndarray], x_name: str) -> list[int
 
 
 def _parts(table: Table, x: np.ndarray, rows: slice | np.ndarray, used: list[int], has_company: bool) -> list[tuple]:
-    """Which of these rows make each curve, and the settings that tell it from the others."""
+    """Return, for each curve, which of these rows make it and the settings that tell it from the others."""
     if is_monotonic(x):
         return [(slice(None), table.settings.get(0, {}) if has_company else {})]
-    numbers, announced = np.arange(table.size)[rows], np.array([0, *table.settings])
+    numbers = np.arange(table.size)[rows]
+    announced = np.array([0, *table.settings])
     others = {i: table.labels(i)[rows] for i in range(table.width) if i not in used and table.count_distinct(i)}
     parts = rows_by_curve(x, list(others.values()), np.searchsorted(numbers, announced))
     swept = {
@@ -178,7 +195,8 @@ def _parts(table: Table, x: np.ndarray, rows: slice | np.ndarray, used: list[int
         for i, column in others.items()
         if all((column[part] == column[part[0]]).all() for part in parts) and (column != column[0]).any()
     }
-    found, is_one_of_several = [], has_company or (len(table.settings) > 1 and len(parts) > 1)
+    found = []
+    is_one_of_several = has_company or (len(table.settings) > 1 and len(parts) > 1)
     for part in parts:
         said = table.settings.get(announced[np.searchsorted(announced, numbers[part[0]], "right") - 1], {})
         own = {name: column[part[0]].item() for name, column in swept.items()}

@@ -18,8 +18,9 @@ from .measurement import FileError, combined
 Content = bytes | mmap.mmap
 
 LARGEST_FILE = 256 * 2**20
-_LARGEST_COPIED = 2**24
-"""A larger file is mapped: fresh memory for a copy would be a good part of the time of reading it."""
+"""The most bytes that a file may hold, after unpacking."""
+_MAX_BYTES_COPIED = 2**24
+"""A larger file is mapped into memory. Allocating a copy would be a good part of the time of reading it."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,8 +35,10 @@ _PLAIN = (
     | dict.fromkeys("\ufeff\u200b\x1a", "")
     | {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
 )
-_LONGEST_VALUE = 200
+"""The plain replacement of each typographic sign and each kind of line end."""
+_MAX_VALUE_LENGTH = 200
 GAPS = frozenset(["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"])
+"""The cells, in lower case, that stand for a missing value."""
 _DIGITS = r"(?:\d[\d.,' ]*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|(?i:inf|infinity))")
 _PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
@@ -43,10 +46,14 @@ _COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?|[+-]?){_PART}\s*\*?[i
 _FLOAT = r"[+-]?\d+(?:\.\d*(?:[eE][+-]?\d+)?|[eE][+-]?\d+)"
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({NUMBER}|-inf|-1\.#INF) ?(dB)?, ?({NUMBER}) ?([^\d\s)]{{0,3}})\)")
-"""As simulators write them: 1.0e0,2.0e0 or (1,2), or with an angle (6dB,45°). Code pages garble the degree sign."""
+"""This matches a complex number as simulators write it: 1.0e0,2.0e0 or (1,2), or with an angle, (6dB,45°).
+
+Code pages garble the degree sign, so any short unit is accepted.
+"""
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
 }
+"""For each mark, this matches a number in which that mark separates thousands."""
 _DATE = re.compile(
     r"\d{4}-\d\d?-\d\d?|\d{1,4}[./-]\d\d?[./-](?:\d{4}|\d\d?)(?![\d.])"
     r"|\d\d?[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Z][a-z]{2,8} \d\d?, \d{4}"
@@ -68,6 +75,7 @@ _DAYS = (
 
 
 def require_modest(size: int) -> None:
+    """Raise an error if this many bytes exceed the limit."""
     if size > LARGEST_FILE:
         raise FileError(
             f"the file, or what it unpacks to, is larger than the limit of {LARGEST_FILE >> 20} MiB. "
@@ -76,9 +84,12 @@ def require_modest(size: int) -> None:
 
 
 def read_content(path: Path) -> Content:
-    """In UTF-8 or a code page, with a line feed at the end of each line. Plain numbers need not be decoded."""
+    """Return the bytes of a text file, in UTF-8 or a code page, with a line feed at the end of each line.
+
+    They are not decoded, since plain numbers can be parsed as they are.
+    """
     with path.open("rb") as file:
-        if path.stat().st_size > _LARGEST_COPIED:
+        if path.stat().st_size > _MAX_BYTES_COPIED:
             content: Content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         else:
             content = file.read(LARGEST_FILE + 1)  # a pipe or a device has no size
@@ -97,6 +108,7 @@ def read_content(path: Path) -> Content:
 
 
 def decoded(content: bytes) -> str:
+    """Return bytes as `plain` text, decoded as UTF-8 if they can be, and otherwise by a Western code page."""
     for encoding in ("utf-8", "cp1252"):
         with suppress(UnicodeDecodeError):
             return plain(content.decode(encoding))
@@ -104,7 +116,7 @@ def decoded(content: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """With plain minus signs, spaces and line ends."""
+    """Return the text with plain minus signs, spaces, primes and line ends."""
     for sign, replacement in _PLAIN.items():
         text = text.replace(sign, replacement) if sign[0] in text else text
     return text
@@ -115,11 +127,11 @@ def is_gap(cell: str) -> bool:
 
 
 def is_real(cell: str) -> bool:
-    return len(cell) < _LONGEST_VALUE and _REAL.fullmatch(cell) is not None
+    return len(cell) < _MAX_VALUE_LENGTH and _REAL.fullmatch(cell) is not None
 
 
 def is_complex(cell: str) -> bool:
-    return len(cell) < _LONGEST_VALUE and (_COMPLEX.fullmatch(cell) or _TWO_PARTS.fullmatch(cell)) is not None
+    return len(cell) < _MAX_VALUE_LENGTH and (_COMPLEX.fullmatch(cell) or _TWO_PARTS.fullmatch(cell)) is not None
 
 
 def is_date(cell: str) -> bool:
@@ -131,10 +143,10 @@ def is_value(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """From the first of these numbered cells that can be read one way only."""
-    doubtful = None
+    """Return the decimal mark, from the first of these cells, each with its line, that can be read in only one way."""
+    ambiguous = None
     for line, cell in cells:
-        if _TWO_PARTS.fullmatch(cell[:_LONGEST_VALUE]):
+        if _TWO_PARTS.fullmatch(cell[:_MAX_VALUE_LENGTH]):
             return "."
         if "," in cell and "." in cell and is_real(cell):
             return max(",.", key=cell.rindex)
@@ -144,16 +156,16 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
                     return mark
                 if cell.count(mark) > 1:
                     return other
-                doubtful = doubtful or ((line, cell) if mark == "," else None)
-    if doubtful:
+                ambiguous = ambiguous or ((line, cell) if mark == "," else None)
+    if ambiguous:
         raise FileError(
-            f"the comma in {doubtful[1]!r} may mark decimals or thousands. Say which with --decimal.", doubtful[0]
+            f"the comma in {ambiguous[1]!r} may mark decimals or thousands. Say which with --decimal.", ambiguous[0]
         )
     return "."
 
 
 def number(cell: str, mark: str, line: int) -> float:
-    """NaN for a gap."""
+    """Return a cell as a real number under this decimal mark, or NaN for a gap."""
     if is_gap(cell):
         return math.nan
     other = "," if mark == "." else "."
@@ -165,10 +177,12 @@ def number(cell: str, mark: str, line: int) -> float:
 
 
 def complex_number(cell: str, mark: str, line: int) -> complex:
+    """Return a cell as a complex number. It may be written as a + bj, as two parts, or as a real number."""
     if not is_complex(cell):
         return complex(number(cell, mark, line))
     if found := _TWO_PARTS.fullmatch(cell):
-        first, second = float((found[1] or found[3]).replace("1.#INF", "inf")), float(found[2] or found[5])
+        first = float((found[1] or found[3]).replace("1.#INF", "inf"))
+        second = float(found[2] or found[5])
         if not (found[4] or found[6]):
             return complex(first, second)
         form = ("db" if found[4] else "ma") + ("-rad" if found[6] == "rad" else "-deg")
@@ -179,7 +193,7 @@ def complex_number(cell: str, mark: str, line: int) -> complex:
 
 
 def timestamps(cells: list[tuple[int, str]], day_first: bool | None) -> list[float]:
-    """POSIX seconds. A time without a zone is taken as UTC."""
+    """Return dates, each given with its line, as POSIX seconds. A time without a zone is taken as UTC."""
     if day_first is None:
         day_first = _is_day_first(cells)
     order = ("%d/%m/", "%d-%m-") if day_first else ("%m/%d/", "%m-%d-")
@@ -191,6 +205,7 @@ def timestamps(cells: list[tuple[int, str]], day_first: bool | None) -> list[flo
 
 
 def _moment(cell: str, formats: list[str], line: int) -> datetime:
+    """Parse a date as ISO 8601 or by one of the formats, and move the format that fits to the front of the list."""
     with suppress(ValueError):
         return datetime.fromisoformat(cell)
     for i, candidate in enumerate(formats):
@@ -202,6 +217,7 @@ def _moment(cell: str, formats: list[str], line: int) -> datetime:
 
 
 def _is_day_first(cells: list[tuple[int, str]]) -> bool:
+    """Return whether dates such as 01/02/2024 start with the day. Raise an error if none of them shows it."""
     pairs = [(line, cell, found) for line, cell in cells if (found := re.match(r"(\d\d?)[/-](\d\d?)[/-]", cell))]
     for _, _, found in pairs:
         if max(int(found[1]), int(found[2])) > 12:

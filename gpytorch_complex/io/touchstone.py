@@ -1,4 +1,4 @@
-"""Touchstone files. scikit-rf interprets them, from text that is first checked and made regular here."""
+"""Reading Touchstone files. scikit-rf interprets them, from text that is first checked and made regular here."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ from .text import decimal_mark, is_real, number
 
 SUFFIX = re.compile(r"\.(?:[ghsyz](\d+)p|ts)", re.IGNORECASE)
 _NOISE_WIDTH = 5
+"""The number of values in a row of a two-port's noise parameters."""
 _OPTIONS = {"unit": ("HZ", "KHZ", "MHZ", "GHZ", "THZ"), "parameter": tuple("SYZGH"), "format": ("RI", "MA", "DB")}
 _DRIVEN_BY_CURRENT = {"Z": [1], "Y": [-1], "H": [1, -1], "G": [-1, 1]}
-"""1 for a port whose current is the independent variable, and -1 for one whose voltage is."""
+"""For each kind of parameter, 1 for a port whose current is the independent variable, and -1 if its voltage is."""
 
 
 def is_touchstone(text: str, path: Path) -> bool:
@@ -28,25 +29,31 @@ def is_touchstone(text: str, path: Path) -> bool:
 
 
 def entry_names(num_ports: int) -> list[str]:
-    ports, between = range(1, num_ports + 1), "_" * (num_ports > 9)
+    """Return the names of an S-matrix's entries, row by row, such as S11, S12, S21, S22."""
+    ports = range(1, num_ports + 1)
+    between = "_" * (num_ports > 9)
     return [f"S{i}{between}{j}" for i in ports for j in ports]
 
 
 def as_network(hertz: np.ndarray, s: np.ndarray, ports: Ports) -> Any:
-    """In the order given, which scikit-rf would warn of if it does not rise."""
+    """Return a `skrf.Network`. The frequencies stay in the given order, without scikit-rf's warning if they do not
+    rise.
+    """
     skrf = optional("skrf", "scikit-rf", "Working with networks")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skrf.frequency.InvalidFrequencyWarning)
-        frequency, size = skrf.Frequency.from_f(hertz, unit="Hz"), ports.z0.shape[1]
+        frequency = skrf.Frequency.from_f(hertz, unit="Hz")
+        size = ports.z0.shape[1]
         network = skrf.Network(frequency=frequency, s=s.reshape(-1, size, size), s_def=ports.s_def or "power")
-    network.z0, network.port_names = ports.z0, ports.names and list(ports.names)
+    network.z0 = ports.z0
+    network.port_names = ports.names and list(ports.names)
     if ports.modes:
         network.port_modes = np.array([mode[0] for mode in ports.modes])
     return network
 
 
 class Options(NamedTuple):
-    """The option line, whose parts may come in any order or be left out."""
+    """The option line of a file, whose parts may come in any order or be left out."""
 
     unit: str = "GHZ"
     parameter: str = "S"
@@ -55,7 +62,9 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, text: str, line: int) -> Options:
-        options, resistances = cls(), []
+        """Parse the text after the line's `#`."""
+        options = cls()
+        resistances = []
         for word in re.sub(r"\bR(?=\d)", "R ", text.partition("!")[0].upper()).split():
             if kind := next((kind for kind, words in _OPTIONS.items() if word in words), None):
                 options = options._replace(**{kind: word})  # type: ignore[arg-type]
@@ -71,16 +80,23 @@ class Options(NamedTuple):
 
     @property
     def hertz(self) -> float:
+        """The size of the frequency unit in hertz."""
         return 1000.0 ** _OPTIONS["unit"].index(self.unit)
 
     @property
     def form(self) -> str:
+        """The format as one of `FORMS`."""
         return "ri" if self.format == "RI" else f"{self.format.lower()}-deg"
 
 
 @dataclass
 class _Sections:
-    """The lines for scikit-rf, with a blank for each row of network data; and those rows, as index and cells."""
+    """What a file's keywords state, with its text sorted for scikit-rf.
+
+    Attributes:
+        lines: The lines for scikit-rf, with a blank in the place of each row of network data.
+        rows: Those rows, each as its index in `lines` and its cells.
+    """
 
     num_ports: int
     is_version_1: bool = True
@@ -93,15 +109,18 @@ class _Sections:
 
     @property
     def width(self) -> int:
+        """How many numbers belong to one frequency."""
         return 1 + (2 * self.num_ports**2 if self.is_full else self.num_ports * (self.num_ports + 1))
 
 
 def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
+    """Read the text of a Touchstone file as S-parameters over hertz. Other kinds of parameter are converted."""
     parser = optional("skrf.io.touchstone", "scikit-rf", "Reading Touchstone files").Touchstone
     layout.require_none_but_columns("Touchstone")
     suffix = SUFFIX.fullmatch(path.suffix)
     sections = _sections(text, int(suffix[1] or 0) if suffix else 0)
-    frequencies, options = _fill_in_rows(sections, layout.decimal), sections.options or Options()
+    frequencies = _fill_in_rows(sections, layout.decimal)
+    options = sections.options or Options()
     if len(frequencies) < sections.num_frequencies:
         cause = f"it states {sections.num_frequencies} frequencies, but has {len(frequencies)}. Is the file cut short?"
         raise FileError(cause, sections.rows[-1][0] + 1)
@@ -117,7 +136,9 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
         s = _as_scattering(parsed.s, options.parameter, np.ones_like(z0) if sections.is_version_1 else z0)
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise FileError(f"it is no sound Touchstone file ({' '.join(str(error).split())[:200]}).") from None
-    x, y, names = np.array(frequencies) * options.hertz, s.reshape(len(frequencies), -1), entry_names(parsed.rank)
+    x = np.array(frequencies) * options.hertz
+    y = s.reshape(len(frequencies), -1)
+    names = entry_names(parsed.rank)
     if np.isinf(y).any() or np.isinf(x).any():
         raise FileError(f"a value at {x[np.isinf(y).any(1) | np.isinf(x)][0]:g} Hz is infinite. Write NaN for a gap.")
     notes = (
@@ -125,7 +146,7 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
         + ("" if options.parameter == "S" else ", converted to S"),
     )
     if not layout.columns:
-        ports = Ports(z0, parsed.port_names, parsed.s_def, tuple(sorted(sections.modes, key=_place_of_mode)))
+        ports = Ports(z0, parsed.port_names, parsed.s_def, tuple(sorted(sections.modes, key=_port_of_mode)))
         return Measurement(x, y, names, "frequency", "Hz", ports, notes=notes)
     wanted = [name.strip().upper() for entry in layout.columns for name in entry.split(",")]
     if unknown := [name for name in wanted if name not in names]:
@@ -134,7 +155,10 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
 
 
 def _as_scattering(matrix: np.ndarray, parameter: str, z0: np.ndarray) -> np.ndarray:
-    """S = D (M + 1)^-1 (M - 1), for M normalised to the references and D the signs of `_DRIVEN_BY_CURRENT`."""
+    """Convert Z, Y, G or H parameters to S = D (M + 1)^-1 (M - 1).
+
+    M is the matrix normalised to the references, and D holds the signs of `_DRIVEN_BY_CURRENT`.
+    """
     if parameter == "S":
         return matrix
     if z0.imag.any():
@@ -142,21 +166,29 @@ def _as_scattering(matrix: np.ndarray, parameter: str, z0: np.ndarray) -> np.nda
     if parameter in "GH" and z0.shape[1] != 2:
         raise ValueError(f"only a two-port has {parameter}-parameters")
     signs = np.broadcast_to(_DRIVEN_BY_CURRENT[parameter], z0.shape)
-    scale, identity = z0.real ** (-signs / 2), np.eye(z0.shape[1])
+    scale = z0.real ** (-signs / 2)
+    identity = np.eye(z0.shape[1])
     normalised = scale[:, :, None] * matrix * scale[:, None, :]
     return signs[:, :, None] * np.linalg.solve(normalised + identity, normalised - identity)
 
 
-def _place_of_mode(mode: str) -> int:
-    """scikit-rf puts a pair's differential mode at its lower port, and its common mode at the higher."""
+def _port_of_mode(mode: str) -> int:
+    """Return the port, from 1, at which scikit-rf puts a mode: a pair's lower for differential, its higher for
+    common.
+    """
     ports = [int(port) for port in mode[1:].split(",")]
     return max(ports) if mode[0] == "C" else min(ports)
 
 
 def _sections(text: str, num_ports: int) -> _Sections:
-    sections, lines = _Sections(num_ports), [line.strip().strip('"').strip() for line in text.split("\n")]
+    """Sort a file's lines into keywords, the option line and rows of data. `num_ports` comes from its suffix, or is
+    0.
+    """
+    sections = _Sections(num_ports)
+    lines = [line.strip().strip('"').strip() for line in text.split("\n")]
     first_option = next((i for i, line in enumerate(lines) if line.startswith(("#", "["))), 0)
-    in_data, references = True, 0
+    in_data = True
+    references = 0
     for i, line in enumerate(lines):
         content = line.partition("!")[0].strip()
         cells = _cells(content) if content[:1] not in "#[" else []
@@ -172,7 +204,8 @@ def _sections(text: str, num_ports: int) -> _Sections:
             if sections.options is None:  # only the first counts
                 options = Options.of(re.sub(r"[;,](?!\d)|(?<!\d),|;", " ", content[1:]).replace(",", "."), i + 1)
                 # As S, so that scikit-rf converts nothing: it takes normalised admittances for impedances.
-                sections.options, line = options, f"# Hz S {options.format} R {' '.join(map(str, options.resistances))}"
+                sections.options = options
+                line = f"# Hz S {options.format} R {' '.join(map(str, options.resistances))}"
         elif references > 0:
             references -= len(cells)
         elif content:
@@ -191,6 +224,7 @@ def _sections(text: str, num_ports: int) -> _Sections:
 
 
 def _note(sections: _Sections, keyword: str, value: str, line: int) -> None:
+    """Check a keyword's value, and record it if it affects the reading."""
     if keyword in ("number of ports", "number of frequencies") and not (value.isdecimal() and len(value) < 10):
         raise FileError(f"expected a whole number after [{keyword}], but found {value[:40]!r}.", line)
     if keyword == "number of ports":
@@ -199,8 +233,8 @@ def _note(sections: _Sections, keyword: str, value: str, line: int) -> None:
         sections.num_frequencies = int(value)
     elif keyword == "mixed-mode order":
         sections.modes = value.upper().split()
-        is_sound = all(re.fullmatch(r"S\d{1,5}|[DC]\d{1,5},\d{1,5}", mode) for mode in sections.modes)
-        if not is_sound or sorted(map(_place_of_mode, sections.modes)) != list(range(1, len(sections.modes) + 1)):
+        is_valid = all(re.fullmatch(r"S\d{1,5}|[DC]\d{1,5},\d{1,5}", mode) for mode in sections.modes)
+        if not is_valid or sorted(map(_port_of_mode, sections.modes)) != list(range(1, len(sections.modes) + 1)):
             raise FileError("expected one mode for each port, as in D1,2 C1,2 S3.", line)
     elif keyword == "version":
         sections.is_version_1 = value.startswith("1")
@@ -211,7 +245,7 @@ def _note(sections: _Sections, keyword: str, value: str, line: int) -> None:
 
 
 def _cells(content: str) -> list[str]:
-    """Spaces part the numbers, or the semicolons and commas that a spreadsheet puts in their place."""
+    """Return the numbers of a row as text. Spaces separate them, or the semicolons and commas of a spreadsheet."""
     words = content.split()
     has_decimal_commas = len(words) > 1 and "." not in content and not re.search(r",\s|,$|,\S*,", content)
     if ";" in content or ("," in content and not has_decimal_commas):
@@ -220,11 +254,12 @@ def _cells(content: str) -> list[str]:
 
 
 def _fill_in_rows(sections: _Sections, decimal: str | None) -> list[float]:
-    """Write the rows out plainly, and return their frequencies.
+    """Write the rows of data into the lines in a plain form, and return their frequencies.
 
-    Their numbers take the frequencies' place, or scikit-rf would take a second segment for a noise block.
+    Row numbers take the place of the frequencies there, or scikit-rf would take a second segment for a noise block.
     """
-    rows, width = sections.rows, sections.width
+    rows = sections.rows
+    width = sections.width
     mark = decimal or decimal_mark((i + 1, cell) for i, cells in rows for cell in cells)
     tail = len(rows)
     while tail and len([cell for cell in rows[tail - 1][1] if cell]) == _NOISE_WIDTH:
@@ -247,7 +282,8 @@ def _fill_in_rows(sections: _Sections, decimal: str | None) -> list[float]:
         is_cut_short = len(values) < room and position + 1 < len(rows) and len(rows[position + 1][1]) == width
         if len(values) > room or is_cut_short:
             raise FileError(f"expected {room} numbers for a {sections.num_ports}-port, but found {len(values)}.", i + 1)
-        missing, sections.lines[i] = room - len(values), " ".join(map(repr, values))
+        missing = room - len(values)
+        sections.lines[i] = " ".join(map(repr, values))
     if not frequencies:
         raise FileError("it holds no rows of network data.")
     if missing:

@@ -11,9 +11,12 @@ import numpy as np
 
 
 def touchstone_text(network: Any, is_version_2: bool, modes: tuple[str, ...] = ()) -> str:
-    """In the oldest form that holds its ports, unless version 2 is asked for."""
+    """Return a network as Touchstone text, in the oldest version that can hold its ports unless version 2 is asked
+    for.
+    """
     if modes:  # Touchstone states the references of the single-ended ports, and scikit-rf writes no others
-        network, kinds = network.copy(), network.port_modes
+        kinds = network.port_modes
+        network = network.copy()
         network.z0 = network.z0 * np.select([kinds == "D", kinds == "C"], [0.5, 2.0], 1.0)
         network.port_modes = np.full(len(kinds), "S")
     z0 = network.z0
@@ -25,18 +28,20 @@ def touchstone_text(network: Any, is_version_2: bool, modes: tuple[str, ...] = (
 
 
 def table_text(x_name: str, x: list, names: list[str], mean: np.ndarray, std: np.ndarray) -> str:
+    """Return CSV text with x and then, for each name, the columns of its real part, imaginary part and deviation."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_as_text, [x_name, *(f"{name} {part}" for name in names for part in ("re", "im", "std"))]))
     values = np.stack([mean.real, mean.imag, std], -1).reshape(len(x), -1)
-    writer.writerows([place, *row] for place, row in zip(x, values.tolist(), strict=True))
+    writer.writerows([position, *row] for position, row in zip(x, values.tolist(), strict=True))
     return text.getvalue()
 
 
 def as_date(seconds: float) -> str:
+    """Return POSIX seconds as an ISO date and time, in UTC."""
     return datetime.fromtimestamp(seconds, UTC).replace(tzinfo=None).isoformat(" ")
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would run a name that starts like a formula."""
+    """Return a name with an apostrophe in front if it starts like a formula, which a spreadsheet would run."""
     return "'" + name if name.lstrip()[:1] in tuple("=+-@") else name

@@ -151,6 +151,7 @@ class ComplexKernel(ComplexModule, Kernel):
     # GPyTorch's interface
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        """Return the lazy real embedding between the inputs, (..., 2n, 2m), or with `diag` its diagonal, (..., 2n)."""
         x1, x2 = _active_columns(self, *_as_input_pair(self, x1, x2))
         if diag or gpytorch.settings.lazily_evaluate_kernels.off():
             return self.forward(x1, x2, diag=diag, **params)

@@ -73,7 +73,10 @@ class FieldKernel(ComplexKernel):
 
     def __init__(self, settings: Kernel, along: Kernel, sweep: int, num_dims: int, delay: DelayMap | None) -> None:
         super().__init__(ard_num_dims=num_dims)
-        self.settings_kernel, self.sweep_kernel, self.sweep, self.delay = settings, along, sweep, delay
+        self.settings_kernel = settings
+        self.sweep_kernel = along
+        self.sweep = sweep
+        self.delay = delay
         self.others = [column for column in range(num_dims) if column != sweep]
         for kernel, columns in ((settings, self.others), (along, [sweep])):
             kernel.active_dims = torch.tensor(columns, device=kernel.device)

@@ -35,7 +35,8 @@ class WidelyLinearKernel(WrapperKernel):
         declare(self, options, mixing=torch.tensor(0.25 + 0j))
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
-        k, b = _proper_covariance(self, x1, x2), self.mixing[..., None, None]
+        k = _proper_covariance(self, x1, x2)
+        b = self.mixing[..., None, None]
         return Moments(k + squared_modulus(b) * k.conj(), 2 * b * k.real)
 
 

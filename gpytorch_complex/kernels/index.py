@@ -51,7 +51,8 @@ class IndexKernel(ComplexKernel):
         if not 1 <= rank <= num_tasks:
             raise ValueError(f"Need 1 <= rank <= num_tasks, got rank = {rank} and num_tasks = {num_tasks}.")
         super().__init__(ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
-        self.num_tasks, self.rank = num_tasks, rank
+        self.num_tasks = num_tasks
+        self.rank = rank
         # W starts as columns of the Fourier matrix. Equal columns would stay equal, and at 0 the gradient vanishes.
         angles = 2 * torch.pi * torch.arange(num_tasks)[:, None] * torch.arange(rank) / num_tasks
         factor = torch.polar(torch.full_like(angles, (2 * rank) ** -0.5), angles)
@@ -71,7 +72,9 @@ class IndexKernel(ComplexKernel):
         return embed(self.covar_matrix)
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
-        matrix, rows, columns = self.covar_matrix, self.indices(x1), self.indices(x2)
+        matrix = self.covar_matrix
+        rows = self.indices(x1)
+        columns = self.indices(x2)
         batch = torch.broadcast_shapes(matrix.shape[:-2], rows.shape[:-2], columns.shape[:-2])
         by_row = matrix.expand(*batch, -1, -1).gather(-2, rows.expand(*batch, -1, self.num_tasks))
         return by_row.gather(-1, columns.mT.expand(*batch, rows.size(-2), -1)).to(x1.dtype.to_complex())

@@ -69,14 +69,16 @@ class ConvolutionKernel(ComplexKernel):
         )
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
-        a, b = self.direct_gain[..., None, None], self.cross_gain[..., None, None]
+        a = self.direct_gain[..., None, None]
+        b = self.cross_gain[..., None, None]
         even = radial(x1, x2, self.lengthscale)
         return torch.complex((a**2 + b**2) * even, a * b * odd_part(x1, x2, self.delay, self.lengthscale))
 
 
 def odd_part(x1: Tensor, x2: Tensor, delay: Tensor, lengthscale: Tensor) -> Tensor:
     """Return g(d - mu) - g(d + mu), (..., n, m), the odd part of the convolution kernel."""
-    centre, delay = x2.detach().mean(-2, keepdim=True), delay.unsqueeze(-2)
+    centre = x2.detach().mean(-2, keepdim=True)
+    delay = delay.unsqueeze(-2)
     ahead = radial(x1 - centre - delay, as_complex(x2 - centre), lengthscale)
     return ahead - (ahead.mT if x1 is x2 else radial(x1 - centre + delay, as_complex(x2 - centre), lengthscale))
 
@@ -107,7 +109,8 @@ class ComplexGaussianKernel(ComplexKernel):
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
         centre = x2.detach().real.mean(-2, keepdim=True)
-        a, b = (x1 - centre) / self.lengthscale, (x2 - centre).conj() / self.lengthscale
+        a = (x1 - centre) / self.lengthscale
+        b = (x2 - centre).conj() / self.lengthscale
         exponent = a @ b.mT - (a * a).sum(-1, keepdim=True) / 2 - (b * b).sum(-1).unsqueeze(-2) / 2
         return exponent.exp()
 
@@ -135,7 +138,8 @@ class IndependentKernel(ComplexKernel):
         def c(u: Tensor, v: Tensor) -> Tensor:
             return real_covariance(self.base_kernel, u, v)
 
-        a, b = as_complex(x1), as_complex(x2)
+        a = as_complex(x1)
+        b = as_complex(x2)
         return torch.complex(c(a.real, b.real) + c(a.imag, b.imag), c(a.real, b.imag) - c(a.imag, b.real))
 
 
@@ -161,7 +165,9 @@ class BlockKernel(ComplexKernel):
         self, k_rr: RealFunction, k_jj: RealFunction | None = None, k_rj: RealFunction | None = None, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        self.k_rr, self.k_jj, self.k_rj = k_rr, k_jj, k_rj
+        self.k_rr = k_rr
+        self.k_jj = k_jj
+        self.k_rj = k_rj
         refuse_inducing_points(self)
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
@@ -169,8 +175,10 @@ class BlockKernel(ComplexKernel):
         jj = rr if self.k_jj is None else _real_part(self.k_jj, x1, x2)
         if self.k_rj is None:
             return Moments(rr + jj, None if self.k_jj is None else rr - jj)
-        rj, jr = _real_part(self.k_rj, x1, x2), _real_part(self.k_rj, x2, x1).mT
-        covariance, pseudo = rr + jj + 1j * (jr - rj), rr - jj + 1j * (jr + rj)
+        rj = _real_part(self.k_rj, x1, x2)
+        jr = _real_part(self.k_rj, x2, x1).mT
+        covariance = rr + jj + 1j * (jr - rj)
+        pseudo = rr - jj + 1j * (jr + rj)
         if self.k_jj is not None:
             return Moments(covariance, pseudo)
         message = (

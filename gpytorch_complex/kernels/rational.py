@@ -52,7 +52,8 @@ class SzegoKernel(ComplexKernel):
         if convention not in _SIGNS:
             raise ValueError(f"convention must be 'engineering' or 'physics', got {convention!r}.")
         super().__init__(ard_num_dims=1, batch_shape=batch_shape, active_dims=active_dims)
-        self.convention, self.real_impulse_response = convention, real_impulse_response
+        self.convention = convention
+        self.real_impulse_response = real_impulse_response
         declare(self, options, outputscale=torch.tensor(1.0), decay=torch.tensor(0.5))
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:

@@ -55,7 +55,8 @@ class SpectralMixtureKernel(ComplexKernel):
         if num_mixtures < 1 or nu not in SMOOTHNESSES:
             raise ValueError(f"Need num_mixtures >= 1 and nu in {SMOOTHNESSES}, got {num_mixtures} and {nu}.")
         super().__init__(ard_num_dims=num_dims, batch_shape=batch_shape, active_dims=active_dims)
-        self.num_mixtures, self.nu = num_mixtures, nu
+        self.num_mixtures = num_mixtures
+        self.nu = nu
         spread = (torch.arange(num_mixtures) - (num_mixtures - 1) / 2) / num_mixtures
         declare(
             self,
@@ -71,7 +72,8 @@ class SpectralMixtureKernel(ComplexKernel):
         left, right = on_both(
             lambda x: _cos_and_sin(phase(x.unsqueeze(-3), frequencies, centre.unsqueeze(-3)).sum(-1)), x1, x2
         )
-        weighted, terms = left * self.weights[..., None, None], []
+        weighted = left * self.weights[..., None, None]
+        terms = []
         for a, b, lengthscale in zip(
             weighted.unbind(-3), right.unbind(-3), self.lengthscales.split(1, -2), strict=True
         ):

@@ -1,4 +1,4 @@
-"""Conditioning on data: exact, online, sparse and variational."""
+"""The GP models: exact, sparse, variational, and one that learns from a stream."""
 
 from .exact import ComplexExactGP
 from .online import OnlineGP

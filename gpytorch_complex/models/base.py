@@ -31,13 +31,17 @@ from ..settings import ITERATIVE
 
 
 class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
-    """A model that holds its training data. A subclass says how to condition on it."""
+    """The base of models that hold their training data. A subclass implements `_condition` and `_predict`.
+
+    The model keeps one cache for its predictions, with a `Fingerprint` of all that this was computed from. So the cache
+    is renewed whenever the data, a hyperparameter or a relevant setting has changed.
+    """
 
     train_inputs: Any
     train_targets: Any
     mean_module: Any
     _awaits_device = False
-    """The data came as arrays, so they go to the device of a module that is attached later."""
+    """Whether the data came as NumPy arrays, and so will move to the device of a module that is attached later."""
 
     def __init__(
         self,
@@ -58,23 +62,36 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
             self.mean_module = ComplexZeroMean() if mean_module is None else mean_module
 
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
+        """Return the prior at x, (..., n, d). A subclass may override this, as with any GPyTorch model."""
         if not hasattr(self, "covar_module"):
             raise NotImplementedError("The model has no kernel. Pass covar_module=, or define forward in a subclass.")
         return ComplexMultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     def _condition(self) -> Any:
-        """The cache that predictions share."""
+        """Condition on the training data, and return the cache that all predictions share."""
         raise NotImplementedError
 
     def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+        """Return the posterior of the noise-free function at the inputs."""
         raise NotImplementedError
 
     def _training_prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+        """Return the distribution that the marginal likelihood is computed from."""
         return self._prior(*inputs, **kwargs)
 
     @checked_together()
     def __call__(self, x: Any, *more: Any, **kwargs: Any) -> ComplexMultivariateNormal:
-        """The prior in training mode, and the posterior of the noise-free function in eval mode."""
+        """Return the prior in training mode, and the posterior of the noise-free function in eval mode.
+
+        Args:
+            x: The inputs, as a tensor or an array, (m,) or (..., m, d). In training mode they must be the training
+                inputs.
+            more: The further inputs of a `forward` that takes several.
+            kwargs: Further arguments of `forward`.
+
+        Returns:
+            A `ComplexMultivariateNormal` over the m points.
+        """
         if self.train_inputs is None:
             if self.training:
                 raise RuntimeError("The model has no training data. Call set_train_data, or eval() for the prior.")
@@ -96,16 +113,20 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         return all(x.shape == own.shape and (_is_view_of(x, own) or torch.equal(x, own)) for x, own in pairs)
 
     def _prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+        """Call the user's `forward` under the user's own precision settings, and check what it returns."""
         with users_precision():
             return require_complex_normal(self.forward(*inputs, **kwargs))
 
     def named_priors(self) -> Iterator[tuple]:
-        """With values that have all the model's batch dimensions, which the stock marginal likelihood assumes."""
+        """Yield the priors, with values that have all the model's batch dimensions, as the stock marginal
+        likelihood assumes.
+        """
         for name, module, prior, closure, setter in super().named_priors():
             missing = self._num_batch_dims() - len(own_batch_shape(module))
             yield name, module, prior, partial(_with_leading_dims, closure, missing) if missing else closure, setter
 
     def _num_batch_dims(self) -> int:
+        """Return the largest number of batch dimensions among the data and the modules."""
         data = [] if self.train_inputs is None else [x.dim() - 2 for x in self.train_inputs]
         data += [] if self.train_targets is None else [self.train_targets.dim() - 1]
         return max([*data, *(len(own_batch_shape(module)) for module in self.modules())])
@@ -113,6 +134,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     # The cache
 
     def _cache(self, **kwargs: Any) -> Any:
+        """Return the cache, and compute it first if there is none or it is stale."""
         if self.train_inputs is None:
             raise RuntimeError("The model has no training data. Call set_train_data first.")
         with keeping_gradients_to(*self.train_inputs, self.train_targets):
@@ -126,10 +148,12 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
 
     @in_full_precision
     def _remember(self, condition: Callable[[], Any]) -> None:
+        """Compute the cache with this function, and record what it was computed from."""
         before = Fingerprint(self)
         with checked_together():
             strategy = condition()
-        self.prediction_strategy, self._cache_settings = strategy, _settings()
+        self.prediction_strategy = strategy
+        self._cache_settings = _settings()
         self._fingerprint = before.settled(self)
 
     def _cache_is_current(self) -> bool:
@@ -144,18 +168,26 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     # Data, precision and device
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        """Replace the inputs, the targets or both. Unless `strict`, shape, precision and device may change."""
+        """Replace the training inputs, the targets or both. The model takes their precision and device.
+
+        Args:
+            inputs: The new inputs, as the constructor takes them, or None to keep the present ones.
+            targets: The new targets, or None to keep the present ones.
+            strict: Whether to refuse data of another shape, precision or device.
+        """
         has_data = self.train_inputs is not None
         given = self.train_inputs if inputs is None and has_data else self._separate(inputs)
         y = self.train_targets if targets is None else targets
-        xs, data = tuple(map(as_inputs, given)), [*given, y]
+        xs = tuple(map(as_inputs, given))
+        data = [*given, y]
         for x in xs:
             y = as_targets(y, x)
         if y.size(-1) == 0:
             raise ValueError("x holds no data. Pass at least one point, or None for a prior.")
         # Among several inputs, whole numbers are indices: of tasks, or into an embedding.
         are_numbers = [len(xs) == 1 or x.is_floating_point() or x.is_complex() for x in xs]
-        precision, device = precision_of(*compress(xs, are_numbers), y), device_for(data, self)
+        precision = precision_of(*compress(xs, are_numbers), y)
+        device = device_for(data, self)
         xs = tuple(
             cast(x, precision, device) if cast_it else x.to(device) for x, cast_it in zip(xs, are_numbers, strict=True)
         )
@@ -164,12 +196,16 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
             for name, new, old in (("inputs", xs, self.train_inputs), ("targets", [y], [self.train_targets])):
                 if [(t.shape, t.dtype, t.device) for t in new] != [(t.shape, t.dtype, t.device) for t in old]:
                     raise RuntimeError(f"Cannot modify the shape, dtype or device of the {name}. Pass strict=False.")
-        self.train_inputs, self.train_targets = xs, y
+        self.train_inputs = xs
+        self.train_targets = y
         self.to(device=device, dtype=precision)
         self._awaits_device = not any(isinstance(value, Tensor) for value in data)
 
     def _separate(self, inputs: Any) -> tuple:
-        """One entry for each argument of `forward`. Only that tells a list of inputs from a list of rows."""
+        """Return the inputs as a tuple with one entry for each argument of `forward`.
+
+        Only the signature of `forward` can tell a list of inputs from a list of rows.
+        """
         is_sequence = isinstance(inputs, tuple | list) and len(inputs) > 0
         if not is_sequence or not all(isinstance(x, Tensor | np.ndarray) and x.ndim for x in inputs):
             return (inputs,)
@@ -186,6 +222,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         return (inputs,) if is_one_row else tuple(inputs)
 
     def _like_training_inputs(self, *values: Any) -> tuple[Tensor, ...]:
+        """Return new inputs, checked against the training inputs and converted to their dtype and device."""
         if len(values) != len(self.train_inputs):
             raise TypeError(f"The model was trained on {len(self.train_inputs)} inputs, but got {len(values)}.")
         inputs = tuple(map(like_inputs, values, self.train_inputs))
@@ -194,7 +231,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         return inputs
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Modules and parameters take the data's precision and device as they are attached."""
+        """Give each module and parameter the data's precision and device as it is attached."""
         if isinstance(value, nn.Module | nn.Parameter) and getattr(self, "train_inputs", None) is not None:
             device = device_for([], value) if isinstance(value, nn.Module) else value.device
             if self._awaits_device and self.train_targets.is_cpu and device.type != "cpu":
@@ -208,6 +245,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> ComplexGP:
+        """Convert the training data together with the parameters, as `to`, `double` and `cuda` ask."""
         require_real_precision(fn)
         if self.train_inputs is not None:
             self.train_inputs = tuple(apply_to_parts(fn, x) for x in self.train_inputs)
@@ -225,7 +263,7 @@ def _with_leading_dims(closure: Callable[[nn.Module], Tensor], count: int, modul
 
 
 def like_inputs(value: Any, reference: Tensor) -> Tensor:
-    """New inputs with the columns, dtype and device of those a model already has."""
+    """Return new inputs with the dtype and device of those that a model already has, after checking their columns."""
     x = as_inputs(value)
     require_columns(x, reference.size(-1), "the model")
     if x.is_complex() and not reference.is_complex():
@@ -236,7 +274,7 @@ def like_inputs(value: Any, reference: Tensor) -> Tensor:
 
 
 def concatenate(first: Tensor, second: Tensor) -> Tensor:
-    """Two sets of points, (..., n, d) and (..., m, d), with their batches broadcast."""
+    """Join two sets of points, (..., n, d) and (..., m, d), and broadcast their batches."""
     batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     return torch.cat([first.expand(*batch, -1, -1), second.expand(*batch, -1, -1)], -2)
 
@@ -253,4 +291,5 @@ def require_complex_normal(prior: Any) -> ComplexMultivariateNormal:
 
 
 def _settings() -> tuple[str, bool]:
+    """Return the global settings that a cache depends on."""
     return gpytorch.settings.observation_nan_policy.value(), ITERATIVE.get()

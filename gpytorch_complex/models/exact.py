@@ -21,20 +21,31 @@ from .base import ComplexGP, concatenate
 
 
 class ComplexExactGP(ComplexGP):
-    """A `gpytorch.models.ExactGP` with complex targets, exact at every size.
+    """A `gpytorch.models.ExactGP` with complex targets, which is exact at every size.
 
-    Pass `covar_module`, or subclass it with a `forward` that returns a `ComplexMultivariateNormal`.
-    The model and every module attached to it take the precision and device of the data.
+    Pass `covar_module`, or subclass it with a `forward` that returns a `ComplexMultivariateNormal`. The model, and
+    every module that is attached to it, takes the precision and the device of the data.
 
     Args:
-        train_inputs: Real or complex, (n,) or (..., n, d); or a tuple of such, one for each argument of `forward`.
-        train_targets: Complex, (..., n).
+        train_inputs: The real or complex inputs, (n,) or (..., n, d), or a tuple of such with one for each argument of
+            `forward`.
+        train_targets: The complex targets, (..., n).
         likelihood: A complex likelihood.
         covar_module: A complex kernel.
-        mean_module: A complex mean; zero by default.
+        mean_module: A complex mean, which is zero by default.
+
+    Example:
+        >>> x = torch.linspace(0, 1, 20)
+        >>> likelihood = gc.ComplexGaussianLikelihood()
+        >>> model = gc.ComplexExactGP(x, torch.exp(-3j * x), likelihood, gc.kernels.SzegoKernel())
+        >>> mll = gpytorch.mlls.ExactMarginalLogLikelihood(likelihood, model)
+        >>> (-mll(model(x), model.train_targets)).backward()  # as in any GPyTorch training loop
+        >>> model.eval()(torch.tensor([0.25, 0.75])).mean.shape
+        torch.Size([2])
     """
 
     def _condition(self, **kwargs: Any) -> Any:
+        """Return the prediction strategy for the training data, with its weights computed."""
         prior = self._prior(*self.train_inputs, **kwargs).to_multitask()
         strategy = prediction_strategy(self.train_inputs, prior, to_pairs(self.train_targets), self.likelihood)
         if isinstance(strategy, ExactStrategy):
@@ -43,22 +54,30 @@ class ComplexExactGP(ComplexGP):
 
     @in_full_precision
     def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
-        strategy, n = self._cache(**kwargs), self.train_targets.size(-1)
+        """Return the posterior, from one call of `forward` on the training inputs followed by the new ones."""
+        strategy = self._cache(**kwargs)
+        n = self.train_targets.size(-1)
         joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)
         if isinstance(strategy, ExactStrategy):
             return posterior_from(strategy.exact_prediction, joint, n)
-        covariance, new = joint.lazy_covariance_matrix, slice(n, None)
-        prior, cross = evaluate(select(covariance, new, new)), evaluate(select(covariance, new, slice(n)))
+        covariance = joint.lazy_covariance_matrix
+        new = slice(n, None)
+        prior = evaluate(select(covariance, new, new))
+        cross = evaluate(select(covariance, new, slice(n)))
         with gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):
             return from_embedding(*strategy.exact_prediction(joint.loc[..., 2 * n :], prior, cross))
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> ComplexExactGP:
-        """A new model, in eval mode, conditioned on k more points at O(n^2) each. This one is unchanged.
+        """Return a new model that is also conditioned on k more points, at O(n^2) for each. This one is unchanged.
 
         Args:
-            inputs: (k,) or (..., k, d), or a tuple of such. Gradients reach them, at the cost of a new factorisation.
-            targets: Complex, (..., k). Extra batch dimensions are alternative outcomes.
-            noise: `noise=` and `pseudo_noise=` at the new points, for a fixed-noise likelihood.
+            inputs: The new inputs, (k,) or (..., k, d), or a tuple of such. Gradients can reach them, at the cost of a
+                new factorisation.
+            targets: Their complex targets, (..., k). Extra batch dimensions are alternative outcomes.
+            noise: `noise=` and `pseudo_noise=` at the new points, if the likelihood has fixed noise.
+
+        Returns:
+            The new model, in eval mode.
         """
         xs = self._like_training_inputs(*self._separate(inputs))
         y = as_complex(as_targets(targets, xs[0])).to(self.train_targets)
@@ -77,25 +96,35 @@ class ComplexExactGP(ComplexGP):
         return model
 
     def one_step_ahead(self) -> ComplexMultivariateNormal:
-        """Entry i is the noisy target y_i given the targets before it; the first is the prior.
+        """Predict each noisy target from the targets before it, with one factorisation for all.
 
-        It takes one factorisation, and its `log_prob` of the targets is the log marginal likelihood.
+        Returns:
+            A distribution of n independent points, of which the first is the prior. Its `log_prob` of the targets is
+            the log marginal likelihood.
         """
         return self._exact_strategy().one_step_ahead()
 
     def leave_one_out(self) -> ComplexMultivariateNormal:
-        """Entry i is the noisy target y_i given all the other targets."""
+        """Predict each noisy target from all the other targets, with one factorisation for all.
+
+        Returns:
+            A distribution of n independent points.
+        """
         return self._exact_strategy().leave_one_out()
 
     def _mean_uncertainty(self, x: Tensor, prior_variance: float) -> Tensor:
-        """How far the posterior mean at x moves, (m,), if the constant mean moves by its own standard error."""
+        """Return how far the posterior mean at x moves, (m,), if the constant mean moves by its own standard error."""
         predict, precision = self._exact_strategy().given_ones
-        joint, n = self._prior(concatenate(self.train_inputs[0], x)), self.train_targets.size(-1)
-        covariance, new = joint.lazy_covariance_matrix, slice(n, None)
-        prior, cross = select(covariance, new, new), select(covariance, new, slice(n))
+        joint = self._prior(concatenate(self.train_inputs[0], x))
+        n = self.train_targets.size(-1)
+        covariance = joint.lazy_covariance_matrix
+        new = slice(n, None)
+        prior = select(covariance, new, new)
+        cross = select(covariance, new, slice(n))
         followed = from_embedding(*predict(torch.zeros_like(joint.loc[2 * n :]), prior, cross)).mean
         return (1 - followed) * (precision + 1 / prior_variance).rsqrt()
 
     def _exact_strategy(self) -> ExactStrategy:
+        """Return the cache as the exact solvers compute it, even inside `iterative_solvers()`."""
         with iterative_solvers(False):
             return self._cache()

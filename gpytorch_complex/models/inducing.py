@@ -12,11 +12,13 @@ from ..embedding import from_pairs, squared_modulus, to_pairs
 from ..operators import EmbeddingOperator, cholesky, evaluate, select
 
 CANDIDATES_PER_POINT = 10
+"""Inducing inputs are chosen from a random subset of the data that is this many times as large."""
 _NUGGETS = {torch.float64: 1e-12, torch.float32: 1e-5}
+"""The noise that inducing variables get, as a share of their variance."""
 
 
 class InducingPoints(gpytorch.Module):
-    """Real or complex inputs, (m, d), stored as real numbers."""
+    """Real or complex inducing inputs, (m, d), stored as a real parameter. Calling the module returns them."""
 
     def __init__(self, points: Tensor, learn: bool) -> None:
         super().__init__()
@@ -29,7 +31,7 @@ class InducingPoints(gpytorch.Module):
 
 
 def inducing_factor(matrix: Tensor) -> Tensor:
-    """The factor of the inducing covariance plus a trace of noise.
+    """Return the Cholesky factor of the inducing covariance plus a trace of noise.
 
     Noisy inducing variables still give a lower bound, and they make repeated or crowded inputs harmless.
     """
@@ -38,12 +40,12 @@ def inducing_factor(matrix: Tensor) -> Tensor:
 
 
 def split_joint(joint: ComplexMultivariateNormal, m: int) -> EmbeddingOperator:
-    """The covariance between the first m points of a prior and the rest."""
+    """Return the covariance between the first m points of a prior and the rest."""
     return evaluate(select(joint.lazy_covariance_matrix, slice(m), slice(m, None)))
 
 
 def candidate_rows(n: int, m: int, device: torch.device) -> Tensor:
-    """A repeatable random subset of the data from which to choose m inducing inputs."""
+    """Return the indices of a repeatable random subset of n points, from which m inducing inputs are chosen."""
     generator = torch.Generator().manual_seed(0)
     return torch.randperm(n, generator=generator, device="cpu")[: CANDIDATES_PER_POINT * m].to(device)
 
@@ -51,17 +53,18 @@ def candidate_rows(n: int, m: int, device: torch.device) -> Tensor:
 @torch.no_grad()
 @in_full_precision
 def most_informative(prior: ComplexMultivariateNormal, m: int) -> Tensor:
-    """Up to m of a prior's points, each the one that those before it leave most uncertain.
+    """Return the indices of up to m of a prior's points, each the one that those before it leave most uncertain.
 
-    This is a pivoted Cholesky factorisation of K (Burt, Rasmussen and van der Wilk, arXiv:2008.00323).
-    It stops early once the chosen points explain all the others to rounding.
+    This is a pivoted Cholesky factorisation of K (Burt, Rasmussen and van der Wilk, arXiv:2008.00323). It stops early
+    once the chosen points explain all the others to within rounding.
     """
     remaining = prior.variance.clone()
     floor = _NUGGETS[remaining.dtype] * remaining.mean()
     chosen: list[int] = []
     rows: Tensor | None = None
     while len(chosen) < min(m, len(remaining)):
-        pivot, count = int(remaining.argmax()), len(chosen)
+        pivot = int(remaining.argmax())
+        count = len(chosen)
         if chosen and remaining[pivot] <= floor:
             break
         row = evaluate(select(prior.lazy_covariance_matrix, slice(pivot, pivot + 1), slice(None))).moments.covariance[0]

@@ -41,18 +41,27 @@ class OnlineGP(ComplexModule):
     """A proper GP that learns sample by sample. Calling it gives the posterior of the noise-free function.
 
     It takes its precision from the first samples, and its device too if they are tensors. Its hyperparameters must not
-    change after them.
+    change after those.
 
     Args:
         covar_module: A proper complex kernel.
         likelihood: A likelihood with proper noise.
-        budget: Keep this many centres, at O(budget^2) per sample. Without one it is the exact GP.
-        forgetting: In (0, 1]. Below 1, the model tracks change with a memory of about 1 / (1 - forgetting) samples.
-        mean_module: A complex mean; zero by default.
+        budget: How many past inputs to keep as centres, at a cost of O(budget^2) for each sample. Without a budget it
+            keeps all, and is the exact GP.
+        forgetting: A factor in (0, 1]. Below 1, the model tracks change with a memory of about 1 / (1 - forgetting)
+            samples.
+        mean_module: A complex mean, which is zero by default.
+
+    Example:
+        >>> model = gc.OnlineGP(gc.kernels.SzegoKernel(), gc.ComplexGaussianLikelihood(), budget=10)
+        >>> x = torch.linspace(0, 20, 50)
+        >>> predictions = model.update(x, torch.exp(-1j * x))
+        >>> predictions.shape, len(model.centres)
+        (torch.Size([50]), 10)
     """
 
     _stream_noise: float | None = None
-    """The likelihood's variance, once it has been checked."""
+    """The likelihood's noise variance, once it has been checked."""
 
     def __init__(
         self,
@@ -69,9 +78,11 @@ class OnlineGP(ComplexModule):
             raise ValueError(f"budget must be a positive whole number or None, got {budget}.")
         if not 0 < forgetting <= 1:
             raise ValueError(f"forgetting must lie in (0, 1], got {forgetting}. Use 1 to forget nothing.")
-        self.covar_module, self.likelihood = require_complex(covar_module), likelihood
+        self.covar_module = require_complex(covar_module)
+        self.likelihood = likelihood
         self.mean_module = ComplexZeroMean() if mean_module is None else mean_module
-        self.budget, self.forgetting = None if budget is None else int(budget), float(forgetting)
+        self.budget = None if budget is None else int(budget)
+        self.forgetting = float(forgetting)
         self._state: Growing | Budgeted | None = None
         self._fingerprint: Fingerprint | None = None
         self.register_load_state_dict_post_hook(OnlineGP._adopt_hyperparameters)
@@ -83,15 +94,15 @@ class OnlineGP(ComplexModule):
 
     @in_full_precision
     def update(self, x: Any, y: Any, noise: Any = None) -> Tensor:
-        """Learn from a block of samples in order. If it raises, none of the block has been learned.
+        """Learn from a block of samples, in order. If this raises an error, none of the block has been learned.
 
         Args:
-            x: Real or complex, (k,) or (k, d).
-            y: Complex, (k,).
+            x: The real or complex inputs, (k,) or (k, d).
+            y: The complex targets, (k,).
             noise: The samples' noise variances, in place of the likelihood's.
 
         Returns:
-            The complex prediction made for each sample before its target was seen, (k,).
+            The complex prediction that was made for each sample before its target was seen, (k,).
         """
         if noise is None and (sample := self._as_one_sample(x, y)) is not None:
             return self._update_one(*sample)
@@ -99,10 +110,14 @@ class OnlineGP(ComplexModule):
             return self._update_block(*self._checked(x, y), noise)
 
     def _as_one_sample(self, x: Any, y: Any) -> tuple[Tensor, complex] | None:
-        """x as (1, d) and y as a number, if they are one sound sample for a budgeted stream that is under way."""
+        """Return x as (1, d) and y as a number, if they are one valid sample for a budgeted stream that is under
+        way.
+        """
         if not isinstance(self._state, Budgeted) or self._stream_noise is None:
             return None
-        x, y, centres = as_tensor(x, "x"), as_tensor(y, "y"), self._state.centres
+        x = as_tensor(x, "x")
+        y = as_tensor(y, "y")
+        centres = self._state.centres
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if (x.shape, y.shape, x.dtype, x.device) != ((1, centres.size(1)), (1,), centres.dtype, centres.device):
             return None
@@ -110,18 +125,23 @@ class OnlineGP(ComplexModule):
         return (x, target) if cmath.isfinite(target + sum(x.tolist()[0])) else None
 
     def _update_one(self, x: Tensor, y: complex) -> Tensor:
-        """A receiver calls once a sample. A tensor operation then costs more than its arithmetic."""
+        """Learn from one sample, with as few tensor operations as possible.
+
+        A receiver calls `update` once for each sample, and then each operation costs more than its arithmetic.
+        """
         self._require_unchanged()
         state = self._state
         assert isinstance(state, Budgeted) and self._stream_noise is not None
         with torch.inference_mode():
             mean = 0 if type(self.mean_module) is ComplexZeroMean else self.mean_module(x).item()
-            is_real, y = self._form is RealOperator, y - mean
+            is_real = self._form is RealOperator
+            y = y - mean
             residual = state.mean.new_tensor([y.real, y.imag] if is_real else [y])
             parts = state.absorb_one(self._covariance, x, residual, self._stream_noise, self.forgetting).tolist()
         return torch.full((1,), mean + complex(*parts), dtype=x.dtype.to_complex(), device=x.device)
 
     def _update_block(self, x: Tensor, y: Tensor, noise: Any) -> Tensor:
+        """Learn from checked samples. The state is replaced only after all of them have been absorbed."""
         if len(y) == 0:
             return y
         before = None if self._fingerprint else Fingerprint(*child_table(self).values())
@@ -138,10 +158,9 @@ class OnlineGP(ComplexModule):
         for inputs, targets, noises in zip(*blocks, strict=True):
             state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
             predictions.append(predicted)
-        self._state, self._fingerprint = (
-            state,
-            before.settled(*child_table(self).values()) if before else self._fingerprint,
-        )
+        if before:
+            self._fingerprint = before.settled(*child_table(self).values())
+        self._state = state
         if noise is None and self.likelihood.noise.numel() == 1:
             self._stream_noise = variances[0].item()
         return mean + form.unpack_vector(torch.cat(predictions))
@@ -149,6 +168,7 @@ class OnlineGP(ComplexModule):
     @in_full_precision
     @checked_together()
     def forward(self, x: Any) -> ComplexMultivariateNormal:
+        """Return the posterior of the noise-free function at x, (m,) or (m, d). Before any sample it is the prior."""
         if self._state is None:
             return self._prior(inputs_for(self, x))
         self._require_unchanged()
@@ -166,10 +186,12 @@ class OnlineGP(ComplexModule):
 
     @property
     def _recursion(self) -> Any:
+        """The class of the state."""
         return Growing if self.budget is None else Budgeted
 
     @property
     def _form(self) -> Form:
+        """The form, real or complex, in which the state's matrices are stored."""
         assert self._state is not None
         return _form_of(self._state.lower if isinstance(self._state, Growing) else self._state.transform)
 
@@ -180,6 +202,7 @@ class OnlineGP(ComplexModule):
         return _require_single_and_proper(moments(self.covar_module, x1, x2), "kernel")
 
     def _checked(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        """Return the samples as checked tensors. The first samples set the model's precision and device."""
         device = device_for([x, y], self)
         x = as_inputs(x) if self._state is None else like_inputs(x, self._state.centres)
         y = as_targets(y, x)
@@ -202,9 +225,11 @@ class OnlineGP(ComplexModule):
     # The state travels with state_dict() and to()
 
     def get_extra_state(self) -> dict[str, Any]:
+        """Return a copy of what has been learned, which `state_dict` includes."""
         return {} if self._state is None else copy.deepcopy(vars(self._state))
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Restore what `get_extra_state` returned. `load_state_dict` calls this."""
         self._state = self._recursion(**copy.deepcopy(state)) if state else None
         if self._state is not None:
             for child in self.children():
@@ -217,10 +242,12 @@ class OnlineGP(ComplexModule):
             self._adopt_hyperparameters()
 
     def _adopt_hyperparameters(self, incompatible_keys: Any = None) -> None:
+        """Accept the present hyperparameters as those that the state was built with, as after loading both."""
         self._stream_noise = None
         self._fingerprint = None if self._state is None else Fingerprint(*child_table(self).values())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> OnlineGP:
+        """Convert the state together with the parameters, as `to`, `double` and `cuda` ask."""
         require_real_precision(fn)
         self._require_unchanged()
         super()._apply(fn, recurse)
@@ -228,7 +255,8 @@ class OnlineGP(ComplexModule):
             state = {
                 name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()
             }
-            self._state, self._fingerprint = self._recursion(**state), Fingerprint(*child_table(self).values())
+            self._state = self._recursion(**state)
+            self._fingerprint = Fingerprint(*child_table(self).values())
         return self
 
 
@@ -237,6 +265,7 @@ def _form_of(matrix: Tensor) -> Form:
 
 
 def _require_single_and_proper(matrices: Moments, source: str) -> Tensor:
+    """Return the covariance, after checking that it is proper and has no batch."""
     if matrices.pseudo_covariance is not None or matrices.covariance.dim() > 2:
         raise ValueError(
             f"OnlineGP needs a proper {source} without batch_shape. For others use ComplexExactGP.get_fantasy_model."

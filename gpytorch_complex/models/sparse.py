@@ -27,10 +27,19 @@ from .inducing import InducingPoints, candidate_rows, inducing_factor, most_info
 from .streamed_gram import streamed_gram
 
 _CHUNK_ENTRIES = 2**20
+"""About how many entries of the covariance between inducing and training inputs are held at a time on the CPU."""
 
 
 class _Collapsed(NamedTuple):
-    """The bound, and the optimal whitened inducing values: precision `inner inner^H`, mean `inner^-H shift`."""
+    """The collapsed bound, and the optimal distribution of the whitened inducing values.
+
+    Attributes:
+        bound: The lower bound on the log marginal likelihood.
+        form: The form in which the matrices are stored.
+        lower: The Cholesky factor of the inducing covariance.
+        inner: The Cholesky factor of the whitened values' posterior precision.
+        shift: inner^H times their posterior mean.
+    """
 
     bound: Tensor
     form: Form
@@ -40,21 +49,29 @@ class _Collapsed(NamedTuple):
 
 
 class ComplexSparseGP(ComplexGP):
-    """A GP summarised by m inducing inputs: O(n m^2) time, and O(m^2 + chunk m) memory beside the data.
+    """A GP that is summarised by m inducing inputs. It takes O(n m^2) time, and O(m^2 + chunk m) memory beside the
+    data.
 
-    It trains as `ComplexExactGP` does. The stock `ExactMarginalLogLikelihood` and `gc.fit` then
-    maximise a lower bound on the marginal likelihood.
+    It trains as `ComplexExactGP` does. The stock `ExactMarginalLogLikelihood` and `gc.fit` then maximise a lower bound
+    on the marginal likelihood.
 
     Args:
-        train_inputs: Real or complex, (n,) or (n, d).
-        train_targets: Complex, (n,).
+        train_inputs: The real or complex inputs, (n,) or (n, d).
+        train_targets: The complex targets, (n,).
         likelihood: A complex likelihood with positive noise.
         covar_module: A complex kernel.
-        mean_module: A complex mean; zero by default.
-        num_inducing: At most this many training inputs are chosen, by `choose_inducing_points`.
+        mean_module: A complex mean, which is zero by default.
+        num_inducing: The most training inputs that `choose_inducing_points` takes as inducing inputs.
         inducing_points: The inducing inputs themselves, (m,) or (m, d), in place of `num_inducing`.
-        learn_inducing_locations: Whether they are trained.
-        chunk_size: How many points pass through at a time. It does not change the result.
+        learn_inducing_locations: Whether the inducing inputs are trained.
+        chunk_size: How many points are processed at a time. It does not change the result.
+
+    Example:
+        >>> x = torch.linspace(0, 10, 2000)
+        >>> kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
+        >>> model = gc.ComplexSparseGP(x, torch.exp(1j * x), gc.ComplexGaussianLikelihood(), kernel, num_inducing=20)
+        >>> round(model.eval()([torch.pi]).mean.real.item(), 1)
+        -1.0
     """
 
     def __init__(
@@ -78,7 +95,8 @@ class ComplexSparseGP(ComplexGP):
         if train_inputs is None:
             raise ValueError("train_inputs is None, but a sparse model needs data. Pass x and y.")
         super().__init__(train_inputs, train_targets, likelihood, covar_module, mean_module)
-        self.num_inducing, self.chunk_size = num_inducing, chunk_size
+        self.num_inducing = num_inducing
+        self.chunk_size = chunk_size
         x, *others = self.train_inputs
         if others:
             raise ValueError("ComplexSparseGP takes one input. Stack them as columns, and use active_dims.")
@@ -94,15 +112,18 @@ class ComplexSparseGP(ComplexGP):
 
     @property
     def inducing_points(self) -> Tensor:
+        """The inducing inputs, (m, d)."""
         return self.inducing()
 
     def choose_inducing_points(self, keep_count: bool = False) -> None:
-        """Choose the training inputs that tell most under the present kernel. `gc.fit` does so as it goes.
+        """Choose the training inputs that tell most under the present kernel as inducing inputs. `gc.fit` does this
+        too.
 
         Args:
-            keep_count: Fill up to `num_inducing` even if fewer inputs already explain all the others.
+            keep_count: Whether to fill up to `num_inducing`, even if fewer inputs already explain all the others.
         """
-        x, m = self.train_inputs[0], self.num_inducing or len(self.inducing_points)
+        x = self.train_inputs[0]
+        m = self.num_inducing or len(self.inducing_points)
         candidates = x[candidate_rows(len(x), m, x.device)]
         with torch.no_grad():
             rows = most_informative(self._prior(candidates), m)
@@ -113,15 +134,21 @@ class ComplexSparseGP(ComplexGP):
         self.inducing.raw_points.grad = None
 
     def condition(self, progress: bool = True) -> None:
-        """Pass over the data now, with a progress bar, where the first prediction would do it in silence."""
+        """Switch to eval mode and pass over the data now. Otherwise the first prediction does that, without a bar.
+
+        Args:
+            progress: Whether to show a bar if the pass is slow.
+        """
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
             self._remember(partial(self._condition, progress))
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> NoReturn:
+        """Raise `NotImplementedError`. To add data, use `set_train_data` or an `OnlineGP`."""
         raise NotImplementedError("ComplexSparseGP has no get_fantasy_model. Use set_train_data, or gc.OnlineGP.")
 
     def _training_prior(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
+        """Return the prior at the training inputs, as a distribution whose noisy `log_prob` is the bound."""
         if kwargs:
             raise TypeError("ComplexSparseGP's forward takes x alone.")
         prior = self._prior(x)
@@ -129,6 +156,7 @@ class ComplexSparseGP(ComplexGP):
 
     @in_full_precision
     def _condition(self, progress: bool = False) -> Conditional:
+        """Pass over the data once, and return the `Conditional` that predicts from the inducing inputs."""
         y = self.train_targets
         with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
             _, form, lower, inner, shift = self._collapse(
@@ -143,8 +171,14 @@ class ComplexSparseGP(ComplexGP):
 
     @in_full_precision
     def _collapse(self, x: Tensor, y: Tensor, noise: Moments, progress: bool = False) -> _Collapsed:
+        """Compute the bound log N(y; Q + noise) - tr(noise^-1 (K - Q)) in one pass over the data.
+
+        Q = K_xz K_zz^-1 K_zx is the part of the covariance that the inducing inputs z explain.
+        """
         if (observed := observed_points(y)) is not None:
-            x, y, noise = x[observed], y[observed], noise.map(lambda moment: moment[observed])
+            x = x[observed]
+            y = y[observed]
+            noise = noise.map(lambda moment: moment[observed])
         require_observed(y)
         prior = evaluate(self._prior(self.inducing_points).lazy_covariance_matrix)
         if prior.batch_shape or noise.covariance.dim() > 1:
@@ -155,7 +189,8 @@ class ComplexSparseGP(ComplexGP):
             )
         form = type(prior) if noise.pseudo_covariance is None else ImproperOperator
         lower = inducing_factor(prior.stored_as(form))
-        size, num_columns = len(lower), form.pack_vector(y[:1]).size(-1)
+        size = len(lower)
+        num_columns = form.pack_vector(y[:1]).size(-1)
         step = self.chunk_size or max(256, block_entries(_CHUNK_ENTRIES, x.device) // size)
 
         # The residual rides along as extra rows, so that one Gram matrix holds every statistic.
@@ -176,7 +211,10 @@ class ComplexSparseGP(ComplexGP):
 
     @in_full_precision
     def _chunk(self, form: Form, x: Tensor, y: Tensor, noise: Moments) -> tuple[Tensor, Tensor]:
-        """[K_zx; r^H] whitened by the noise, and the terms of the bound that are sums over points."""
+        """Return one chunk's [K_zx; r^H], whitened by the noise, and its part of the bound's sums over points.
+
+        r is the residual from the prior mean.
+        """
         inducing = self.inducing_points
         m = len(inducing)
         joint = self._prior(torch.cat([inducing, x]))
@@ -186,6 +224,7 @@ class ComplexSparseGP(ComplexGP):
 
 
 def _whiten_columns(block: Tensor, noise: Moments, form: Form) -> Tensor:
+    """Return the block with each point's columns multiplied by the inverse root of its noise covariance."""
     if noise.pseudo_covariance is None:
         return block * noise.covariance.rsqrt().repeat_interleave(form.rows_per_point)
     roots = torch.linalg.cholesky(embed_marginals(noise) / PART_SHARE)
@@ -193,6 +232,7 @@ def _whiten_columns(block: Tensor, noise: Moments, form: Form) -> Tensor:
 
 
 def _shrink(inner: Tensor, whitened: Tensor) -> Tensor:
+    """Return (I - posterior covariance of the whitened values) times the whitened columns."""
     return whitened - cholesky.solve(inner, whitened)
 
 
@@ -204,13 +244,16 @@ class _SparsePrior(ComplexMultivariateNormal):
     ) -> None:
         covariance = prior.lazy_covariance_matrix
         super().__init__(prior.mean, covariance if noise is None else NoisyOperator(covariance, noise))
-        self._latent, self._collapse, self._noise = prior, collapse, noise
+        self._latent = prior
+        self._collapse = collapse
+        self._noise = noise
 
     def add_noise(self, noise: Moments) -> ComplexMultivariateNormal:
         return _SparsePrior(self._latent, self._collapse, noise if self._noise is None else self._noise.plus(noise))
 
     @checked_together()
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the collapsed bound for these targets, (n,)."""
         if self._noise is None:
             raise ValueError("The sparse bound needs noise. Call likelihood(model(x)).log_prob(y).")
         y = as_targets(value, self.mean.unsqueeze(-1))

@@ -26,25 +26,30 @@ def streamed_gram(
     parameters: Sequence[Tensor],
     progress: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The sums of W W^H, with W = lower^-1 B, and of t, where B, t = chunk(*per_point[rows]).
+    """Return the sum of W W^H and the sum of t over the chunks, where B, t = chunk(*per_point[rows]) and W = lower^-1
+    B.
 
     Args:
-        chunk: Builds its results afresh from `per_point` and `parameters`, in which it is differentiated.
+        chunk: A function that builds its results afresh from `per_point` and `parameters`, in which it is
+            differentiated.
         slices: The rows of each chunk.
-        lower: A triangular factor. Whitening each chunk, not the sum, avoids squaring its condition number.
-        per_point: Tensors with one entry per row.
-        parameters: Tensors that require gradients.
-        progress: Show a bar if the pass is slow.
+        lower: A triangular factor. Whitening each chunk, and not the sum, avoids squaring its condition number.
+        per_point: Tensors that have one entry for each row.
+        parameters: The other tensors that require gradients.
+        progress: Whether to show a bar if the pass is slow.
     """
     return _StreamedGram.apply(chunk, slices, progress, len(per_point), lower, *per_point, *parameters)
 
 
 class _StreamedGram(torch.autograd.Function):
+    """The two sums as one node of the graph. The backward pass computes each chunk again, and differentiates it."""
+
     @staticmethod
     def forward(
         ctx: Any, chunk: Chunk, slices: Sequence[slice], progress: bool, count: int, lower: Tensor, *inputs: Tensor
     ) -> tuple[Tensor, Tensor]:
-        gram, total = lower.new_zeros(lower.shape), lower.real.new_zeros(())
+        gram = lower.new_zeros(lower.shape)
+        total = lower.real.new_zeros(())
         half = len(lower) // 2
         for rows in progress_bar(progress, "conditioning", slices):
             block, term = chunk(*(tensor[rows] for tensor in inputs[:count]))
@@ -54,7 +59,9 @@ class _StreamedGram(torch.autograd.Function):
             gram[half:, half:].addmm_(whitened[half:], whitened[half:].mH)
             total += term
         gram[:half, half:] = gram[half:, :half].mH
-        ctx.chunk, ctx.slices, ctx.parameters = chunk, slices, inputs[count:]
+        ctx.chunk = chunk
+        ctx.slices = slices
+        ctx.parameters = inputs[count:]
         with users_precision():
             ctx.autocasts = autocasts()
         ctx.save_for_backward(lower, gram, *inputs[:count])
@@ -79,7 +86,8 @@ class _StreamedGram(torch.autograd.Function):
                 for kind, dtype in ctx.autocasts.items():  # a user's network must give the features that it gave
                     stack.enter_context(torch.autocast(kind, dtype))
                 block, term = ctx.chunk(*pieces)
-            results, grads = (block, term), (pullback @ cholesky.whiten(lower, block.detach()), total_grad)
+            results = (block, term)
+            grads = (pullback @ cholesky.whiten(lower, block.detach()), total_grad)
             vary = [result.requires_grad for result in results]
             found = torch.autograd.grad(
                 list(compress(results, vary)),

@@ -25,7 +25,9 @@ from .inducing import InducingPoints, inducing_factor
 
 
 class _WhitenedValues(VariationalDistributionBase):
-    """q(w) for the whitened inducing values w, whose prior is the proper standard normal."""
+    """The variational distribution q(w) of the whitened inducing values w, whose prior is the proper standard
+    normal.
+    """
 
     def __init__(self, m: int, proper: bool, like: Tensor) -> None:
         super().__init__(num_inducing_points=m)
@@ -40,7 +42,10 @@ class _WhitenedValues(VariationalDistributionBase):
         return ComplexMultivariateNormal(from_pairs(self.variational_mean), root.of(root.matrix @ root.matrix.mH))
 
     def root(self, form: Form) -> EmbeddingOperator:
-        """The covariance's root. Under a real kernel the best one is real, and the imaginary parts go unused."""
+        """Return the triangular root of the covariance, for a kernel of this form.
+
+        Under a real kernel the best root is real, and the imaginary parts go unused.
+        """
         stored = self.variational_root
         if not self.proper:
             return ImproperOperator(stored.tril())
@@ -49,25 +54,41 @@ class _WhitenedValues(VariationalDistributionBase):
         return ComplexOperator.of(torch.complex(stored.tril(), stored.triu(1).mT))
 
     def kl_divergence(self) -> Tensor:
-        root, rows_per_point = self.variational_root, 1 if self.proper else 2
+        """Return KL(q(w) || prior), in nats."""
+        root = self.variational_root
+        rows_per_point = 1 if self.proper else 2
         spread = (root if self.proper else root.tril()).square().sum() - root.diagonal().square().log().sum()
         return spread / rows_per_point - self.num_inducing_points + self.variational_mean.square().sum()
 
     def initialize_variational_distribution(self, prior_dist: Any) -> None:
-        """It starts as the prior."""
+        """Do nothing, since the distribution is created equal to its prior."""
 
 
 class ComplexVariationalStrategy(gpytorch.Module):
-    """GPyTorch's whitened `VariationalStrategy`, for a model whose `forward` is a `ComplexMultivariateNormal`.
+    """GPyTorch's whitened `VariationalStrategy`, for a model whose `forward` returns a `ComplexMultivariateNormal`.
 
-    The stock strategy assumes one real output per input. This one owns its variational distribution,
-    and works in the smallest of the three forms.
+    The stock strategy assumes one real output for each input. This one owns its variational distribution, and works in
+    the smallest matrix form that the kernel allows.
 
     Args:
-        model: The `ApproximateGP`.
-        inducing_points: Real or complex, (m,) or (m, d).
-        learn_inducing_locations: Whether they are trained.
-        proper: Keep the variational distribution proper. Set it to False if the kernel or the noise is improper.
+        model: The `ApproximateGP` that it belongs to.
+        inducing_points: The real or complex inducing inputs, (m,) or (m, d).
+        learn_inducing_locations: Whether the inducing inputs are trained.
+        proper: Whether to keep the variational distribution proper. Pass False if the kernel or the noise is improper.
+
+    Example:
+        >>> class Model(gpytorch.models.ApproximateGP):
+        ...     def __init__(self, inducing_points):
+        ...         super().__init__(gc.ComplexVariationalStrategy(self, inducing_points))
+        ...         self.covar_module = gc.kernels.SzegoKernel()
+        ...
+        ...     def forward(self, x):
+        ...         return gc.ComplexMultivariateNormal(torch.zeros(len(x)), self.covar_module(x))
+        >>> x = torch.linspace(0, 5, 100)
+        >>> model = Model(x[::20])
+        >>> elbo = gpytorch.mlls.VariationalELBO(gc.ComplexGaussianLikelihood(), model, num_data=100)
+        >>> elbo(model(x[:32]), torch.exp(-1j * x[:32])).requires_grad
+        True
     """
 
     @refusing_a_distribution
@@ -84,13 +105,16 @@ class ComplexVariationalStrategy(gpytorch.Module):
 
     @property
     def inducing_points(self) -> Tensor:
+        """The inducing inputs, (m, d)."""
         return self.inducing()
 
     @property
     def variational_distribution(self) -> ComplexMultivariateNormal:
+        """The distribution q of the whitened inducing values."""
         return self.values()
 
     def kl_divergence(self) -> Tensor:
+        """Return the KL divergence of q from its prior, in nats, which the ELBO subtracts."""
         return self.values.kl_divergence()
 
     @property
@@ -101,17 +125,20 @@ class ComplexVariationalStrategy(gpytorch.Module):
     @in_full_precision
     @checked_together()
     def forward(self, x: Tensor, prior: bool = False, **kwargs: Any) -> ComplexMultivariateNormal:
+        """Return the approximate posterior at x, (..., n, d), or with `prior` the model's prior there."""
         refuse_wrapping_strategy(getattr(self.model, "variational_strategy", None))
         refuse_natural_gradients(self.values)
         inducing = self.inducing_points
-        x, m = like_inputs(x, inducing), len(inducing)
+        x = like_inputs(x, inducing)
+        m = len(inducing)
         with users_precision():
             if prior:
                 return self.model.forward(x, **kwargs)
             joint = require_complex_normal(self.model.forward(concatenate(inducing, x), **kwargs))
         covariance = evaluate(select(joint.lazy_covariance_matrix, slice(m), slice(m)))
         form = type(covariance) if self.values.proper else ImproperOperator
-        lower, root = inducing_factor(covariance.stored_as(form)), self.values.root(form).stored_as(form)
+        lower = inducing_factor(covariance.stored_as(form))
+        root = self.values.root(form).stored_as(form)
         mean = form.pack_vector(from_pairs(self.values.variational_mean))
         weights = cholesky.back_substitute(lower, mean.to(lower.dtype))
         shrink = partial(_shrink, root.to(lower.dtype))
@@ -119,4 +146,5 @@ class ComplexVariationalStrategy(gpytorch.Module):
 
 
 def _shrink(root: Tensor, whitened: Tensor) -> Tensor:
+    """Return (I - root root^H) times the whitened columns."""
     return whitened - root @ (root.mH @ whitened)

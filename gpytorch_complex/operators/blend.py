@@ -26,7 +26,8 @@ class BlendOperator(DeferredOperator):
 
     def __init__(self, parts: list[tuple[float, LinearOperator]], root: Tensor) -> None:
         super().__init__((2 * len(root), 2 * len(root)), root.dtype.to_real(), root.device)
-        self.parts, self.root = parts, root
+        self.parts = parts
+        self.root = root
 
     def _blended(self, moments_of: Callable[[LinearOperator], Moments], total: Tensor) -> Moments:
         """Return `total` plus the weighted sum of `moments_of` each part."""

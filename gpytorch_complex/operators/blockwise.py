@@ -64,7 +64,8 @@ class _Blockwise(torch.autograd.Function):
         for points, rows in _blocks(x1, x2, rows_per_point):
             matrix[..., rows, :] = formula(kernel, x1[..., points, :], x2)
         if any(ctx.needs_input_grad):
-            ctx.formula, ctx.kernel = formula, _with_values(kernel, [parameter.detach() for parameter in parameters])
+            ctx.formula = formula
+            ctx.kernel = _with_values(kernel, [parameter.detach() for parameter in parameters])
             ctx.save_for_backward(x1, x2, *parameters)
         return matrix
 

@@ -136,8 +136,10 @@ def _last_rows_of_gram(planes: list[Tensor], start: int) -> Tensor:
     if len(planes) == 1:
         return planes[0][:, start:].mH @ planes[0]
     real, imaginary, both = planes
-    a, b = real[:, start:].mT, imaginary[:, start:].mT
-    first, second = a @ real, b @ imaginary
+    a = real[:, start:].mT
+    b = imaginary[:, start:].mT
+    first = a @ real
+    second = b @ imaginary
     return torch.complex(first + second, torch.addmm(second - first, a - b, both))
 
 
@@ -148,7 +150,8 @@ def _invert_triangle(lower: Tensor, out: Tensor) -> None:
         out.copy_(whiten(lower, torch.eye(n, dtype=lower.dtype, device=lower.device)))
         return
     half = _BLOCK * math.ceil(n / _BLOCK / 2)
-    top, bottom = lower[:half, :half], lower[half:, half:]
+    top = lower[:half, :half]
+    bottom = lower[half:, half:]
     scaled = torch.linalg.solve_triangular(top, lower[half:, :half], upper=False, left=False)
     out[half:, :half] = whiten(bottom, scaled.neg_())
     _invert_triangle(top, out[:half, :half])
@@ -166,8 +169,10 @@ def extend(lower: Tensor, cross: Tensor, corner: Tensor) -> Tensor:
     rows = whiten(lower, cross).mH
     tail = cholesky(corner - rows @ rows.mH, mean_diagonal(corner))
     extended = tail.new_empty(*tail.shape[:-2], n + k, n + k).mT  # column-major, as LAPACK's factors are
-    extended[..., :n, :n], extended[..., :n, n:] = lower, 0
-    extended[..., n:, :n], extended[..., n:, n:] = rows, tail
+    extended[..., :n, :n] = lower
+    extended[..., :n, n:] = 0
+    extended[..., n:, :n] = rows
+    extended[..., n:, n:] = tail
     return extended
 
 

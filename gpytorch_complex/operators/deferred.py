@@ -101,6 +101,7 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
         return precision_of(self.x1, self.x2, *self.kernel.parameters())
 
     def evaluate_kernel(self) -> EmbeddingOperator:
+        """Return the matrix in its smallest dense form, which is cached."""
         if self._evaluated is None:
             with checked_together():
                 evaluated = evaluate(self)
@@ -108,8 +109,10 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
         return self._evaluated
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        """Return a slice. It stays lazy unless it separates a point's real part from its imaginary part."""
         refuse_stock_variational(is_embedding)
-        rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
+        rows = embedding.points_of(row_index, self.size(-2))
+        columns = embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
             return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
         if _keeps_batch(batch_indices):
@@ -177,8 +180,10 @@ class DeferredOperator(_LazyFactor):
         return embedding.embed_diagonal(self.marginals)
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        """Return a slice. It stays lazy if it takes whole points and the whole batch."""
         refuse_stock_variational(is_embedding)
-        rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
+        rows = embedding.points_of(row_index, self.size(-2))
+        columns = embedding.points_of(col_index, self.size(-1))
         if rows is not None and columns is not None and _keeps_batch(batch_indices):
             return self.select(rows, columns)
         return self.evaluated._getitem(row_index, col_index, *batch_indices)
@@ -208,6 +213,7 @@ class IndependentOperator(DeferredOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
+        """Return the quadratic form and the log-determinant as sums over the points, in O(n)."""
         if inv_quad_rhs is None or inv_quad_rhs.dim() == 1:
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         quadratic, logdets = self._pointwise().inv_quad_logdet(inv_quad_rhs.unflatten(-2, (-1, 2)), True, False)
@@ -253,7 +259,8 @@ class NoisyOperator(DeferredOperator):
     def __init__(self, signal: LinearOperator, noise: Moments) -> None:
         batch = torch.broadcast_shapes(signal.batch_shape, noise.covariance.shape[:-1])
         super().__init__((*batch, *signal.matrix_shape), noise.covariance.dtype, signal.device)
-        self.signal, self.noise = signal, noise
+        self.signal = signal
+        self.noise = noise
 
     def require_memory(self) -> None:
         """Raise `MemoryError`, before anything large is allocated, if the matrix is too large to work with."""
@@ -280,6 +287,7 @@ class NoisyOperator(DeferredOperator):
         return self._formed()
 
     def _formed(self) -> LinearOperator:
+        """Return the dense sum, or for GPyTorch's iterative solvers the signal and the noise as separate terms."""
         if not ITERATIVE.get() or self.noise.pseudo_covariance is not None:
             return self.evaluated
         # Keeping the noise apart is what lets GPyTorch precondition.

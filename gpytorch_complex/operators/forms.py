@@ -171,14 +171,17 @@ class EmbeddingOperator(LinearOperator):
         return embedding.embed_diagonal(self.marginals)
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
+        """Return a slice. It keeps its form unless it separates a point's real part from its imaginary part."""
         refuse_stock_variational(is_embedding)
         batch = self.of(self.matrix[batch_indices])
-        rows, columns = embedding.points_of(row_index, self.size(-2)), embedding.points_of(col_index, self.size(-1))
+        rows = embedding.points_of(row_index, self.size(-2))
+        columns = embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
             return DenseLinearOperator(batch.to_dense()[..., row_index, col_index])
         return batch.select(rows, columns)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        """Return single entries of the embedding, without forming it."""
         entries = self.matrix[(*batch_indices, row_index // 2, col_index // 2)]
         blocks = embedding.embed(entries[..., None, None]).flatten(-2)
         position = (2 * (row_index % 2) + col_index % 2).expand(entries.shape)
@@ -199,6 +202,9 @@ class EmbeddingOperator(LinearOperator):
         return self.unpack(self.matrix @ self.pack(rhs)) * PART_SHARE
 
     def mul(self, other: Any) -> LinearOperator:
+        """Multiply by a number, or by another covariance of the same points as for a product of independent
+        processes.
+        """
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):  # the stock method drops a batch of one
             return self._mul_constant(other[..., 0, 0])
         if isinstance(other, LinearOperator) and is_factor(other, self):
@@ -220,6 +226,7 @@ class EmbeddingOperator(LinearOperator):
         return DenseLinearOperator(self.to_dense() * other.to_dense())
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        """Add to the embedding's diagonal. The form stays proper if both parts of each point get the same."""
         if not self.is_square:
             raise RuntimeError("add_diagonal only defined for square matrices")
         is_constant = diag.dim() == 0 or diag.size(-1) == 1
@@ -228,6 +235,7 @@ class EmbeddingOperator(LinearOperator):
         return self.add_marginals(Moments(real + imaginary, None if is_proper else real - imaginary))
 
     def __add__(self, other: Any) -> LinearOperator:
+        """Return the sum with another matrix, in the smallest form that holds both."""
         is_foreign = not isinstance(other, EmbeddingOperator)
         if isinstance(other, ZeroLinearOperator | int | float) or (is_foreign and ITERATIVE.get()):
             return super().__add__(other)
@@ -260,6 +268,7 @@ class EmbeddingOperator(LinearOperator):
 
     @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        """Return `left_tensor` times the embedding's inverse times `right_tensor`, from the Cholesky factor of S."""
         if ITERATIVE.get():
             return super().solve(right_tensor, left_tensor)
         solution = self.unpack(cholesky.solve(self.lower, self.pack(_as_columns(right_tensor)))) / PART_SHARE
@@ -276,6 +285,9 @@ class EmbeddingOperator(LinearOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
+        """Return the quadratic form under the embedding's inverse and its log-determinant, from the Cholesky factor
+        of S.
+        """
         if ITERATIVE.get():
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         rhs = self.storage.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
@@ -292,6 +304,7 @@ class EmbeddingOperator(LinearOperator):
 
     @in_full_precision
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        """Return real draws with this covariance, (num_samples, ..., 2n)."""
         if ITERATIVE.get():
             return super().zero_mean_mvn_samples(num_samples)
         white = torch.randn(*self.shape[:-1], num_samples, dtype=self.dtype, device=self.device)

@@ -37,7 +37,8 @@ class Grid:
         A point that was measured again begins another row or another column, whichever is cheaper to solve.
         """
         values = x.detach().cpu().resolve_conj().numpy()
-        rows, columns = _ranks(np.delete(values, sweep, 1).T), _ranks(values[:, sweep].T)
+        rows = _ranks(np.delete(values, sweep, 1).T)
+        columns = _ranks(values[:, sweep].T)
         again = repeats(rows * len(values) + columns)
         layouts = [(rows, columns)]
         if again.any():

@@ -97,7 +97,8 @@ class Kronecker:
         inverse = cholesky.inverse(self.lower) if self.gaps else None
         gradients = []
         for side, spectrum in enumerate((self.spectrum, self.spectrum.mT)):
-            basis, weighted = self.bases[side], spectrum * self.values[1 - side]
+            basis = self.bases[side]
+            weighted = spectrum * self.values[1 - side]
             inner = weighted.sum(1).diag()
             if inverse is not None:
                 inner = inner - self._gap_correction(side, inverse, spectrum, weighted)
@@ -148,13 +149,15 @@ class Kronecker:
         """
         dtype = torch.promote_types(*(basis.dtype for basis in self.bases))
         lines, line_of, counts = self.gaps[side].unique(return_inverse=True, return_counts=True)
-        across, along = self.bases[side][lines].to(dtype), self.bases[1 - side][self.gaps[1 - side]].to(dtype)
+        across = self.bases[side][lines].to(dtype)
+        along = self.bases[1 - side][self.gaps[1 - side]].to(dtype)
         return across, along, line_of, line_of.argsort(stable=True).split(counts.tolist())
 
     def _between_gaps(self) -> Tensor:
         """Return E^H W E. It relies on the gaps being sorted by row."""
         across, along, line_of, members = self._lines(0)
-        spectrum, conjugate = self.spectrum.to(along.dtype), along.conj().resolve_conj()
+        spectrum = self.spectrum.to(along.dtype)
+        conjugate = along.conj().resolve_conj()
         blocks = [
             along[own] @ (((line * across.conj()) @ spectrum)[line_of] * conjugate).mT
             for line, own in zip(across, members, strict=True)
@@ -165,7 +168,8 @@ class Kronecker:
         """Return what W E S E^H W takes from one side's G, in the basis of that side's eigenvectors."""
         across, along, line_of, members = self._lines(side)
         inverse = inverse if along.is_complex() else inverse.real
-        lost, weighted = along.new_zeros(len(spectrum), len(spectrum)), weighted.to(along.dtype)
+        lost = along.new_zeros(len(spectrum), len(spectrum))
+        weighted = weighted.to(along.dtype)
         for line, own in zip(across, members, strict=True):
             by_gap = (inverse[own].mT @ along[own].conj()) * along
             by_line = along.new_zeros(len(across), along.size(1)).index_add_(0, line_of, by_gap)
@@ -183,7 +187,9 @@ def product_gradients(grid: Grid, factors: list[Tensor], left: Tensor, right: Te
 
     The sum runs over the rows of `left` and `right`, each (k, n).
     """
-    left, right, (a, b) = grid.spread(left), grid.spread(right), map(as_complex, factors)
+    left = grid.spread(left)
+    right = grid.spread(right)
+    a, b = map(as_complex, factors)
     gradients = (
         torch.einsum("kij,klj->il", left, (right @ b.mT).conj()),
         torch.einsum("kij,kil->jl", left, (a @ right).conj()),

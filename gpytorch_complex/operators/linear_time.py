@@ -46,7 +46,8 @@ def terms_at(signal: LinearOperator, x: Tensor | None = None) -> list[Term] | No
     """
     if not isinstance(signal, LazyEvaluatedKernelTensor) or signal.params:
         return None
-    centres, [first, *_] = signal.x2, outermost_kernels(signal.kernel)
+    centres = signal.x2
+    [first, *_] = outermost_kernels(signal.kernel)
     if centres.shape[1:] != (1,) or centres.is_complex() or not hasattr(first, "terms_of") or signal.kernel.batch_shape:
         return None
     with grad_mode_of(signal):

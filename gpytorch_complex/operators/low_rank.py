@@ -41,7 +41,9 @@ class LowRank:
     """
 
     def __init__(self, terms: list[Term], noise: Tensor, pivots: list[Tensor | None]) -> None:
-        self.terms, self.noise, self.pivots = terms, noise, pivots
+        self.terms = terms
+        self.noise = noise
+        self.pivots = pivots
         self.rank = sum(t.gain.size(-1) if p is None else len(p) for t, p in zip(terms, pivots, strict=True))
         self.step = max(256, block_entries(_CHUNK_ENTRIES, noise.device) // self.rank)
 
@@ -124,7 +126,8 @@ class Regression:
     """
 
     def __init__(self, solver: LowRank, columns: Tensor) -> None:
-        self.solver, self.columns = solver, as_complex(columns) * solver.noise.rsqrt()[:, None]
+        self.solver = solver
+        self.columns = as_complex(columns) * solver.noise.rsqrt()[:, None]
         projection = sum(solver.by_chunks(lambda features, points: (self.columns[points].mH @ features).mH))
         self.coefficients = cholesky.solve(solver.lower, projection)  # type: ignore[arg-type]
 
@@ -136,7 +139,8 @@ class Regression:
         """Return how much the data raise the mean, (m, k), and lower the variance, (m,), at points x with these
         terms.
         """
-        means, reductions = [], []
+        means = []
+        reductions = []
         for start in range(0, max(len(x), 1), self.solver.step):
             features = self.solver.features(terms, slice(start, start + self.solver.step))
             means.append(features @ self.coefficients)
@@ -184,7 +188,8 @@ def pivots_of(term: Term, allowed: Tensor, max_rank: int) -> Tensor | None:
         chosen.append(found + _OFFSET / rate)
         for pivots in chosen[-1].split(max(1, _CHUNK_ENTRIES // len(position))):
             excess = excess - ((position[:, None] - pivots) * rate).pow(-2).log1p().sum(-1)
-        position, excess = position[excess > 0], excess[excess > 0]
+        position = position[excess > 0]
+        excess = excess[excess > 0]
     return None if len(position) else torch.cat(chosen).to(allowed.device)
 
 

@@ -30,7 +30,8 @@ def grid_solver(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
     """Return a solver for a lazy kernel matrix plus noise, (n,), or None if dense is the only form, or the faster."""
     if not isinstance(signal, LazyEvaluatedKernelTensor) or signal.params or signal.batch_shape:
         return None
-    x, [first, *_] = signal.x2, outermost_kernels(signal.kernel)
+    x = signal.x2
+    [first, *_] = outermost_kernels(signal.kernel)
     is_one_value = noise.stride(0) == 0
     if not hasattr(first, "factors_of") or x.requires_grad or (noise.requires_grad and not is_one_value):
         return None
@@ -54,7 +55,10 @@ class GridSolver:
     """
 
     def __init__(self, signal: LinearOperator, noise: Tensor, grid: Grid, carrier: Carrier | None) -> None:
-        self.x, self.noise, self.grid, self.carrier = signal.x2, noise, grid, carrier
+        self.x = signal.x2
+        self.noise = noise
+        self.grid = grid
+        self.carrier = carrier
         self.is_sweep = torch.zeros_like(self.x[0], dtype=torch.bool)
         self.is_sweep[grid.sweep] = True
         with torch.no_grad():
@@ -102,7 +106,8 @@ class GridRegression:
     """The posterior on a grid. `solved` is C^-1 y with the carrier removed, (k, n)."""
 
     def __init__(self, solver: GridSolver, solved: Tensor) -> None:
-        self.solver, self.solved = solver, solved
+        self.solver = solver
+        self.solved = solved
 
     def weights(self) -> Tensor:
         """Return C^-1 y, (n, k)."""
@@ -118,7 +123,8 @@ class GridRegression:
 
         The variance is left for later because gaps make it far more expensive than the mean.
         """
-        solver, tables = self.solver, self.solver.grid.spread(self.solved)
+        solver = self.solver
+        tables = self.solver.grid.spread(self.solved)
 
         def sides() -> Iterator[list[Tensor]]:
             return ([as_complex(side).mT for side in solver._sides(prior, part, part)] for part in x.split(_CHUNK))
@@ -136,7 +142,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, kronecker: Kronecker, rows: Tensor, noise: Tensor, *factors: Tensor) -> Tensor:
-        ctx.kronecker, solved = kronecker, kronecker.solve(rows)
+        ctx.kronecker = kronecker
+        solved = kronecker.solve(rows)
         ctx.save_for_backward(solved, noise, *factors)
         return solved
 
@@ -161,7 +168,8 @@ class _Logdet(torch.autograd.Function):
     @staticmethod
     @in_full_precision
     def backward(ctx: Any, grad: Tensor) -> tuple:
-        (noise, *factors), grid = ctx.saved_tensors, ctx.kronecker.grid
+        noise, *factors = ctx.saved_tensors
+        grid = ctx.kronecker.grid
         n = grid.cells.size(1)
         if torch.is_grad_enabled():  # second derivatives take the dense form
             require_memory(ComplexOperator, torch.Size([2 * n, 2 * n]), noise.dtype, noise.device)

@@ -71,7 +71,8 @@ class StateSpace:
         self.order = x.detach().argsort(stable=True)
         # The last point is repeated, unobserved, into a whole spare leaf, which holds all that lies beyond the data.
         slots = torch.arange((math.ceil(n / size) + 1) * size, device=x.device).view(-1, size)
-        self.points, self.is_real = self.order[slots.clamp_max(n - 1)], slots < n
+        self.points = self.order[slots.clamp_max(n - 1)]
+        self.is_real = slots < n
         self.ends = x.detach()[self.points[:-1, -1]]
         self.terms = [term.at(self.points).times(self.is_real[..., None]) for term in _as_systems(terms)]
         self.noise = torch.where(self.is_real, noise[self.points], 1)
@@ -79,7 +80,8 @@ class StateSpace:
 
     def quadratic_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return y^H C^-1 y for each column y of (n, k), and log det C."""
-        columns, chunks = self._by_leaf(columns), self._chunks(len(self.points), columns.size(-1))
+        columns = self._by_leaf(columns)
+        chunks = self._chunks(len(self.points), columns.size(-1))
 
         def folded(leaves: slice) -> Element:
             return fold(self._elements(leaves, columns[leaves]))
@@ -118,10 +120,12 @@ class StateSpace:
 
     def _elements(self, leaves: slice, columns: Tensor) -> Element:
         """Return each leaf's filtering element: what it says about the state before it, and how it carries that on."""
-        links, transition = self._links(leaves), self._transition(leaves)
+        links = self._links(leaves)
+        transition = self._transition(leaves)
         lower = self._factor(leaves, links.to_leaf - links.to_start @ links.to_start.mH, links)
         sides = torch.cat([links.to_start, links.to_end - links.to_start @ transition.mT, columns], -1)
-        whitened, d = cholesky.whiten(lower, sides), transition.size(-1)
+        whitened = cholesky.whiten(lower, sides)
+        d = transition.size(-1)
         gram = whitened[..., : 2 * d].mH @ whitened
         fresh = torch.eye(d, dtype=self.dtype, device=lower.device) - transition @ transition.mT
         return Element(
@@ -141,7 +145,9 @@ class StateSpace:
 
     def _links(self, leaves: Any, others: list[Term] | None = None) -> _Links:
         """Return the links of the leaves' own points, or of one other point in each leaf, whose terms are `others`."""
-        to_start, to_end, to_leaf = [], [], []
+        to_start = []
+        to_end = []
+        to_leaf = []
         for i, term in enumerate(self.terms):
             own = term.at(leaves)
             new = own if others is None else others[i]
@@ -163,7 +169,9 @@ class StateSpace:
 
     def _transition(self, leaves: slice) -> Tensor:
         """Return the prior transition matrix from the state before each leaf to its last state, (leaves, d, d)."""
-        d, rows, done = self.num_states, [], 0
+        d = self.num_states
+        rows = []
+        done = 0
         for term in self.terms:
             powers = _powers(term.shape, term.position.dtype, term.position.device)
             blocks = _decayed(self._since_start(term, leaves, term.position[leaves, -1:])[:, 0], powers.flatten(1))
@@ -205,7 +213,8 @@ class Smoother:
 
     def _filtered(self, leaves: slice, columns: Tensor) -> tuple[Tensor, ...]:
         """Condition these leaves on the points before them, and return their part of the attributes."""
-        links, transition = self.system._links(leaves), self.system._transition(leaves)
+        links = self.system._links(leaves)
+        transition = self.system._transition(leaves)
         known = links.to_start @ self.explained[leaves]
         lower = self.system._factor(leaves, links.to_leaf - known @ links.to_start.mH, links)
         whitened = cholesky.whiten(lower, columns - links.to_start @ self.start_mean[leaves])
@@ -230,16 +239,20 @@ class Smoother:
         """Return how much the data raise the mean, (m, k), and lower the variance, (m,), at points x with these
         terms.
         """
-        terms, leaves = _as_systems(terms), torch.searchsorted(self.system.ends, x.detach().contiguous())
+        terms = _as_systems(terms)
+        leaves = torch.searchsorted(self.system.ends, x.detach().contiguous())
         chunks = self.system._chunks(len(x), self.whitened.size(-1))
         parts = [self._predict([t.at((c, None)) for t in terms], leaves[c]) for c in chunks or [slice(0)]]
         return torch.cat([mean for mean, _ in parts]), torch.cat([reduction for _, reduction in parts])
 
     def _predict(self, terms: list[Term], leaves: Tensor) -> tuple[Tensor, Tensor]:
         """Return what `predict` does for one chunk, given the leaf that each new point falls in."""
-        system, adjoint_mean, adjoint_information = self.system, self.adjoint_mean, self.adjoint_information
+        system = self.system
+        adjoint_mean = self.adjoint_mean
+        adjoint_information = self.adjoint_information
         distinct, index = leaves.unique(return_inverse=True)
-        links, leaf_to_start = system._links(leaves, terms), system._links(distinct).to_start[index]
+        links = system._links(leaves, terms)
+        leaf_to_start = system._links(distinct).to_start[index]
         known = links.to_start @ self.explained[leaves]
         whitened = cholesky.whiten(self.lower[leaves], (links.to_leaf - known @ leaf_to_start.mH).mH).mH
         to_end = links.to_end - known @ self.transition[leaves].mT - whitened @ self.whitened_end[leaves]
@@ -292,7 +305,8 @@ def _between(new: Term, own: Term, coefficients: Tensor) -> Tensor:
         return (_decayed(apart, coefficients)[..., 0] * new.gain * own.gain.conj()).sum(-1).unsqueeze(1)
     size = own.gain.size(1)
     later, earlier = torch.tril_indices(size, size, -1, device=own.gain.device)  # the rest follows by symmetry
-    gain, position = own.gain.transpose(0, 1).contiguous(), own.position.transpose(0, 1)
+    gain = own.gain.transpose(0, 1).contiguous()
+    position = own.position.transpose(0, 1)
     shapes = _decayed((position[later] - position[earlier]) * own.rate, coefficients)[..., 0]
     below = gain.new_zeros(size, size, gain.size(1))
     below[later, earlier] = (shapes * gain.index_select(0, later) * gain.index_select(0, earlier).conj()).sum(-1)
@@ -316,7 +330,8 @@ def _powers(nu: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
 
     N is nilpotent, so these few terms are the whole exponential series.
     """
-    root3, root8 = math.sqrt(3), math.sqrt(8)
+    root3 = math.sqrt(3)
+    root8 = math.sqrt(8)
     nilpotent = {
         0.5: [[0.0]],
         1.5: [[1.0, 1.0], [-1.0, -1.0]],

@@ -20,7 +20,9 @@ class Sensitivities:
     """The products and traces that the derivatives need, given a smoother and the terms that its system was made of."""
 
     def __init__(self, smoother: Smoother, terms: list[Term]) -> None:
-        self.smoother, self.system, self.terms = smoother, smoother.system, terms
+        self.smoother = smoother
+        self.system = smoother.system
+        self.terms = terms
         identity = torch.eye(self.system.leaf_size, dtype=smoother.lower.dtype, device=smoother.lower.device)
         self.unmix = cholesky.whiten(smoother.lower, identity)
         self.whitened_start = self.unmix @ smoother.to_start
@@ -38,7 +40,8 @@ class Sensitivities:
         """The blocks of the inverse for each leaf: points with points, start with points, end with points, start
         with end.
         """
-        smoother, unmix = self.smoother, self.unmix
+        smoother = self.smoother
+        unmix = self.unmix
         from_points = -smoother.whitened_end.mH @ unmix
         end_points = smoother.adjoint_information @ from_points
         start_points = -smoother.explained @ (self.whitened_start.mH @ unmix + self.closed_loop.mH @ end_points)
@@ -55,7 +58,9 @@ class Sensitivities:
         They are K times the columns, (n, k); the diagonal of K C^-1, (n,); dK times the first column, (n,); and the
         trace of dK C^-1.
         """
-        system, term, states = self.system, self.terms[index], self._states(index)
+        system = self.system
+        term = self.terms[index]
+        states = self._states(index)
         gain = system._by_leaf(term.gain)
         within, to_start, to_end, transition = self._links_and_derivatives(term)
 
@@ -123,12 +128,14 @@ class Sensitivities:
 
 def _states_before(transitions: Tensor, inputs: Tensor) -> Tensor:
     """Return the states of s[0] = 0, s[i + 1] = transitions[i] s[i] + inputs[i], by joining the steps in pairs."""
-    states, half = torch.zeros_like(inputs), len(inputs) // 2
+    states = torch.zeros_like(inputs)
+    half = len(inputs) // 2
     if half == 0:
         return states
     if len(inputs) % 2:  # the last step's own result is not asked for, so any will do as its partner
         return _states_before(*(torch.cat([part, part[-1:]]) for part in (transitions, inputs)))[:-1]
-    first, second = transitions[::2], transitions[1::2]
+    first = transitions[::2]
+    second = transitions[1::2]
     states[::2] = _states_before(second @ first, second @ inputs[::2] + inputs[1::2])
     states[1::2] = first @ states[::2] + inputs[::2]
     return states

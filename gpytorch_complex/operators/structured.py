@@ -70,6 +70,9 @@ class StructuredOperator(NoisyOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Any, Any]:
+        """Return the quadratic form under the embedding's inverse and its log-determinant, by the solver if there
+        is one.
+        """
         if not self._solves() or self.solver is None:
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         rhs = self.noise.covariance.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
@@ -86,6 +89,7 @@ class StructuredOperator(NoisyOperator):
 
     @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        """Return `left_tensor` times the embedding's inverse times `right_tensor`, by the solver if there is one."""
         if not self._solves() or self.solver is None:
             return super().solve(right_tensor, left_tensor)
         rhs = _as_columns(right_tensor)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-CAUCHY, CONSTANT = "cauchy", "constant"
+CAUCHY = "cauchy"
+CONSTANT = "constant"
 
 
 class Term(NamedTuple):

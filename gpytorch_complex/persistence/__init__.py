@@ -1,4 +1,4 @@
-"""Saving and loading."""
+"""Saving models to files that hold no code, and loading them."""
 
 from .files import load, save
 

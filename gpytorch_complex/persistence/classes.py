@@ -32,6 +32,7 @@ FUNCTIONS: dict[str, Callable] = {
     "functional_softplus": nn.functional.softplus,
     "inv_softplus": transforms.inv_softplus,
 }
+"""The functions that a saved constraint may use as its transform, by their names in a file."""
 
 
 class UnknownClassError(ValueError):
@@ -40,6 +41,7 @@ class UnknownClassError(ValueError):
 
 @cache
 def _known() -> dict[str, type]:
+    """Return the classes of this package, of GPyTorch and of torch that a file may name, by those names."""
     ours = [getattr(space, name) for space in (adaptive, kernels, likelihoods, means, models) for name in space.__all__]
     ours += [
         *OPERATIONS,
@@ -65,10 +67,12 @@ def _known() -> dict[str, type]:
 
 
 def name_of(cls: type) -> str:
+    """Return the name under which a class is saved. Any class that is not known is the user's."""
     return next((name for name, known in _known().items() if known is cls), f"user.{cls.__name__}")
 
 
 def class_named(name: str, user_classes: Iterable[type]) -> Any:
+    """Return the class that a file names, from the known ones or else from those that the user has passed."""
     found = _known().get(name) or next((cls for cls in user_classes if f"user.{cls.__name__}" == name), None)
     if found is None:
         short = name.partition(".")[2]

@@ -1,7 +1,7 @@
-"""Models to nested tensors and plain values, and back.
+"""Converting models to nested tensors and plain values, and back.
 
-A module is its class's name, its attributes, parameters, buffers, children and priors. It is rebuilt without
-calling its constructor, so a user's own class needs no saving code.
+A module is stored as its class's name, its attributes, parameters, buffers, children and priors. It is rebuilt without
+calling its constructor, so a user's own class needs no code for saving.
 """
 
 from __future__ import annotations
@@ -36,17 +36,24 @@ from ..search.results.resonances import Resonance
 from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
+"""The attributes that every module has, which its base class creates anew on loading."""
 _SEQUENCES = {"list": list, "tuple": tuple, "size": torch.Size, "reports": Reports}
 _PRIOR_ARGUMENTS = {"UniformPrior": {"a": "low", "b": "high"}}
+"""The priors that keep a constructor's argument under another name."""
 
 
 class Encoder:
-    """Each value that is not plain becomes a dict with a `kind`. A shared object is written once."""
+    """The converter from an object to plain values.
+
+    Each value that is not plain becomes a dictionary with a `kind`. An object that is shared is written once, and
+    referred to by its number after that.
+    """
 
     def __init__(self) -> None:
         self.numbers: dict[int, int] = {}
 
     def encode(self, value: Any, path: str) -> Any:
+        """Return the value as tensors and plain values. `path` says where it is in the model, for error messages."""
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or type(value) in (bool, int, float, complex, str, torch.dtype, torch.device):
@@ -85,6 +92,7 @@ class Encoder:
         return {name: self.encode(value, f"{path}.{name}") for name, value in values.items()}
 
     def _shared(self, value: nn.Parameter | nn.Module, path: str) -> dict:
+        """Return the fields of a parameter, a prior or a module."""
         if isinstance(value, nn.Parameter):
             return {"kind": "parameter", "value": value.detach().clone(), "requires_grad": value.requires_grad}
         name = name_of(type(value))
@@ -107,13 +115,14 @@ class Encoder:
 
 
 class Decoder:
-    """The inverse of `Encoder`."""
+    """The converter from what `Encoder` wrote back to objects. It may also build the given classes of the user's."""
 
     def __init__(self, user_classes: Iterable[type]) -> None:
         self.user_classes = list(user_classes)
         self.shared: dict[int, Any] = {}
 
     def decode(self, node: Any) -> Any:
+        """Return the object that a node stands for."""
         if not isinstance(node, dict):
             return node
         match node["kind"]:
@@ -143,16 +152,16 @@ class Decoder:
         return {name: self.decode(node) for name, node in nodes.items()}
 
     def _class(self, node: dict, base: Any) -> Any:
+        """Return the class that a node names, after checking that it derives from `base`."""
         cls = class_named(node["class"], self.user_classes)
         if not issubclass(cls, base):
             raise TypeError(f"{cls.__name__} is no {node['kind']}")
         return cls
 
     def _record(self, node: dict) -> Any:
-        cls, fields = (
-            self._class(node, (Options, Report, Trial, Resonance)),
-            self._each(node["fields"]),
-        )
+        """Rebuild an estimator or a part of its report. An estimator of an earlier format version is upgraded."""
+        cls = self._class(node, (Options, Report, Trial, Resonance))
+        fields = self._each(node["fields"])
         if issubclass(cls, Report | Trial | Resonance):
             return cls(**fields)
         estimator = cls.__new__(cls)
@@ -162,6 +171,7 @@ class Decoder:
         return estimator
 
     def _module(self, node: dict) -> nn.Module:
+        """Rebuild a module without calling its constructor."""
         cls = self._class(node, nn.Module)
         module = self.shared[node["number"]] = cls.__new__(cls)
         (gpytorch.Module if issubclass(cls, gpytorch.Module) else nn.Module).__init__(module)
@@ -180,7 +190,9 @@ class Decoder:
 
 
 class _Attribute:
-    """Like `Accessor`, for a value that the module sets in its own way."""
+    """The getter and setter for a prior on a value that the module sets in its own way. `Accessor` serves the
+    others.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -195,18 +207,21 @@ class _Attribute:
 
 
 def _accessor(module: nn.Module, name: str) -> Accessor | _Attribute:
+    """Return the getter and setter for a prior on this attribute of the module."""
     is_ours = isinstance(getattr(type(module), name, None), Hyperparameter)
     is_bare = not hasattr(type(module), name) and f"raw_{name}" in parameter_table(module)
     return Accessor(name) if is_ours or is_bare else _Attribute(name)
 
 
 class _Probe:
+    """A stand-in for a module, which reveals the name of the attribute that a prior's closure reads."""
+
     def __getattr__(self, name: str) -> Accessor:
         return Accessor(name)
 
 
 def _attribute_read_by(closure: Any, module: nn.Module, path: str) -> str:
-    """The name of the hyperparameter that a prior is placed on."""
+    """Return the name of the hyperparameter that a prior is placed on. One on a computed value cannot be saved."""
     owner = getattr(closure, "__self__", None)
     if isinstance(owner, Accessor | _Attribute):
         return owner.name
@@ -222,6 +237,7 @@ def _attribute_read_by(closure: Any, module: nn.Module, path: str) -> str:
 
 
 def _prior_arguments(prior: Prior, path: str) -> dict[str, Any]:
+    """Return the arguments with which the prior's constructor would build it again."""
     sources = {name: name for name in inspect.signature(type(prior)).parameters if name != "validate_args"}
     sources |= _PRIOR_ARGUMENTS.get(type(prior).__name__, {})
     if "transform" in sources:

@@ -26,6 +26,13 @@ def save(model: Any, path: str | os.PathLike) -> None:
     """Write a model, filter, kernel or estimator, with its data, to one file of tensors and plain values.
 
     An existing file is replaced only once the new one is whole.
+
+    Args:
+        model: The object to save.
+        path: The file to write.
+
+    Example:
+        >>> gc.save(gc.kernels.SzegoKernel(), "kernel.pt")
     """
     if not isinstance(model, torch.nn.Module | Options):
         raise TypeError(f"model is a {type(model).__name__}. Call gc.save(model, path) with a model or an estimator.")
@@ -40,12 +47,20 @@ def save(model: Any, path: str | os.PathLike) -> None:
 
 
 def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable[type] = ()) -> Any:
-    """Read what `save` wrote. From torch 2.10 on, this runs no code from the file.
+    """Read what `save` wrote, in this release or any earlier one. From torch 2.10 on, this runs no code from the file.
 
     Args:
         path: The file.
         map_location: The device for its tensors, as in `torch.load`.
         classes: Your own model, kernel or mean classes that the file uses. They are matched by name.
+
+    Returns:
+        The object that was saved.
+
+    Example:
+        >>> gc.save(gc.kernels.SzegoKernel().initialize(decay=2.0), "kernel.pt")
+        >>> round(gc.load("kernel.pt").decay.item(), 3)
+        2.0
     """
     if torch.torch_version.TorchVersion(torch.__version__) < SAFE_TORCH:
         warnings.warn(

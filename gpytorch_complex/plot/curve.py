@@ -57,7 +57,8 @@ def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> 
     fitted = None
     outliers: tuple[Any, Any] = np.zeros(0), np.zeros(0, complex)
     resonances: Sequence[Resonance] = []
-    model, rows = getattr(model, "estimator_", model), slice(None)
+    model = getattr(model, "estimator_", model)
+    rows = slice(None)
     if is_estimator(model):
         fitted = column_of(model, column)
         outliers = fitted.outlier_x, fitted.outlier_y
@@ -65,14 +66,18 @@ def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> 
             resonances = fitted.report.resonances
         model = fitted.ensemble.leader.model
         rows = fitted.ensemble.leader.measured
-    x_data, y_data = np.zeros(0), np.zeros(0, complex)
+    x_data = np.zeros(0)
+    y_data = np.zeros(0, complex)
     if getattr(model, "train_inputs", None) is not None:
-        x_data, y_data = _real_vector(model.train_inputs[0])[rows], as_array(model.train_targets, "y")[rows]
-        x_data, y_data = x_data[~np.isnan(y_data)], y_data[~np.isnan(y_data)]
+        x_data = _real_vector(model.train_inputs[0])[rows]
+        y_data = as_array(model.train_targets, "y")[rows]
+        x_data = x_data[~np.isnan(y_data)]
+        y_data = y_data[~np.isnan(y_data)]
     elif x is None:
         raise ValueError("x is missing, and this model holds no training data to take a range from. Pass x.")
     is_outlier = np.arange(len(x_data) + len(outliers[0])) >= len(x_data)
-    x_data, y_data = np.r_[x_data, _real_vector(outliers[0])], np.r_[y_data, as_array(outliers[1], "y")]
+    x_data = np.r_[x_data, _real_vector(outliers[0])]
+    y_data = np.r_[y_data, as_array(outliers[1], "y")]
     if x is None:
         spaced = np.geomspace if is_logarithmic(x_data) else np.linspace
         x = np.union1d(spaced(x_data.min(), x_data.max(), 600), x_data[:: len(x_data) // MAX_POINTS_DRAWN + 1])

@@ -58,10 +58,12 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
         free.reverse()
     up, across = (values[i] for i in free)
     grid = np.zeros((len(up) * len(across), len(names)))
-    grid[:, free], grid[:, list(held)] = swept.inputs(up[:, None], across), list(held.values())
+    grid[:, free] = swept.inputs(up[:, None], across)
+    grid[:, list(held)] = list(held.values())
     posterior = noise_free(model, fitted, grid)
     mean, std = (as_array(each, "fit").reshape(len(up), -1) for each in (posterior.mean, posterior.stddev))
-    low, high = grid.min(0), grid.max(0)
+    low = grid.min(0)
+    high = grid.max(0)
     points, outliers = (each[((low <= each) & (each <= high)).all(1)][:, free] for each in (points, outliers))
 
     if axes is None:
@@ -85,7 +87,8 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
 
 def _mark(ax: Any, points: np.ndarray, outliers: np.ndarray) -> None:
     """Mark the measured points and the outliers. Each row holds the vertical coordinate, and then the horizontal."""
-    size, shown = np.clip(3000 / (len(points) + 1), 0.2, 14), points[:: len(points) // MAX_POINTS_DRAWN + 1]
+    size = np.clip(3000 / (len(points) + 1), 0.2, 14)
+    shown = points[:: len(points) // MAX_POINTS_DRAWN + 1]
     ax.scatter(*shown.T[::-1], size, "w", edgecolors="k", linewidths=size / 25, clip_on=False, label="data")
     if len(outliers):
         ax.scatter(*outliers.T[::-1], 25, "C3", marker="x", clip_on=False, label="outliers")

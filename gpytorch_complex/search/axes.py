@@ -20,7 +20,8 @@ def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None 
         all_x: The inputs of all the columns, which set the units of x.
         rows: For several columns, the rows of `all_x` at which each has its points. It has gaps at the others.
     """
-    first, x = tasks[0], tasks[0].x if rows is None else all_x
+    first = tasks[0]
+    x = tasks[0].x if rows is None else all_x
 
     def spread(columns: list[Tensor], fill: float) -> Tensor:
         if rows is None:

@@ -41,7 +41,8 @@ def fit_columns(
         share: "auto" lets columns share a shape where their scores favour it. True insists on it, and False forbids it.
         n_jobs: How many columns are fitted at a time.
     """
-    first, insists = next(iter(tasks.values())), share != "auto" and bool(share)
+    first = next(iter(tasks.values()))
+    insists = share != "auto" and bool(share)
     is_searched = first.kernel is None and x.size(-1) == 1 and not x.is_complex()
     eligible = {
         i: task for i, task in tasks.items() if len(task.y) >= MIN_POINTS_FOR_COMPLEX_KERNELS and not task.is_constant
@@ -55,7 +56,8 @@ def fit_columns(
     elif len(eligible) > 1 and insists:
         with repeatable(first, torch.get_num_threads()):
             outcomes = zip(eligible.items(), fit_tied(list(eligible.values())), strict=True)
-            results, sharing = {i: conditioned(task, outcome) for (i, task), outcome in outcomes}, list(eligible)
+            results = {i: conditioned(task, outcome) for (i, task), outcome in outcomes}
+            sharing = list(eligible)
     rest = {i: task for i, task in tasks.items() if i not in results}
     results |= zip(rest, for_each(fit_column, list(rest.values()), n_jobs, "columns"), strict=True)
     for i in sharing:

@@ -85,7 +85,8 @@ def _fitted_without_outliers(task: Task, kernel: Kernel) -> tuple[ComplexExactGP
 
 def _outcome_of(model: ComplexExactGP, evidence: float, kept: Tensor, estimates: error_bars.Estimates) -> Outcome:
     """Return the outcome in which this model is the only member and the only trial."""
-    n, name = len(model.train_targets), kernel_name(model.covar_module)
+    n = len(model.train_targets)
+    name = kernel_name(model.covar_module)
     factor = widening(n, num_fitted(model)) if n > 1 else 1.0
     fitted = Fitted(
         name=name,
@@ -104,7 +105,9 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, F
     If the whole model has a structured solver, it is then refitted on all the points.
     """
     everything = kept.nonzero()[:, 0]
-    n, mean, likelihood = len(everything), _mean_for(kernel, len(everything)), ComplexGaussianLikelihood()
+    n = len(everything)
+    mean = _mean_for(kernel, len(everything))
+    likelihood = ComplexGaussianLikelihood()
 
     def model_on(rows: Tensor) -> ComplexExactGP:
         part = task.on_rows(rows)

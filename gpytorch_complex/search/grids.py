@@ -58,8 +58,10 @@ def is_ahead(on_grid: list[Search], scattered: Search, data: Data) -> bool:
     """
     if not scattered.has_leader:
         return True
-    likeliest, part = max(on_grid[0].tried, key=lambda each: each.score), scattered.leader.model.data
-    share, prior = min(1.0, len(part) / len(likeliest.model.data)), likeliest.model.prior_loss()
+    likeliest = max(on_grid[0].tried, key=lambda each: each.score)
+    part = scattered.leader.model.data
+    share = min(1.0, len(part) / len(likeliest.model.data))
+    prior = likeliest.model.prior_loss()
     with suppress(*NUMERICAL_ERRORS, TooSlowError):
         there = outliers.scored_on(likeliest.model, part)
         # The grid model pays for its outliers on the subset, and the subset's share of its other penalties.
@@ -126,7 +128,8 @@ def _sub_grid(data: Data, sweep: int, budget: float, generator: torch.Generator)
 
     The longer side is thinned first.
     """
-    grid, noise = data.grid(sweep), data.known_noise[0]
+    grid = data.grid(sweep)
+    noise = data.known_noise[0]
     fill, plain_fill = (count / math.prod(grid.shape) for count in (len(data), int((noise == noise.min()).sum())))
     shape = list(grid.shape)
     while step_cost(*shape, *(round(share * math.prod(shape)) for share in (fill, plain_fill))) > budget:

@@ -92,7 +92,8 @@ def interpolates_better(first: Candidate, second: Candidate, rows: Tensor) -> bo
     """
 
     def error(candidate: Candidate) -> Tensor:
-        evaluator, is_sound = candidate.proper_evaluator(), ~candidate.model.outlier_mask[0]
+        evaluator = candidate.proper_evaluator()
+        is_sound = ~candidate.model.outlier_mask[0]
         [whitened] = evaluator.whiten(torch.ones_like(evaluator.weights).diag_embed())
         within_rows = whitened.conj() @ whitened.mT * (rows[:, None] == rows)
         sizes = squared_modulus(torch.linalg.solve(within_rows, evaluator.weights[0]))
@@ -121,12 +122,15 @@ def _held_out_score(candidate: Candidate) -> _HeldOutScore:
     In the basis of the other factor's eigenvectors a line's entries are independent, so each has the usual
     leave-one-out error (C^-1 y)_i / (C^-1)_ii. Gaps count as filled.
     """
-    model, field = candidate.model, fields.field_of(candidate.model)
+    model = candidate.model
+    field = fields.field_of(candidate.model)
     evaluator = GridEvaluator(model, field)
-    table, is_sound = evaluator.table(), evaluator.grid.spread(~model.outlier_mask[0])
+    table = evaluator.table()
+    is_sound = evaluator.grid.spread(~model.outlier_mask[0])
     (a, left), (b, right) = map(torch.linalg.eigh, evaluator.factors)
     spectrum = 1 / (torch.outer(a.clamp_min(0), b.clamp_min(0)) + model.noise.median())
-    rotated, found = as_complex(left).mH @ table @ as_complex(right).conj() * spectrum, []
+    rotated = as_complex(left).mH @ table @ as_complex(right).conj() * spectrum
+    found = []
     for side, (own, other) in enumerate(((left, right), (right, left))):
         weights, inverse, counts = (each if side == SETTINGS else each.mT for each in (rotated, spectrum, is_sound))
         precisions = squared_modulus(own) @ inverse

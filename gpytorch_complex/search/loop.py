@@ -152,7 +152,8 @@ class Search:
                 others = [other for other in moves if other != label]
                 branch.untried = [label, *others] if branch.gain > MAX_DEFICIT else [*others, label]
             if branch.gain > 0:
-                branch.head, branch.last_name = child, branch.head.model.name
+                branch.last_name = branch.head.model.name
+                branch.head = child
 
     def _is_promising(self, branch: Branch) -> bool:
         """Return whether the branch may yet come near the leader, and no other has done better with its kind of

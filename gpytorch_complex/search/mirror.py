@@ -55,7 +55,8 @@ def _mirrored(candidate: Candidate, zero: Tensor) -> Candidate:
 
     The image is no new information, so the evidence is halved.
     """
-    model, half = candidate.model, candidate.model.data
+    model = candidate.model
+    half = candidate.model.data
     data = replace(
         half,
         x=with_image(half.x, 2 * zero - half.x),

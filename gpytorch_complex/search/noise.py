@@ -44,15 +44,18 @@ def changing(candidate: Candidate) -> Starts:
 
     Many designs are fitted to those errors, which is far cheaper than refitting the GP under each.
     """
-    model, data = candidate.model, candidate.model.data
+    model = candidate.model
+    data = candidate.model.data
     if not (
         data.is_one_axis and len(data.y) == 1 and len(data) >= MIN_POINTS_FOR_NOISE_MODELS and _has_noise(candidate)
     ):
         return []
-    noise, variances = (model.learned_noise + model.floor)[0], (candidate.variances + model.outlier_variances)[0]
+    noise = (model.learned_noise + model.floor)[0]
+    variances = (candidate.variances + model.outlier_variances)[0]
     # The share of each error's variance that is noise: how much that point says about it.
     shares = noise / variances
-    sizes, signal = shares * squared_modulus(candidate.errors[0]), data.y[0] - shares * candidate.errors[0]
+    sizes = shares * squared_modulus(candidate.errors[0])
+    signal = data.y[0] - shares * candidate.errors[0]
     sizes = torch.where(model.outlier_mask[0], noise, sizes)
     coefficient_penalty = math.log(2 * len(data)) / 2
     # A jump pays for its position as well as for its height.
@@ -148,7 +151,8 @@ def _step_designs(sizes: Tensor, shares: Tensor) -> Iterator[Tensor]:
 
     This is binary segmentation: each new jump is put where it raises the likelihood of the squared errors most.
     """
-    n, cuts = len(sizes), [0, len(sizes)]
+    n = len(sizes)
+    cuts = [0, len(sizes)]
     counts, totals = (torch.cat([values.new_zeros(1), values.cumsum(0)]) for values in (shares, shares * sizes))
 
     def cost(first: Tensor | int, last: Tensor | int) -> Tensor:

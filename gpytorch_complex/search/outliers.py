@@ -116,7 +116,8 @@ def in_place_of_poles(candidate: Candidate) -> Starts:
     A true resonance moves the neighbouring points too. A pole that explains a spike lies so close to it that it does
     not.
     """
-    model, data = candidate.model, candidate.model.data
+    model = candidate.model
+    data = candidate.model.data
     if not (_may_have_outliers(data) and model.components[-1].num_poles):
         return []
     sizes, points = (model.powers[-1] / model.noise[:, None]).topk(2)
@@ -133,7 +134,8 @@ def in_place_of_poles(candidate: Candidate) -> Starts:
 
 def as_a_resonance(candidate: Candidate) -> Starts:
     """Propose another pole in the place of outliers that are neighbours."""
-    model, mask = candidate.model, candidate.model.outlier_mask
+    model = candidate.model
+    mask = candidate.model.outlier_mask
     is_in_run = mask & (mask.roll(1, -1) | mask.roll(-1, -1))
     if not is_in_run.any():
         return []
@@ -156,9 +158,12 @@ def _next_mask(candidate: Candidate) -> Tensor:
     A point is bad if its z-score is large, and if it also stands out from its neighbours or is a sizeable part of the
     signal. A column that would have too many outliers gets none.
     """
-    data, mask, errors = candidate.model.data, candidate.model.outlier_mask, squared_modulus(candidate.errors)
+    data = candidate.model.data
+    mask = candidate.model.outlier_mask
+    errors = squared_modulus(candidate.errors)
     squared_z_scores = candidate.squared_z_scores * data.observed
-    is_bad, unmarked = squared_z_scores > OUTLIER_THRESHOLD, torch.where(mask, 0, squared_z_scores)
+    is_bad = squared_z_scores > OUTLIER_THRESHOLD
+    unmarked = torch.where(mask, 0, squared_z_scores)
     is_bad &= (squared_z_scores > OUTLIER_THRESHOLD * _scatter(data, squared_z_scores)) | (
         errors > JUNK_VARIANCE * _spread(data, mask)
     )
@@ -183,7 +188,8 @@ def _scatter(data: Data, squared_z_scores: Tensor) -> Tensor:
     if data.is_one_axis:
         return _windows(squared_z_scores, _NEIGHBOURS).median(-1).values / math.log(2)
     # Such a region may be an edge, which holds fewer than half of a point's neighbours.
-    scatter, points = torch.zeros_like(squared_z_scores), real_features(data.x)
+    scatter = torch.zeros_like(squared_z_scores)
+    points = real_features(data.x)
     for rows in (squared_z_scores > OUTLIER_THRESHOLD).any(0).nonzero()[:, 0].split(_CHUNK):
         apart = euclidean_distances(points[rows], points)
         neighbours = apart.topk(min(2 * _NEIGHBOURS + 1, len(data)), largest=False).indices
@@ -209,9 +215,11 @@ def _goes_on_from_one_side(y: Tensor, is_sound: Tensor, errors: Tensor) -> Tenso
 
     The points beside a step or a kink do so. Points near y = 0 do not count, since a dropout continues itself too.
     """
-    near, follows = errors / (2 * OUTLIER_THRESHOLD), torch.zeros_like(is_sound)
+    near = errors / (2 * OUTLIER_THRESHOLD)
+    follows = torch.zeros_like(is_sound)
     for side in (1, -1):
-        last, before = y.roll(side, -1), y.roll(2 * side, -1)
+        last = y.roll(side, -1)
+        before = y.roll(2 * side, -1)
         is_level = torch.maximum(squared_modulus(y - last), squared_modulus(y - before)) < near
         is_straight = squared_modulus(y - 2 * last + before) < near / OUTLIER_THRESHOLD
         follows |= (is_level | is_straight) & is_sound.roll(side, -1) & is_sound.roll(2 * side, -1)

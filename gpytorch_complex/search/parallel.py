@@ -29,7 +29,8 @@ class _Surroundings:
     """A snapshot of the global settings that a worker must share with the caller to get the caller's result."""
 
     def __init__(self) -> None:
-        self.num_threads, self.default_dtype = torch.get_num_threads(), torch.get_default_dtype()
+        self.num_threads = torch.get_num_threads()
+        self.default_dtype = torch.get_default_dtype()
         self.is_iterative = ITERATIVE.get()
         self.memory_limit = MEMORY_LIMIT.get()
         self.stock = [getattr(setting, name) for setting, name in STOCK_SETTINGS]
@@ -56,7 +57,8 @@ def for_each(function: Callable, tasks: Sequence[Task], n_jobs: int | None, stag
     """
     if not tasks:
         return []
-    surroundings, progress = _Surroundings(), tasks[0].progress
+    surroundings = _Surroundings()
+    progress = tasks[0].progress
     is_parallel = len(tasks) > 1 and effective_n_jobs(n_jobs) > 1
     quiet = [replace(task, progress=progress and not is_parallel) for task in tasks]
     calls = (delayed(_run)(surroundings, function, *arguments) for arguments in zip(quiet, *more, strict=True))

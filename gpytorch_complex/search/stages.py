@@ -102,7 +102,8 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
         stage.grow([head for head in heads if head and head.score > stage.best_score - constants.MAX_DEFICIT], _moves())
         return
     stage.grow(heads + _under_hidden_noise(stage, blanks), _moves())
-    leader, data = stage.leader, stage.leader.model.data
+    leader = stage.leader
+    data = stage.leader.model.data
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
     if is_new and len(data) <= constants.SUBSET_SIZES[1] and _noise_gain(leader, stage.tried) > _restart_gain(data):
         stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())

@@ -44,8 +44,10 @@ class TiedObjective(Objective):
     """The sum of the objectives of several models that `tie` has joined."""
 
     def __init__(self, objectives: Sequence[Objective]) -> None:
-        self.objectives, self.model = objectives, nn.ModuleList(objective.model for objective in objectives)
-        self.x, self.y = objectives[0].x, torch.cat([objective.y for objective in objectives])
+        self.objectives = objectives
+        self.model = nn.ModuleList(objective.model for objective in objectives)
+        self.x = objectives[0].x
+        self.y = torch.cat([objective.y for objective in objectives])
 
     def kernel_inputs(self) -> list:
         return [pair for objective in self.objectives for pair in objective.kernel_inputs()]

@@ -95,7 +95,7 @@ def test_a_network_in_front_keeps_tf32_both_ways(kind, float32_device):
 @pytest.mark.parametrize(
     "name", ["convolution", "paper", "equivariant", "state space", "low rank", "mirrored", "tasks"]
 )
-def test_fit_finds_the_cpus_summit_in_float32(name, float32_device):
+def test_fit_finds_the_cpus_optimum_in_float32(name, float32_device):
     optima = []
     for device in ("cpu", float32_device):
         x, y, _ = data_for(name, 20, device, torch.float32)
@@ -125,7 +125,8 @@ def test_arrays_go_to_the_device_of_the_model(float32_device):
         return KERNELS["lines"]().to(float32_device)
 
     late = gc.ComplexExactGP(X, Y, noise())
-    late.mean_module, late.covar_module = gc.means.ComplexZeroMean(), kernel()
+    late.mean_module = gc.means.ComplexZeroMean()
+    late.covar_module = kernel()
     refilled = gc.ComplexExactGP(X, 0 * Y, noise(), KERNELS["lines"]()).to(float32_device)
     refilled.set_train_data(X, Y)
     stream = gc.OnlineGP(KERNELS["lines"](), noise()).to(float32_device)
@@ -183,7 +184,8 @@ def test_a_fault_is_named_each_time(kernel, new, error, message, device):
 def test_a_changed_value_renews_the_cache_and_a_gap_does_not(device):
     model = gc.ComplexExactGP(X, np.r_[Y[:-1], np.nan].astype("F"), noise(), KERNELS["lines"]()).to(device).eval()
     with gpytorch.settings.observation_nan_policy("mask"):
-        before, cache = model(NEW).mean, model.prediction_strategy
+        before = model(NEW).mean
+        cache = model.prediction_strategy
         assert_alike([model(NEW).mean], [before], 0)
         assert model.prediction_strategy is cache
         model.covar_module.frequencies = 0.3
@@ -232,7 +234,8 @@ def test_a_field_is_searched_and_drawn_on_the_device(float64_device, monkeypatch
 def test_standard_errors_of_a_model_on_the_device(device):
     here = gc.ComplexExactGP(X, Y, noise(), kernels.SpectralMixtureKernel(1))
     gc.fit(here, progress=False)
-    found, expected = gc.standard_errors(copy.deepcopy(here).to(device)), gc.standard_errors(here)
+    found = gc.standard_errors(copy.deepcopy(here).to(device))
+    expected = gc.standard_errors(here)
     assert {error.device for error in found.values()} == {device}
     assert_alike([found["covar_module.frequencies"]], [expected["covar_module.frequencies"]], 0.01)
 

@@ -21,7 +21,8 @@ from ..starts import Guess, assign, start, start_kernel, walk
 def _start_scale(kernel: Any, guess: Guess) -> None:
     """Start the base kernel, and scale it to the guess's power."""
     start(kernel.base_kernel, guess)
-    base, x = kernel.base_kernel, guess.few().x
+    base = kernel.base_kernel
+    x = guess.few().x
     is_complex = any(isinstance(module, ComplexKernel) for module in base.modules())
     diagonal = variances(base, x) if is_complex else real_covariance(base, x, x).diagonal(dim1=-2, dim2=-1)
     assign(kernel, "outputscale", guess.power / diagonal.mean() if diagonal.mean() > 0 else guess.power)

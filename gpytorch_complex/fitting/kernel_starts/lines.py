@@ -32,7 +32,9 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
     guess = guess.few()
     x = real_inputs(kernel, guess.x)
     lengthscale = guess.lengthscale(x.size(-1))
-    covariance, candidates, found = guess.white(0.03), frequency_candidates(x), []
+    covariance = guess.white(0.03)
+    candidates = frequency_candidates(x)
+    found = []
     for _ in range(kernel.num_mixtures):
         whiten = DenseSolver.of(covariance).whiten
         frequency, _ = best_addition(whiten, guess.y, partial(wave_basis, x), candidates)
@@ -51,8 +53,11 @@ def _start_spectral(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None
 
 def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -> None:
     """Find the lines one at a time in O(n log n), each in the innovations that the earlier ones leave."""
-    x, lengthscale = guess.x[:, 0], guess.lengthscale()
-    innovations, found, so_far = guess.y * guess.power.rsqrt(), [], []
+    x = guess.x[:, 0]
+    lengthscale = guess.lengthscale()
+    innovations = guess.y * guess.power.rsqrt()
+    found = []
+    so_far = []
     for count in range(1, kernel.num_mixtures + 1):
         band = loudest_band(x, innovations, guess.y)
         found.append((band.frequency[None], band.power.clamp(1e-3 * guess.power, guess.power)))

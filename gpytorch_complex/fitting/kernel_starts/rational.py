@@ -30,7 +30,8 @@ def _start_szego(kernel: kernels.SzegoKernel, guess: Guess) -> None:
 @start_kernel.register
 def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
     """Start at the delay that fits best, and start the base kernel on the targets with that delay removed."""
-    x, few = real_inputs(kernel, guess.x), guess.few()
+    x = real_inputs(kernel, guess.x)
+    few = guess.few()
     assign(kernel, "delay", best_cable_delay(few.x, few.y, few.y[:0]))
     start(kernel.base_kernel, replace(guess, y=guess.y * first_of_batch(kernel.carrier(x), 2)[:, 0].conj()))
 
@@ -41,11 +42,9 @@ def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
     guess = guess.few()
     x = real_inputs(kernel, guess.x)
     background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
-    covariance, candidates, found = (
-        guess.white(1e-3) + background,
-        pole_candidates(x, rational_fits(x, guess.y[None])),
-        [],
-    )
+    covariance = guess.white(1e-3) + background
+    candidates = pole_candidates(x, rational_fits(x, guess.y[None]))
+    found = []
     for _ in range(kernel.num_poles):
         whiten = DenseSolver.of(covariance).whiten
         pole, weight = best_addition(whiten, guess.y, partial(pole_basis, x), candidates)

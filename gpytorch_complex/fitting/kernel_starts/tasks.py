@@ -40,9 +40,11 @@ def _tied(kernel: Any, x: Tensor, objective: Objective, count: int, generator: t
     """
     if not kernel.raw_covar_factor.requires_grad or objective.value() == torch.inf:
         return
-    rows, scale = scan_rows(objective, generator), first_of_batch(kernel.covar_matrix, 2).diagonal().real
+    rows = scan_rows(objective, generator)
+    scale = first_of_batch(kernel.covar_matrix, 2).diagonal().real
     members = torch.nn.functional.one_hot(kernel.indices(x[rows])[:, 0], kernel.num_tasks).to(objective.y)
-    factor, own = kernel.raw_covar_factor.clone(), kernel.raw_var.clone()
+    factor = kernel.raw_covar_factor.clone()
+    own = kernel.raw_var.clone()
 
     def dense(distribution: Any) -> Tensor:
         covariance = evaluate(select(distribution.lazy_covariance_matrix, rows, rows)).moments.covariance

@@ -21,7 +21,8 @@ from ..starts import Guess, assign, start_kernel
 def _start(kernel: kernels.HelmholtzKernel, guess: Guess) -> None:
     """Start at the scan's peak that has the highest evidence, under a noise that is large enough to smooth that."""
     guess = guess.few()
-    x, y = real_inputs(kernel, guess.x), guess.y[:, None]
+    x = real_inputs(kernel, guess.x)
+    y = guess.y[:, None]
     apart = squared_distance(x, x, x.new_ones(1, 1)).sqrt()
 
     def loss(wavenumber: Tensor) -> Tensor:

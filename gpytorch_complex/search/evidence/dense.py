@@ -64,12 +64,16 @@ class DenseEvaluator(Evaluator):
         return self._inverse.diagonal(dim1=1, dim2=2).real
 
     def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
-        gain, shape, part = self.model.gains[index], self.shapes[index], self.parts[index]
+        """Return the component's `Sensitivity` from its dense matrices, or from its gains alone if its shape is 1."""
+        gain = self.model.gains[index]
+        shape = self.shapes[index]
+        part = self.parts[index]
         if shape is None:
             return Sensitivity.without_shape(gain, vectors, _times_rows(self._inverse, gain.conj()))
         weighted = part * self._inverse[:, None]
         if part.size(1) == gain.size(1):
-            products, diagonals = _times_rows(part, vectors), weighted.sum(-1)
+            products = _times_rows(part, vectors)
+            diagonals = weighted.sum(-1)
         else:  # one shape for all the summands
             products = _times_rows(shape.matrix[0], vectors * gain.conj()[:, :, None]) * gain[:, :, None]
             diagonals = _times_rows(shape.matrix * self._inverse, gain.conj()) * gain
@@ -96,13 +100,18 @@ class ImproperEvaluator(DenseEvaluator):
         return torch.complex(*pairs.mT)[:, None, None]
 
     def _covariance(self, signal: Tensor) -> Tensor:
-        self.signal, b = as_complex(signal), self._mixing
+        """Return twice the real covariance of [Re y, Im y], (c, 2n, 2n), given the kernel matrix of the proper
+        signal g.
+        """
+        self.signal = as_complex(signal)
+        b = self._mixing
         covariance = self.signal + squared_modulus(b) * self.signal.conj() + MEAN_VARIANCE
         pseudo = 2 * b * self.signal.real
         covariance.diagonal(dim1=1, dim2=2).add_(self.model.noise)
         if (pseudo_noise := self.model.pseudo_noise) is not None:
             pseudo.diagonal(dim1=1, dim2=2).add_(pseudo_noise)
-        plus, minus = covariance + pseudo, covariance - pseudo
+        plus = covariance + pseudo
+        minus = covariance - pseudo
         return torch.cat([torch.cat([plus.real, -minus.imag], 2), torch.cat([plus.imag, minus.real], 2)], 1)
 
     def whiten(self, vectors: Tensor) -> Tensor:
@@ -124,7 +133,8 @@ class ImproperEvaluator(DenseEvaluator):
     @cached_property
     def _inverse(self) -> Tensor:
         """The matrix that takes the place of the transposed C^-1 in traces with the kernel of g."""
-        (w, q), b = self._w_and_q, self._mixing
+        w, q = self._w_and_q
+        b = self._mixing
         return w.conj() + squared_modulus(b) * w + 2 * (b.conj() * q).real
 
     @cached_property
@@ -138,10 +148,15 @@ class ImproperEvaluator(DenseEvaluator):
         return products + self._mixing * products.conj()
 
     def other_derivatives(self) -> list[tuple[Tensor, Tensor]]:
-        model, (w, q), a = self.model, self._w_and_q, self.weights[:, None]
-        directions, derivatives = a.new_tensor([[1], [1j]]), []
+        """Return dC a and tr(dC C^-1) for the mixing, the circularity and the noise, each of which also changes P."""
+        model = self.model
+        w, q = self._w_and_q
+        a = self.weights[:, None]
+        directions = a.new_tensor([[1], [1j]])
+        derivatives = []
         if model.is_widely_linear:
-            modulus_derivative, real = 2 * model.mixing[..., None], self.signal.real
+            modulus_derivative = 2 * model.mixing[..., None]
+            real = self.signal.real
             products = modulus_derivative * _times_rows(self.signal.conj(), a) + 2 * directions * _times_rows(
                 real, a.conj()
             )
@@ -157,7 +172,8 @@ class ImproperEvaluator(DenseEvaluator):
         [(products, traces)] = super().other_derivatives()
         if model.has_improper_noise and (pseudo := model.pseudo_noise) is not None:
             more_products, more_traces = self._pseudo_derivatives(pseudo[:, None] * model.noise_design)
-            products, traces = products + more_products, traces + more_traces
+            products = products + more_products
+            traces = traces + more_traces
         return [*derivatives, (products, traces)]
 
     def _pseudo_derivatives(self, changes: Tensor) -> tuple[Tensor, Tensor]:

@@ -80,12 +80,14 @@ def _signal_derivatives(evaluator: Evaluator) -> list[tuple[Tensor, Tensor]]:
     The groups are in the order of `Model.values`: each component's gain and shape, and then the delay. If h is the
     derivative of the log gain, then dK = diag(h) K + K diag(conj h).
     """
-    model, x = evaluator.model, evaluator.model.data.x
+    model = evaluator.model
+    x = evaluator.model.data.x
     weights = evaluator.into_signal(evaluator.weights)[:, None, None]
     # The noise floor rises with each gain.
     noise_gradient = (evaluator.precisions - evaluator.weights.abs().square()).mean(-1)[:, None, None]
     delay_derivatives = [-2j * math.pi * x[:, 0]] if model.is_delayed else []
-    derivatives, of_delay = [], []
+    derivatives = []
+    of_delay = []
     for index, (component, power) in enumerate(zip(model.components, model.powers, strict=True)):
         changes = [*component.log_gain_derivatives(x), *delay_derivatives]
         h = weights.new_ones(*power.shape[:2], 1 + len(changes), x.size(0))

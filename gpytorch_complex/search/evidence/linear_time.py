@@ -36,9 +36,11 @@ class LowRankEvaluator(Evaluator):
 
     def __init__(self, model: Model, forms: list[tuple]) -> None:
         super().__init__(model)
-        n, self.scale = len(model.data), model.noise.rsqrt()[:, None]
+        n = len(model.data)
+        self.scale = model.noise.rsqrt()[:, None]
         max_rank = min(n // 3, max(_RANK_AT_ANY_SIZE, int((MAX_LOW_RANK_WORK / n) ** 0.5)))
-        self.features, self.cauchies = [], []
+        self.features = []
+        self.cauchies = []
         for gain, (shape, rates) in zip(model.gains, forms, strict=True):
             to_pivots = self._cauchy_at_pivots(gain, rates[0], max_rank) if shape == CAUCHY else None
             if to_pivots is not None:  # the Takenaka-Malmquist functions, as in `operators.low_rank`
@@ -62,7 +64,8 @@ class LowRankEvaluator(Evaluator):
         Raises:
             TooSlowError: If the tolerance needs more than `max_rank` pivots.
         """
-        x, ratio = self.model.data.x[:, 0], (gain.abs() * self.scale).amax((0, 1))
+        x = self.model.data.x[:, 0]
+        ratio = (gain.abs() * self.scale).amax((0, 1))
         pivots = low_rank.pivots_of(Term(CAUCHY, ratio[:, None], x, rate), x.new_tensor(TOLERANCE / len(x)), max_rank)
         if pivots is None:
             raise TooSlowError
@@ -92,10 +95,14 @@ class LowRankEvaluator(Evaluator):
         return (1 - leverage).clamp_min(torch.finfo(leverage.dtype).eps) / self.model.noise
 
     def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
-        features, solved, to_pivots = self.features[index], self._solved_and_leverage[0][index], self.cauchies[index]
+        """Return the component's `Sensitivity` from its low-rank features, without an n x n matrix."""
+        features = self.features[index]
+        solved = self._solved_and_leverage[0][index]
+        to_pivots = self.cauchies[index]
         if to_pivots is None:
             return Sensitivity.without_shape(features, vectors, solved)
-        derivatives, coefficients = features * to_pivots.cumsum(0).neg_().add_(1), vectors[:, 0] @ features.mH
+        derivatives = features * to_pivots.cumsum(0).neg_().add_(1)
+        coefficients = vectors[:, 0] @ features.mH
         return Sensitivity(
             products=(coefficients @ features)[:, None],
             diagonals=(features * solved).sum(1, keepdim=True),
@@ -111,7 +118,9 @@ class StateSpaceEvaluator(Evaluator):
 
     def __init__(self, model: Model, forms: list[tuple]) -> None:
         super().__init__(model)
-        x, self.systems, losses = model.data.x[:, 0], [], []
+        x = model.data.x[:, 0]
+        self.systems = []
+        losses = []
         for column, y in enumerate(model.data.y):
             terms = [
                 Term(nu, as_complex(gain)[:, None], x, rate)
@@ -143,6 +152,7 @@ class StateSpaceEvaluator(Evaluator):
         return torch.stack([column.precisions() for column in self._columns])
 
     def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
+        """Return the component's `Sensitivity` from the smoother, in time linear in n."""
         first = sum(gain.size(1) for gain in self.model.gains[:index])
         found = [
             column.of_term(first + i, rows.mT)

@@ -91,7 +91,8 @@ class Model:
     @classmethod
     def blank(cls, data: Data) -> Model:
         """Return the model that has white noise and no components. Seeds are built from it."""
-        none, size = data.full(0.0, 0), 1 if data.learns_noise else 0
+        none = data.full(0.0, 0)
+        size = 1 if data.learns_noise else 0
         return cls(
             data=data,
             components=(),
@@ -191,6 +192,7 @@ class Model:
         return self._described(component.kind for component in self.components)
 
     def _described(self, summands: Iterable[str]) -> str:
+        """Return the model's description, given the names of its components."""
         name = " + ".join(summands)
         if self.is_delayed:
             name = f"Delayed({name})"

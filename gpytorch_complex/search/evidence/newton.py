@@ -145,6 +145,7 @@ def _guessed_penalty(model: Model) -> float:
 
 
 def _evaluated(model: Model) -> _Point:
+    """Return the model's loss with its evaluator. Raise `NanError` if the loss is not finite."""
     evaluator = evaluator_for(model)
     loss = loss_of(evaluator) + model.prior_loss()
     if not math.isfinite(loss):
@@ -188,8 +189,8 @@ def _newton_iteration(point: _Point, score_to_beat: float, max_steps: int) -> Ca
         trial = point
         for _ in range(_MAX_BACKTRACKS):
             step = _solve(hessian, damping + gradient_damping, scaled_gradient, is_shared)
-            curvature = (step[:, None] @ hessian @ step[..., None]).sum().item()
-            predicted_decrease = (step * scaled_gradient).sum().item() - curvature / 2
+            quadratic_term = (step[:, None] @ hessian @ step[..., None]).sum().item()
+            predicted_decrease = (step * scaled_gradient).sum().item() - quadratic_term / 2
             if not predicted_decrease > max(tolerance, (evidence_to_beat + point.loss) / _PATIENCE):
                 break
             moved = torch.addcmul(values, step, units, value=-1)
@@ -197,7 +198,7 @@ def _newton_iteration(point: _Point, score_to_beat: float, max_steps: int) -> Ca
                 trial = _evaluated(model.with_values(moved))
             if trial.loss < point.loss:
                 break
-            damping = max(6 * damping, curvature / step.square().sum().item())  # enough to halve the failed step
+            damping = max(6 * damping, quadratic_term / step.square().sum().item())  # enough to halve the failed step
         if not trial.loss < point.loss:
             break
         if point.loss - trial.loss > 0.6 * predicted_decrease:
@@ -221,7 +222,7 @@ def _scored(
     own_penalty = _half_log_determinant(own) + model.structure_penalties.own
     shared_penalty = _half_log_determinant(shared) + model.structure_penalties.shared
     if not math.isfinite(own_penalty + shared_penalty):
-        raise NanError("The curvature is not finite.")
+        raise NanError("The information matrix is not finite.")
     # Leave-one-out errors in closed form (Rasmussen and Williams, 2006, equation 5.12).
     variances = 1 / point.evaluator.precisions
     least = model.learned_noise + model.floor + model.data.known_noise

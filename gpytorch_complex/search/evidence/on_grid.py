@@ -46,12 +46,16 @@ class GridEvaluator(Evaluator):
 
     def __init__(self, model: Model, product: Product) -> None:
         super().__init__(model)
-        [noise], self.product, self.grid = model.noise, product, model.data.grid(product.sweep)
-        least, n = noise.min(), len(noise)
+        [noise] = model.noise
+        self.product = product
+        self.grid = model.data.grid(product.sweep)
+        least = noise.min()
+        n = len(noise)
         num_plain = int((noise == least).sum())
         if (cost := step_cost(*self.grid.shape, n, num_plain)) > 2 * GRID_BUDGETS[-1]:
             raise TooSlowError
-        self.factors, self.carrier = [matrix_of(factor) for factor in product.factors], product.carrier()
+        self.factors = [matrix_of(factor) for factor in product.factors]
+        self.carrier = product.carrier()
         self.form: Kronecker | _DenseProduct
         if cost < step_cost(*self.grid.shape, n, 0):
             self.form = Kronecker(self.grid, self.factors, least, noise - least if num_plain < n else None)
@@ -70,7 +74,8 @@ class GridEvaluator(Evaluator):
     def inner_products(self, vectors: Tensor, factors: Tensor) -> Tensor:
         """Return what the base class does, but faster for many long vectors: in real arithmetic, with the mean last."""
         whitened = self.form.whiten(vectors * self.carrier.conj())
-        parts, shares = torch.view_as_real(whitened).flatten(-2), whitened @ self.whitened_mean.conj()[:, None]
+        parts = torch.view_as_real(whitened).flatten(-2)
+        shares = whitened @ self.whitened_mean.conj()[:, None]
         return (parts @ parts.mT - (shares @ shares.mH).real / self.growth) * factors * factors.mT
 
     @cached_property
@@ -106,12 +111,18 @@ class GridEvaluator(Evaluator):
 
     def sensitivity(self, index: int, vectors: Tensor) -> Sensitivity:
         """Return the derivatives in all of the product's hyperparameters, which count as values of its shape."""
-        weights, z, grid = self.undelayed_weights, self._solved_mean, self.grid
-        (a, b), table = map(as_complex, self.factors), grid.spread(weights)
+        weights = self.undelayed_weights
+        z = self._solved_mean
+        grid = self.grid
+        a, b = map(as_complex, self.factors)
+        table = grid.spread(weights)
         of_mean = product_gradients(grid, self.factors, z[None], z[None])
-        floor, products, traces = self.model.floor[0, 0], [], []
+        floor = self.model.floor[0, 0]
+        products = []
+        traces = []
         for side, (factor, gradient) in enumerate(zip(self.product.factors, self.form.logdet_gradients(), strict=True)):
-            half, size = table @ b.mT if side == SETTINGS else a @ table, self.factors[side].trace().real
+            half = table @ b.mT if side == SETTINGS else a @ table
+            size = self.factors[side].trace().real
             for derivatives in map(as_complex, derivatives_of_matrix(factor)):
                 floor_changes = derivatives.diagonal(dim1=1, dim2=2).real.sum(1) * (floor / size)
                 tables = derivatives @ half if side == SETTINGS else (derivatives @ half.mT).mT
@@ -119,7 +130,8 @@ class GridEvaluator(Evaluator):
                 logdet_changes = derivatives.flatten(1) @ as_complex(gradient - of_mean[side]).conj().flatten()
                 traces.append(logdet_changes.real + floor_changes * self.precisions.sum())
         if self.product.delay is not None:  # it leaves the determinant alone, but for the mean's part
-            changes, rest = self.product.log_carrier_derivatives(), grid.gather(self.signal(weights))
+            changes = self.product.log_carrier_derivatives()
+            rest = grid.gather(self.signal(weights))
             products.append(changes * rest - grid.gather(self.signal(changes * weights)))
             traces.append(-2 * (changes * z.conj() * self.mean).real.sum(1) * self.growth.rsqrt())
         none = torch.zeros_like(vectors)
@@ -132,7 +144,8 @@ class _DenseProduct:
     """The dense factorisation of A (x) B + noise at the points of a grid, with the methods of `Kronecker`."""
 
     def __init__(self, grid: Grid, factors: list[Tensor], noise: Tensor) -> None:
-        self.grid, self.factors = grid, factors
+        self.grid = grid
+        self.factors = factors
         self.lower = as_complex(torch.linalg.cholesky(cholesky.add_to_diagonal(grid.dense(*factors), noise)))
         self.logdet = cholesky.log_determinant(self.lower)
 

@@ -21,7 +21,8 @@ from .dense import component_matrix
 from .model import Model
 from .units import Units
 
-SETTINGS, SWEEP = 0, 1
+SETTINGS = 0
+SWEEP = 1
 _CHUNK_ENTRIES = 2**14
 
 
@@ -92,6 +93,7 @@ class Product(Component):
         return rows + [(1, 1, 1)] * self.weights.size(1)
 
     def shape_scales(self, data: Data) -> Scales:
+        """Return the scales of both factors and of the delay. A factor that is held gets steps of zero."""
         parts = [each.scales() for each in self.factors]
         parts[SETTINGS].steps.mul_(not self.holds_settings)
         if self.delay is not None:  # a step turns the furthest point by half a radian
@@ -122,12 +124,14 @@ class Product(Component):
         """Return exp(-2 pi j f tau(p)) at each point, (n,), or the scalar 1 if there is no delay."""
         if self.delay is None:
             return self.data.y.new_ones(())
-        (features, angles), rows = self._delay_basis, self.data.grid(self.sweep).cells[SETTINGS]
+        features, angles = self._delay_basis
+        rows = self.data.grid(self.sweep).cells[SETTINGS]
         return torch.polar(torch.ones_like(angles), angles * (self.delay.offset + features @ self.weights[0])[rows])
 
     def log_carrier_derivatives(self) -> Tensor:
         """Return the derivative of the carrier's logarithm in each weight, (k, n)."""
-        (features, angles), rows = self._delay_basis, self.data.grid(self.sweep).cells[SETTINGS]
+        features, angles = self._delay_basis
+        rows = self.data.grid(self.sweep).cells[SETTINGS]
         return 1j * angles * features[rows].mT
 
     def held_out_carrier_errors(self) -> Tensor:
@@ -153,7 +157,8 @@ def lines_of(data: Data, sweep: int, side: int) -> Tensor:
 def axis_of(data: Data, sweep: int, side: int, units: Units) -> Data:
     """Return the data that one factor is a model of. Its y is the table's strongest line, and it has no noise."""
     table = data.grid(sweep).spread(data.y[0])
-    lines, x = table if side == SWEEP else table.mT, units.standard_x(given := lines_of(data, sweep, side))
+    lines = table if side == SWEEP else table.mT
+    x = units.standard_x(given := lines_of(data, sweep, side))
     y = lines[squared_modulus(lines).sum(1).argmax()[None]]
     return Data(
         x=x,
@@ -179,7 +184,8 @@ def derivatives_of_matrix(factor: Model) -> Iterator[Tensor]:
     """Yield the derivatives of `matrix_of` in the factor's values, in their order and k at a time, as (k, n, n)."""
     x = factor.data.x
     for component, [gains] in zip(factor.components, factor.gains, strict=True):
-        shape, changes = component.shape(factor.data), [x.new_tensor(0.5), *component.log_gain_derivatives(x)]
+        shape = component.shape(factor.data)
+        changes = [x.new_tensor(0.5), *component.log_gain_derivatives(x)]
         moved = torch.stack([(change * gains).view(gains.shape) for change in changes], 1)
         envelopes = x.new_ones(len(gains), 1, 1) if shape is None else shape.matrix
         chunks = (each.split(_CHUNK_ENTRIES // len(x) ** 2 + 1) for each in (gains, moved, envelopes))

@@ -38,7 +38,8 @@ class PhaseEquivariant(Linear):
     name = "PhaseEquivariant"
 
     def kernel(self) -> Kernel:
-        weights, lengths = self.gain_values[0].mT.exp(), self.shape_values[0].exp()
+        weights = self.gain_values[0].mT.exp()
+        lengths = self.shape_values[0].exp()
         kernel = kernels.PhaseEquivariantKernel(weights.size(-1)).to(weights)
         return kernel.initialize(nonlinear_weights=weights, lengthscale=lengths, linear_weights=1e-20 * weights)
 
@@ -54,7 +55,8 @@ class ComplexGaussian(Component):
     name = "ComplexGaussian"
 
     def kernel(self) -> Kernel:
-        variance, length = self.gain_values[0, 0, 0].exp(), self.shape_values[0].exp()
+        variance = self.gain_values[0, 0, 0].exp()
+        length = self.shape_values[0].exp()
         base = kernels.ComplexGaussianKernel().to(length).initialize(lengthscale=length)
         return scaled(base).to(length).initialize(outputscale=variance)
 
@@ -70,7 +72,9 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
     data = blank.data
     if not (data.x.is_complex() and data.may_be_complex):
         return
-    num_dims, lengths, power = data.x.size(-1), lengths_to_try(data), squared_modulus(data.x).mean(0)
+    num_dims = data.x.size(-1)
+    lengths = lengths_to_try(data)
+    power = squared_modulus(data.x).mean(0)
     weights = -(torch.where(power > 0, power, 1) * num_dims).log().expand(len(data.y), -1)[..., None]
     linear = Linear(weights, data.full(0.0, 0, 0))
     yield [blank.with_components(linear)]

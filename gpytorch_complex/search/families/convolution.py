@@ -32,7 +32,8 @@ class Convolution(Component):
     name = "Convolution"
 
     def kernel(self) -> Kernel:
-        gain, (log_length, real, imaginary, angle) = (self.gain_values[0, 0, 0] / 2).exp(), self.shape_values[0, 0]
+        gain = (self.gain_values[0, 0, 0] / 2).exp()
+        log_length, real, imaginary, angle = self.shape_values[0, 0]
         return (
             kernels.ConvolutionKernel()
             .to(gain)
@@ -49,6 +50,7 @@ class Convolution(Component):
         return {"shifts": torch.complex(real, imaginary) * log_length.exp() * units.x_scale}
 
     def shape(self, data: Data) -> Shape:
+        """Return the kernel between the points at unit variance, with the derivatives of its logarithm."""
         log_length, real, imaginary, angle = self.shape_values[0, 0]
         apart = (data.x - data.x.mT)[None] / log_length.exp()
         shifted = apart - torch.complex(real, imaginary)
@@ -65,12 +67,15 @@ def with_shift(candidate: Candidate) -> list[Model]:
 
     The likelihood is flat in the shift until it is nearly right, so Newton steps alone would not find it.
     """
-    model, data, (even, *others) = candidate.model, candidate.model.data, candidate.model.components
+    model = candidate.model
+    data = candidate.model.data
+    even, *others = candidate.model.components
     is_rbf = isinstance(even, Matern) and even.nu == math.inf and not others
     has_one_complex_input = data.x.is_complex() and data.x.size(-1) == 1
     if not (is_rbf and has_one_complex_input and data.may_be_complex) or len(data) > MAX_POINTS_SCANNED:
         return []
-    evaluator, length = candidate.proper_evaluator(), even.shape_values[0].exp()
+    evaluator = candidate.proper_evaluator()
+    length = even.shape_values[0].exp()
     assert isinstance(evaluator, DenseEvaluator)
     starts = []
     for shift, sign in zip(*best_delays(data.x, data.y[0], evaluator.lower[0], length, 3), strict=True):

@@ -86,10 +86,12 @@ def _smoothed(delays: Tensor, settings: Data) -> DelayMap | None:
     best = max(fits, key=lambda fit: fit.score)
     if best.has_failed:
         return None
-    [prior], given = best.model.components, settings.given_x
+    [prior] = best.model.components
+    given = settings.given_x
     assert isinstance(prior, Matern)
     # The fit counts an imaginary part of zero as data, which halves its variances.
-    amplitude, noise = spread * (2 * prior.gain_values.exp().sum()).sqrt(), 2 * spread**2 * best.model.noise.mean()
+    amplitude = spread * (2 * prior.gain_values.exp().sum()).sqrt()
+    noise = 2 * spread**2 * best.model.noise.mean()
     lengthscale = prior.shape_values[0].exp() * settings.units[0].x_scale
     found = DelayMap(given[_knots(settings)], lengthscale, prior.nu, torch.zeros_like(spread), amplitude)
     features = found.features(given) * noise.rsqrt()

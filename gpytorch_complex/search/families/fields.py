@@ -107,7 +107,9 @@ def with_varying_delay(candidate: Candidate) -> list[Model]:
 
     Its change about the mean is put around the present factors. The whole delay is put around plain Matérn factors.
     """
-    model, data, field = candidate.model, candidate.model.data, field_of(candidate.model)
+    model = candidate.model
+    data = candidate.model.data
+    field = field_of(candidate.model)
     if field.delay is not None or not data.may_be_complex:
         return []
     table = data.grid(field.sweep).spread(((data.y - data.origin) * ~model.outlier_mask)[0])
@@ -168,7 +170,8 @@ def field_of(model: Model) -> Field:
 
 def _axis(data: Data, sweep: int, side: int, is_log: bool) -> Data:
     """Return the data of one side of the grid, in units of its own. The sweep's side carries the unit of y."""
-    [whole], x = data.units, lines_of(data, sweep, side)
+    [whole] = data.units
+    x = lines_of(data, sweep, side)
     y_scale = whole.y_scale if side == SWEEP else torch.ones_like(whole.y_scale)
     units = replace(Units.of(x, data.y[0], is_log), y_offset=torch.zeros_like(whole.y_offset), y_scale=y_scale)
     return axis_of(data, sweep, side, units)
@@ -197,13 +200,17 @@ def _view(
         max_lines: How many of the strongest rotated lines become the view's columns. They are scaled to unit power.
     """
     field = field_of(model)
-    evaluator, factor = GridEvaluator(model, field), field.factors[side]
-    table, noise = evaluator.table(), model.noise.median()
+    evaluator = GridEvaluator(model, field)
+    factor = field.factors[side]
+    table = evaluator.table()
+    noise = model.noise.median()
     values, vectors = torch.linalg.eigh(evaluator.factors[1 - side])
     count = int((values * evaluator.factors[side].diagonal().real.mean() > noise).sum().clamp(1, max_lines))
-    values, vectors = values[-count:].flip(0), as_complex(vectors[:, -count:].flip(1))
+    values = values[-count:].flip(0)
+    vectors = as_complex(vectors[:, -count:].flip(1))
     lines = vectors.mH @ (table if side == SWEEP else table.mT) * values.rsqrt()[:, None]
-    power, axis = squared_modulus(lines).mean(), factor.data if other_axis is None else other_axis
+    power = squared_modulus(lines).mean()
+    axis = factor.data if other_axis is None else other_axis
     data = replace(
         axis,
         y=lines * power.rsqrt(),

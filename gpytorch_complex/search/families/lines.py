@@ -81,6 +81,9 @@ class Matern(Component):
         return (-self.shape_values[0]).exp() * (math.sqrt(2 * self.nu) if self.nu < math.inf else 1)
 
     def shape(self, data: Data) -> Shape:
+        """Return the Matérn function between the points, with the derivatives of its logarithm in the log
+        lengthscales.
+        """
         rates = self._rates[:, None]
         r = data.distances * rates if rates.size(-1) == 1 else distances(data.x * rates)
         if self.nu < math.inf:
@@ -118,7 +121,8 @@ class Lines(Matern):
         return _lines_name(self.nu, self.gain_values.size(1))
 
     def kernel(self) -> Kernel:
-        values, lengths = self.gain_values[0], self.shape_values[0].exp()
+        values = self.gain_values[0]
+        lengths = self.shape_values[0].exp()
         kernel = kernels.SpectralMixtureKernel(*lengths.shape, nu=self.nu).to(values)
         return kernel.initialize(weights=values[:, 0].exp(), frequencies=values[:, 1:], lengthscales=lengths)
 
@@ -166,7 +170,9 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
 
 def with_another_line(candidate: Candidate) -> list[Model]:
     """Propose one more spectral line, at the frequency that would explain most of what the fit leaves."""
-    model, data, last = candidate.model, candidate.model.data, candidate.model.components[-1]
+    model = candidate.model
+    data = candidate.model.data
+    last = candidate.model.components[-1]
     count = last.gain_values.size(1) if isinstance(last, Lines) else 0
     if not (isinstance(last, Matern) and _may_rotate(data) and count < min(MAX_LINES, len(data) // 5)):
         return []
@@ -194,7 +200,8 @@ def rougher(candidate: Candidate) -> list[Model]:
 
 def per_column(candidate: Candidate) -> list[Model]:
     """Propose one lengthscale for each column of x, where a Matérn component has one for all."""
-    model, num_dims = candidate.model, candidate.model.data.x.size(-1)
+    model = candidate.model
+    num_dims = candidate.model.data.x.size(-1)
     return [
         model.with_replaced(each, replace(each, shape_values=each.shape_values.repeat(1, 1, num_dims)))
         for each in model.components
@@ -229,7 +236,8 @@ def _line(data: Data, frequency: Tensor, weight: Tensor, length: float, nu: floa
 
 def _best_line(evaluator: Evaluator) -> tuple[Tensor, Tensor, list[float]]:
     """Return the frequency of the best line to add, (d,), its weight in each column, (c,), and lengthscales to try."""
-    data, x = evaluator.model.data, evaluator.model.data.x
+    data = evaluator.model.data
+    x = evaluator.model.data.x
     if data.is_one_axis and len(x) > MAX_POINTS_SCANNED:
         innovations = evaluator.whiten(data.y[:, None])[:, 0, : len(x)].contiguous()
         band = loudest_band(x[:, 0], innovations, data.y * ~evaluator.model.outlier_mask)
@@ -238,7 +246,8 @@ def _best_line(evaluator: Evaluator) -> tuple[Tensor, Tensor, list[float]]:
             band.power.clamp_min(1e-12),
             [share / band.width.item() for share in (0.15, 0.5, 2)],
         )
-    options, max_options = frequency_candidates(x), int(_SCAN_WORK / (len(x) * data.y.numel())) + 1
+    options = frequency_candidates(x)
+    max_options = int(_SCAN_WORK / (len(x) * data.y.numel())) + 1
     if len(options) > max_options:  # the periodogram of C^-1 y costs n times less, and tells where to look
         powers = [squared_modulus(evaluator.weights @ wave_basis(x, -part)).sum(0) for part in options.split(2000)]
         options = options[torch.cat(powers).topk(max_options).indices]
@@ -251,8 +260,10 @@ def _likeliest_alias(frequency: Tensor, weight: Tensor, lines: Lines, data: Data
     Evenly spaced points cannot tell a frequency from its aliases, and the scan gives the smallest. If x is a frequency,
     that can make a weak path arrive before time zero, where an alias would arrive soon after the main path.
     """
-    gaps, values = data.x.unique().diff(), lines.gain_values.mean(0)
-    (log_weight, main), steps = values[values[:, 0].argmax()], gaps / gaps.min()
+    gaps = data.x.unique().diff()
+    values = lines.gain_values.mean(0)
+    log_weight, main = values[values[:, 0].argmax()]
+    steps = gaps / gaps.min()
     period = steps.round().sum() / gaps.sum()
     is_even = (steps - steps.round()).abs().max() < _EVEN and steps.median() < 1.5
     is_image = (frequency + main).abs() < _EVEN * period  # as an I/Q imbalance or an elliptical motion gives

@@ -64,7 +64,8 @@ class Szego(Component):
         return f"Szego({self.convention})"
 
     def kernel(self) -> Kernel:
-        variance, length = self.gain_values[0, 0, 0].exp(), self.shape_values[0, 0, 0].exp()
+        variance = self.gain_values[0, 0, 0].exp()
+        length = self.shape_values[0, 0, 0].exp()
         kernel = kernels.SzegoKernel(convention=self.convention).to(length)
         return kernel.initialize(outputscale=variance * length, decay=length / 2)
 
@@ -192,7 +193,8 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
 
 def with_another_pole(candidate: Candidate) -> list[Model]:
     """Propose one more pole, where it would explain most of what the fit leaves."""
-    model, data = candidate.model, candidate.model.data
+    model = candidate.model
+    data = candidate.model.data
     background, *resonances = model.components
     if not isinstance(background, Szego) or sum(each.gain_values.size(1) for each in resonances) >= _max_poles(data):
         return []
@@ -213,7 +215,8 @@ def without_weak_poles(candidate: Candidate) -> list[Model]:
 
     The poles are ranked by how much log likelihood is lost if each alone is left out.
     """
-    model, poles = candidate.model, candidate.model.components[-1]
+    model = candidate.model
+    poles = candidate.model.components[-1]
     if not isinstance(poles, Poles):
         return []
     whitened = candidate.proper_evaluator().whiten(torch.cat([model.data.y[:, None], model.gains[-1]], 1))
@@ -232,7 +235,8 @@ def without_poles(model: Model, dropped: Tensor) -> Model:
 
 def other_convention(candidate: Candidate) -> list[Model]:
     """Propose the Szegő kernel with the other sign of time, if that changes the likelihood a little."""
-    model, background = candidate.model, candidate.model.components[0]
+    model = candidate.model
+    background = candidate.model.components[0]
     if not isinstance(background, Szego) or model.data.is_response:
         return []
     # Where the background matters much, the data have already chosen its sign. Where it does not matter, they cannot.
@@ -263,7 +267,8 @@ def _rational_fits(model: Model) -> list[Tensor]:
 
     They cost as much as an optimisation, and depend only on the data and the noise model, so they are cached.
     """
-    data, key = model.data, (model.has_changing_noise, int(model.outlier_mask.sum()))
+    data = model.data
+    key = (model.has_changing_noise, int(model.outlier_mask.sum()))
     if key not in data.scratch:
         data.scratch[key] = rational_fits(data.x, data.y, model.point_weights, _max_poles(data))
     return data.scratch[key]
@@ -284,7 +289,8 @@ def _behind_a_cable(blank: Model, poles: Tensor) -> Model:
 
 def _least_squares_start(blank: Model, poles: Tensor) -> Model:
     """Return a start with these poles, whose residues, background and noise take their sizes from least squares."""
-    data, point_weights = blank.data, blank.point_weights[..., None]
+    data = blank.data
+    point_weights = blank.point_weights[..., None]
     y = data.y[..., None]
     basis = torch.cat([(pole_basis(data.x, poles) * blank.carrier.mT).expand(len(y), -1, -1), torch.ones_like(y)], -1)
     norms = (basis * point_weights).norm(dim=1, keepdim=True)

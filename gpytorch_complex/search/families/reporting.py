@@ -52,7 +52,8 @@ def reported_values_by_path(kernel: Any) -> dict[str, dict[str, Tensor]]:
 
 def gathered(model: Any, name: str) -> np.ndarray:
     """Return all of a GP model's reported values of this name as one array. Sizes include the scales around them."""
-    found, parts = reported_values_by_path(model.covar_module), []
+    found = reported_values_by_path(model.covar_module)
+    parts = []
     for path, each in found.items():
         if name in each:
             scales = [outer["scale"] for start, outer in found.items() if "scale" in outer and path.startswith(start)]

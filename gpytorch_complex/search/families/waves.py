@@ -31,7 +31,8 @@ class Helmholtz(Component):
     num_dims: int
 
     def kernel(self) -> Kernel:
-        variance, length = self.gain_values[0, 0, 0].exp(), self.shape_values[0, 0, 0].exp()
+        variance = self.gain_values[0, 0, 0].exp()
+        length = self.shape_values[0, 0, 0].exp()
         base = kernels.HelmholtzKernel(self.num_dims).to(length).initialize(wavenumber=1 / length)
         return scaled(base).to(length).initialize(outputscale=variance)
 

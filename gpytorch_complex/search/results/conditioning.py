@@ -76,7 +76,8 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
 
     It warns if the winner leaves structure in its residuals, or has to become a sparse model.
     """
-    task, fits = task.on_rows(outcome.kept), outcome.fits
+    task = task.on_rows(outcome.kept)
+    fits = outcome.fits
     if fits[0].is_mirrored:
         noise = task.noise and task.noise.map(with_image)
         task = replace(task, x=with_image(task.x, -task.x), y=with_image(task.y, task.y.conj()), noise=noise)
@@ -86,7 +87,8 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
         (fits[0], leader),
         *((f, m) for f, m in zip(fits[1:], models[1:], strict=True) if leader is models[0] and _is_cheap(m)),
     ]
-    total, members = sum(fitted.weight for fitted, _ in pairs), []
+    total = sum(fitted.weight for fitted, _ in pairs)
+    members = []
     for fitted, model in pairs:
         noisier = with_expected_noise(model) if isinstance(model, ComplexExactGP) else model
         weight = fitted.weight / total
@@ -121,7 +123,9 @@ def constant_column(task: Task) -> ColumnFit:
     kernel = scaled(RealValuedKernel(ConstantKernel()))
     model = ComplexExactGP(part.x, part.y, ComplexGaussianLikelihood(), kernel, ComplexConstantMean())
     rounding = (torch.finfo(torch.float64).eps * (abs(task.y[0].item()) or 1e-15)) ** 2
-    model.mean_module.constant, model.likelihood.noise, kernel.outputscale = task.y[0], rounding, rounding
+    model.mean_module.constant = task.y[0]
+    model.likelihood.noise = rounding
+    kernel.outputscale = rounding
     report = Report.of(Member(model), [Trial("constant", len(task.y), math.inf, 0.0, True)], 0.0, {})
     return ColumnFit(Ensemble(Member(model)).eval(), report, torch.ones_like(task.y, dtype=torch.bool))
 

@@ -47,8 +47,13 @@ class Member(nn.Module):
         is_mirrored: bool = False,
     ) -> None:
         super().__init__()
-        self.model, self.weight, self.vote, self.widening = model, weight, vote, widening
-        self.mean_prior, self.is_log, self.learned_noise = mean_prior, is_log, learned_noise
+        self.model = model
+        self.weight = weight
+        self.vote = vote
+        self.widening = widening
+        self.mean_prior = mean_prior
+        self.is_log = is_log
+        self.learned_noise = learned_noise
         self.is_mirrored = is_mirrored
 
     @property
@@ -76,7 +81,8 @@ class Member(nn.Module):
             if ((inputs := x[:, column].to(floor)) < floor).any():
                 edge = self._clamped(x).to(floor).clone()
                 edge[:, column] = floor * _LOG_MARGIN
-                drift, spread = (mean - self.model(edge).mean).abs(), self.model.train_targets.std()
+                drift = (mean - self.model(edge).mean).abs()
+                spread = self.model.train_targets.std()
                 shifts.append(drift * (1 - inputs / floor).clamp(0, 1) + spread * (inputs < 0) + 0j)
         if self.is_mirrored and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
             # The kernels are smooth through zero. Losses need not be: they may go on straight into a cusp there.
@@ -147,7 +153,9 @@ class Ensemble(nn.Module):
             nan = torch.complex(unknown, unknown)
             return ComplexMultivariateNormal(nan, BlendOperator([], nan[:, None]))
         posteriors = self._posteriors(x)
-        mean, parts, shifts = self._mean_of(posteriors), [], []
+        mean = self._mean_of(posteriors)
+        parts = []
+        shifts = []
         for member, posterior in posteriors.items():
             if member.weight:
                 widened = member.weight * member.widening

@@ -91,7 +91,8 @@ def with_ensemble_spread(estimates: Estimates, ensemble: Ensemble) -> Estimates:
     if "poles" not in estimates or not len(own):
         return estimates
     value, std = estimates["poles"]
-    own, variances = own[abs(own - value[:, None]).argmin(1)], std.view(float) ** 2
+    own = own[abs(own - value[:, None]).argmin(1)]
+    variances = std.view(float) ** 2
     for member, others in poles.items():
         if len(others) and member.is_log == ensemble.leader.is_log:
             moves = others[abs(others - own[:, None]).argmin(1)] - own
@@ -105,7 +106,8 @@ def from_model(model: ComplexExactGP) -> Estimates:
     names = [name for name in _LOCATIONS if any(name in each for each in found)]
     if not (names and any(parameter.requires_grad for parameter in model.covar_module.parameters())):
         return {}
-    laplace, estimates = Laplace(Objective(model), try_forward_differences=True), {}
+    laplace = Laplace(Objective(model), try_forward_differences=True)
+    estimates = {}
     with torch.enable_grad():
         found = reported_values_by_path(model.covar_module).values()
         for name in names:
@@ -139,7 +141,9 @@ def _posteriors(optima: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
     """
     roles = [optimum.model.roles() for optimum in optima]
     orders = [each.is_shared.long().argsort(stable=True) for each in roles]
-    size, factors, gradients = int(roles[0].is_shared.sum()), [], []
+    size = int(roles[0].is_shared.sum())
+    factors = []
+    gradients = []
     for optimum, each, order in zip(optima, roles, orders, strict=True):
         factors.append(torch.linalg.cholesky(_precision(optimum, len(optima))[order][:, order]))
         gradients.append(whiten(factors[-1], (optimum.gradient[0] * each.is_location)[order, None]))
@@ -152,7 +156,8 @@ def _posteriors(optima: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
     for optimum, each, order, factor, gradient_part, last in zip(
         optima, roles, orders, factors, gradients, shared, strict=True
     ):
-        factor[last, last], gradient_part[last] = pooled, pooled_gradient
+        factor[last, last] = pooled
+        gradient_part[last] = pooled_gradient
         modes = whiten(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
         yield optimum.model.values - gradient_part.mT @ modes * each.is_location, modes
 
@@ -168,7 +173,9 @@ def _precision(optimum: Candidate, num_sharing: int) -> Tensor:
     The search doubles the average information in each location parameter. That is exact for a pole, but too sure of a
     frequency, so for other kernels it is undone here.
     """
-    model, roles, information = optimum.model, optimum.model.roles(), optimum.information[0]
+    model = optimum.model
+    roles = optimum.model.roles()
+    information = optimum.information[0]
     if not model.components[-1].num_poles:
         roots = (1 + roles.is_location.to(information)).rsqrt()
         information = information * roots * roots[:, None]
@@ -218,7 +225,9 @@ def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) ->
         changes = np.ascontiguousarray(rows[1:] - rows[0]).view(float)
         estimates[name] = Estimate(rows[0], (hidden_noise * np.linalg.norm(changes, axis=0)).view(rows.dtype))
     if model.is_widely_linear and "poles" in estimates:  # b conj(g) has the poles of g across the axis
-        (poles, errors), (residues, stds), b = estimates["poles"], estimates["residues"], model.mixing.norm().item()
+        poles, errors = estimates["poles"]
+        residues, stds = estimates["residues"]
+        b = model.mixing.norm().item()
         estimates["poles"] = Estimate(np.r_[poles, poles.conj()], np.r_[errors, errors])
         estimates["residues"] = Estimate(np.r_[residues, b * residues], np.r_[stds, b * stds])
     return estimates

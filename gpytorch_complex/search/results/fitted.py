@@ -149,7 +149,8 @@ def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, Comple
 
     The search integrates the constant mean out. Here it is set to its posterior mean, MEAN_VARIANCE * 1^H C^-1 y.
     """
-    data, [units] = model.data, model.data.units
+    data = model.data
+    [units] = model.data.units
     kernel = kernel_of(model)
     if model.is_widely_linear:
         kernel = kernels.WidelyLinearKernel(kernel).to(model.mixing).initialize(mixing=torch.complex(*model.mixing[0]))
@@ -179,7 +180,8 @@ def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, Comple
 
 def _trial(candidate: Candidate, won: bool, is_mirrored: bool = False) -> Trial:
     """Return the candidate's row of the report. Its evidence is the density of y in the user's units."""
-    data, name = candidate.model.data, candidate.model.name
+    data = candidate.model.data
+    name = candidate.model.name
     n = len(data) // 2 if is_mirrored else len(data)
     evidence = candidate.log_evidence - 2 * n * math.log(data.units[0].y_scale)
     return Trial(f"{name}, mirrored" if is_mirrored else name, n, evidence, candidate.penalty, won)

@@ -22,11 +22,13 @@ def with_expected_noise(model: ComplexExactGP) -> ComplexExactGP:
     The prior is flat in the noise deviation. The model itself is returned if the median is not clearly above the fitted
     noise, or if the model has many points or is improper.
     """
-    [x], y = model.train_inputs, model.train_targets
+    [x] = model.train_inputs
+    y = model.train_targets
     if type(model.likelihood) is not ComplexGaussianLikelihood or not 1 < len(y) <= _FEW_POINTS:
         return model
     covariance, pseudo = moments(model.covar_module, x, x)
-    noise, power = model.likelihood.noise, squared_modulus(y - y.mean()).mean()
+    noise = model.likelihood.noise
+    power = squared_modulus(y - y.mean()).mean()
     if pseudo is not None or not power > noise:
         return model
     values, vectors = torch.linalg.eigh(covariance)

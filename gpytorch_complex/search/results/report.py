@@ -84,7 +84,8 @@ class Report:
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
         delays = _delays(gathered("cables"), -frequencies, gathered("shifts"), is_log)
-        x, sweep = _numpy(leader.model.train_inputs[0]).real, getattr(leader.model.covar_module, "sweep", None)
+        x = _numpy(leader.model.train_inputs[0]).real
+        sweep = getattr(leader.model.covar_module, "sweep", None)
         poles = np.sort(_nearby(gathered("poles"), x if sweep is None else x[:, sweep], is_log))
         poles = poles[poles.real >= 0] if leader.is_mirrored else poles
         report = cls(trials, frequencies, delays, poles, noise_std, is_log, wavenumbers=gathered("wavenumbers"))
@@ -107,7 +108,9 @@ class Report:
 
         frequency_stds = error("frequencies")[np.argsort(-gathered("strengths"))]
         delay_stds = _delays(error("cables"), frequency_stds, error("shifts"), self.is_log)
-        x, y, found = _numpy(leader.model.train_inputs[0]), _numpy(leader.model.train_targets), self.resonances
+        x = _numpy(leader.model.train_inputs[0])
+        y = _numpy(leader.model.train_targets)
+        found = self.resonances
         if len(estimated("poles")[0]) and x.shape[1] == 1:
             rows = x[:, 0].argsort()[leader.measured]
             found = resonances(*estimated("poles"), estimated("residues")[0], x[rows, 0], y[rows], self.is_log)
@@ -123,7 +126,8 @@ class Report:
 
     def _table(self) -> list[str]:
         """Return the lines of the table of trials. Those on the winner's number of points come first."""
-        width, weights = max(len(trial.kernel) for trial in self.trials), dict(self.weights)
+        width = max(len(trial.kernel) for trial in self.trials)
+        weights = dict(self.weights)
         lines = [f"  {'kernel':{width}}  points  log evidence  penalty     score"]
         if weights:
             lines[0] += "  weight"
@@ -164,6 +168,7 @@ class Reports(list):
     """A list with the report of each column. When printed, it states once what the columns share."""
 
     def __repr__(self) -> str:
+        """Return the shared resonances and frequencies once, and then each column's own part."""
         sharing = next((report for report in self if report.shared_with), None)
         lines = []
         if sharing is not None:

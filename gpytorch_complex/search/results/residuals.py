@@ -27,7 +27,8 @@ _CHUNK_ENTRIES = 2**23
 @torch.no_grad()
 def structure_left(model: ComplexGP) -> str | None:
     """Return the text of a warning if the fit misses neighbouring points in the same way, and otherwise None."""
-    [x], y = model.train_inputs, model.train_targets
+    [x] = model.train_inputs
+    y = model.train_targets
     if len(y) < 2 * _SIGMAS**2:
         return None
     rows = random_rows(len(y), _PAIRS, torch.Generator().manual_seed(0), x.device)

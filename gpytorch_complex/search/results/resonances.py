@@ -67,7 +67,8 @@ class _Peak(NamedTuple):
     def resonance(self, is_log: bool) -> Resonance:
         """Return the peak as a resonance in units of x."""
         pole, error = _exponential(self.pole, self.error) if is_log else (self.pole, self.error)
-        width, width_std = 2 * abs(pole.imag), 2 * error.imag
+        width = 2 * abs(pole.imag)
+        width_std = 2 * error.imag
         q = abs(pole.real) / width
         return Resonance(pole.real, width, q, error.real, width_std, math.hypot(error.real, q * width_std) / width)
 
@@ -89,22 +90,27 @@ def resonances(
         is_log: Whether the kernel works on ln x.
     """
     axis = np.log(x) if is_log else x
-    span, inside = np.ptp(axis), np.minimum(poles.real - axis[0], axis[-1] - poles.real)
+    span = np.ptp(axis)
+    inside = np.minimum(poles.real - axis[0], axis[-1] - poles.real)
     has_flanks = (abs(poles.imag) > 0) & (abs(poles.imag) < np.minimum(4 * inside, span))
     poles, errors, residues = (each[has_flanks & (residues > 0)] for each in (poles, errors, residues))
     peaks = [_merged(poles[group], errors[group], residues[group]) for group in _told_apart(poles, errors)]
     power = {peak: np.var(peak.residue / (axis - peak.pole)) for peak in peaks}
     size = abs(y)
-    typical_size, variance, total_power = np.median(size), np.var(y), np.mean(size**2)
+    typical_size = np.median(size)
+    variance = np.var(y)
+    total_power = np.mean(size**2)
 
     def is_clear(peak: _Peak) -> bool:
-        half_width, level = abs(peak.pole.imag), max(np.interp(peak.pole.real, axis, size), typical_size)
+        half_width = abs(peak.pole.imag)
+        level = max(np.interp(peak.pole.real, axis, size), typical_size)
         is_high = peak.residue / half_width > level * max(_FAINT, _STEEP * half_width / span)
         rings = x[0] < 0 or peak.resonance(is_log).q > 1  # nothing rings below a Q of 1
         return (is_high or power[peak] > variance / 2) and rings and not _SIGMAS * peak.relative_error > 1
 
     def is_background(peak: _Peak, other: _Peak) -> bool:
-        breadth, strength = peak.pole.imag / other.pole.imag, power[peak] / power[other]
+        breadth = peak.pole.imag / other.pole.imag
+        strength = power[peak] / power[other]
         is_opposed = breadth < -0.5 and strength < _OPPOSED
         # A pole that seems the stronger, and yet is far less well known, is cancelled by the rest of the kernel.
         is_cancelled = abs(breadth) > 2 and 1 < strength < _BLIP and peak.relative_error > 2 * other.relative_error
@@ -133,7 +139,9 @@ def _is_one_peak(poles: np.ndarray) -> np.ndarray:
 
 def _told_apart(poles: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
     """Return a mask for each group of poles that make one peak, or that overlap and differ only within their errors."""
-    apart, widths, sizes = abs(poles - poles[:, None]), abs(poles.imag), abs(errors)
+    apart = abs(poles - poles[:, None])
+    widths = abs(poles.imag)
+    sizes = abs(errors)
     is_blurred = apart < np.minimum(_SIGMAS * np.minimum.outer(sizes, sizes), np.add.outer(widths, widths))
     count, labels = connected_components(_is_one_peak(poles) | is_blurred)
     return [labels == label for label in range(count)]
@@ -150,5 +158,6 @@ def _merged(poles: np.ndarray, errors: np.ndarray, residues: np.ndarray) -> _Pea
 def _exponential(pole: complex, error: complex) -> tuple[complex, complex]:
     """Map a pole and its error from the axis ln x to the axis x."""
     value = complex(np.exp(pole.real + 1j * np.clip(pole.imag, -np.pi / 2, np.pi / 2)))
-    real, imaginary = error.real * value, 1j * error.imag * value
+    real = error.real * value
+    imaginary = 1j * error.imag * value
     return value, complex(np.hypot(real.real, imaginary.real), np.hypot(real.imag, imaginary.imag))
