@@ -40,6 +40,7 @@ markdown_extensions:
 # docs/hooks.py makes index.md from the README, and the pages under api/ from the public names.
 nav:
   - Overview: index.md
+  - Tutorial: tutorial.md
   - In GPyTorch: [models.md, kernels.md, devices.md, large-data.md, streaming.md]
   - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, columns.md, fields.md, command.md]
   - Details: [saving.md, limits.md, performance.md, paper.md, design.md]

@@ -97,15 +97,17 @@ def compare(form: str, n: int) -> list[object]:
     return [form, n, f"{ours:.3f}", *ratios, f"{ours / seconds['floor']:.2f}"]
 
 
-def one_step(n: int) -> float:
-    return timed(step_of(our_model("real", n)))[1]
+def one_step(n: int) -> str:
+    """Take one step, for its memory. The first table has its time."""
+    step_of(our_model("real", n))()
+    return ""
 
 
-def predict(n: int, num_test: int, grad: bool) -> float:
+def predict(n: int, num_test: int, grad: bool) -> str:
     model = our_model("real", n).eval()
     x = 0.9 * data(num_test)[0]
     with torch.set_grad_enabled(grad):
-        return timed(lambda: model(x).variance)[1]
+        return f"{timed(lambda: model(x).variance)[1]:.1f}"
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -124,7 +126,7 @@ def main(arguments: list[str] | None = None) -> None:
         name = f"mean and variance at {args.test_points} points, n = 1000, gradients {'on' if grad else 'off'}"
         tasks[name] = (predict, 1000, args.test_points, grad)
     results = {name: with_peak_gib(*task) for name, task in tasks.items()}
-    print_table(["task", "seconds", "peak GiB"], [[k, f"{s:.1f}", f"{gib:.2f}"] for k, (s, gib) in results.items()])
+    print_table(["task", "seconds", "peak GiB"], [[k, s, f"{gib:.2f}"] for k, (s, gib) in results.items()])
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ class NCLMS(_Filter):
     Args:
         step: The step size. The filter is stable below 2.
 
-    Example:
+    Examples:
         >>> x = torch.randn(200, 2, dtype=torch.complex128)
         >>> y = x[:, 0] - 0.5j * x[:, 1]
         >>> predictions = gc.adaptive.NCLMS(step=0.5).update(x, y)
@@ -159,7 +159,7 @@ class NCKLMS(_Filter):
         min_distance: The least distance in feature space from a new centre to every other, the paper's delta_1.
         min_error: The least |e| of a new centre, the paper's delta_2.
 
-    Example:
+    Examples:
         >>> learner = gc.adaptive.NCKLMS(gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel()))
         >>> x = torch.randn(30, 1, dtype=torch.complex128)
         >>> predictions = learner.update(x, x[:, 0] ** 2)
@@ -234,7 +234,7 @@ class ACKLMS(NCKLMS):
         min_distance: The least distance in feature space from a new centre to every other.
         min_error: The least error of a new centre.
 
-    Example:
+    Examples:
         >>> learner = gc.adaptive.ACKLMS(gc.kernels.ComplexGaussianKernel(), min_error=0.1)
         >>> x = 0.3 * torch.randn(30, 1, dtype=torch.complex128)
         >>> learner.update(x, x[:, 0].conj()).shape

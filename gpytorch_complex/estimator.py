@@ -57,7 +57,7 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
         n_skipped_: How many rows had a NaN or masked target, or a list with one count for each column.
         outliers_: A boolean array with the shape of y, which marks the targets that were left out as outliers.
 
-    Example:
+    Examples:
         >>> x = np.linspace(1, 3, 30)
         >>> y = 0.1 / (x - 2 - 0.05j) + 0.001 * np.random.default_rng(0).standard_normal(30)
         >>> estimator = gc.ComplexGPRegressor(random_state=0).fit(x, y)

@@ -139,7 +139,7 @@ class ComplexGaussianLikelihood(ComplexLikelihood):
     Attributes:
         noise: The variance E|e|^2, (..., 1), in units of |y|^2.
 
-    Example:
+    Examples:
         >>> likelihood = gc.ComplexGaussianLikelihood().initialize(noise=0.5)
         >>> f = gc.ComplexMultivariateNormal.from_covariance(torch.zeros(2), torch.eye(2))
         >>> likelihood(f).variance.tolist()
@@ -168,7 +168,7 @@ class ImproperGaussianLikelihood(ComplexLikelihood):
         pseudo_noise: The complex pseudo-variance E[e^2], (..., 1), which is smaller than `noise` in modulus. It scales
             with `noise`, so set that first.
 
-    Example:
+    Examples:
         >>> likelihood = gc.ImproperGaussianLikelihood().initialize(noise=1.0, pseudo_noise=0.6)
         >>> round(likelihood.pseudo_noise.real.item(), 3)  # the real part has the variance 0.8, the imaginary 0.2
         0.6
@@ -210,7 +210,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
         batch_shape: The shape of a batch, each of whose entries has its own additional noise.
         options: `additional_noise_prior` and `additional_noise_constraint`.
 
-    Example:
+    Examples:
         >>> likelihood = gc.FixedNoiseComplexGaussianLikelihood(torch.tensor([0.25, 0.5]))
         >>> f = gc.ComplexMultivariateNormal.from_covariance(torch.zeros(2), torch.eye(2))
         >>> likelihood(f).variance.tolist()

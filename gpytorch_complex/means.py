@@ -32,7 +32,7 @@ class ComplexZeroMean(_ComplexMean):
     Args:
         batch_shape: The shape of a batch of independent means.
 
-    Example:
+    Examples:
         >>> gc.means.ComplexZeroMean()(torch.ones(2, 1))
         tensor([0.+0.j, 0.+0.j])
     """
@@ -51,7 +51,7 @@ class ComplexConstantMean(_ComplexMean):
     Attributes:
         constant: The complex c, in units of y.
 
-    Example:
+    Examples:
         >>> mean = gc.means.ComplexConstantMean().initialize(constant=1 + 2j)
         >>> mean(torch.ones(2, 1)).tolist()
         [(1+2j), (1+2j)]
@@ -80,7 +80,7 @@ class ComplexLinearMean(_ComplexMean):
         weights: The complex w, (..., d), in units of y / x.
         bias: The complex c, in units of y.
 
-    Example:
+    Examples:
         >>> mean = gc.means.ComplexLinearMean().initialize(weights=2j, bias=1.0)
         >>> mean(torch.tensor([[3.0]])).tolist()
         [(1+6j)]

@@ -25,7 +25,7 @@ def nmse_db(y: Any, mean: Any) -> float:
     Returns:
         The error in dB. Lower is better, and predicting zero gives 0.
 
-    Example:
+    Examples:
         >>> round(gc.metrics.nmse_db([1, 1j], [1.1, 1.1j]))
         -20
     """
@@ -48,7 +48,7 @@ def log_predictive_density(y: Any, mean: Any, std: Any, pseudo_variance: Any = N
     Returns:
         The density in nats for each target. Higher is better.
 
-    Example:
+    Examples:
         >>> round(gc.metrics.log_predictive_density([1j], mean=[1j], std=1), 3)  # -ln(pi)
         -1.145
     """
@@ -70,7 +70,7 @@ def coverage(y: Any, mean: Any, std: Any, pseudo_variance: Any = None, *, level:
     Returns:
         A number from 0 to 1, which is near `level` if the predictions are well calibrated.
 
-    Example:
+    Examples:
         >>> gc.metrics.coverage([0.1, 1j, -1, 5], mean=0, std=1)
         0.75
     """
@@ -89,7 +89,7 @@ def circularity(y: Any) -> float:
     Returns:
         0 if the values are spread equally in all directions, and up to 1 if they lie on a line.
 
-    Example:
+    Examples:
         >>> gc.metrics.circularity([1, 1j, -1, -1j])
         0.0
     """

@@ -104,7 +104,7 @@ class NetworkRegressor(_OfNetworks):
         outliers_: A boolean array, (n, p, p), which marks the values that were left out as outliers.
         max_gain_: The largest singular value of the fitted S across the measured band. Above 1 it is not passive.
 
-    Example:
+    Examples:
         >>> import skrf
         >>> hertz = np.linspace(4e9, 5e9, 15)
         >>> network = skrf.Network(f=hertz, s=0.5 / (1 + 20j * (hertz / 4.5e9 - 1)), f_unit="Hz")
@@ -159,7 +159,7 @@ class NetworkSetRegressor(_OfNetworks):
         outliers_: A boolean array, (networks, n, p, p), which marks the values that were left out as outliers.
         max_gain_: The largest singular value of the fitted S at the measured settings.
 
-    Example:
+    Examples:
         >>> import skrf
         >>> hertz = np.linspace(1e9, 2e9, 4)
         >>> networks = [

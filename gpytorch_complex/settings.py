@@ -23,7 +23,7 @@ def iterative_solvers(enabled: bool = True) -> AbstractContextManager[None]:
     Returns:
         A context manager.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> model = gc.ComplexExactGP(x, torch.exp(3j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> with gc.iterative_solvers(), gpytorch.settings.cg_tolerance(1e-4):
@@ -45,7 +45,7 @@ def memory_limit(gib: float) -> AbstractContextManager[None]:
     Returns:
         A context manager.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> model = gc.ComplexExactGP(x, torch.exp(3j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> with gc.memory_limit(2):

@@ -19,7 +19,7 @@ def tapped_delay(signal: Any, num_taps: int, ahead: int = 0) -> Any:
     Returns:
         The rows, (n, num_taps), as a tensor if the signal is one, and otherwise as a NumPy array.
 
-    Example:
+    Examples:
         >>> gc.tapped_delay([1, 2, 3], 2).tolist()
         [[1.0, 0.0], [2.0, 1.0], [3.0, 2.0]]
     """

@@ -49,7 +49,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
             themselves, use `from_covariance`.
         validate_args: This is accepted for compatibility with GPyTorch, and ignored.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 4)
         >>> prior = gc.ComplexMultivariateNormal(torch.zeros(4), gc.kernels.SzegoKernel()(x))
         >>> draws = prior.add_jitter().sample(torch.Size([10]))

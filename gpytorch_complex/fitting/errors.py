@@ -53,7 +53,7 @@ def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
         A map from each hyperparameter's path, such as `"covar_module.delay"`, to an error of the same shape and units.
         That of a complex value is std(Re) + j std(Im). What the data and the priors do not fix gets `inf`.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 30, dtype=torch.float64)
         >>> y = torch.exp(6j * x) + 0.1 * torch.randn(30, dtype=torch.complex128)
         >>> model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())

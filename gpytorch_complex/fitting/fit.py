@@ -84,7 +84,7 @@ def fit(
     Returns:
         A `FitResult`, with `converged`, `log_marginal_likelihood`, `iterations` and `message`.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 4, 40, dtype=torch.float64)
         >>> y = torch.exp(-3j * torch.pi * x) + 0.05 * torch.randn(40, dtype=torch.complex128)
         >>> model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), gc.kernels.SpectralMixtureKernel(1))

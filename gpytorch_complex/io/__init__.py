@@ -62,7 +62,7 @@ def read(
     Raises:
         ValueError: If the file is ambiguous or damaged. The message names the cause.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("cell.csv").write_text("Frequency (Hz),Re Z,-Im Z\n10,3,1\n100,2,0.5\n")
         >>> data = gc.io.read("cell.csv")

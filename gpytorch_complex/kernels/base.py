@@ -48,7 +48,7 @@ class ComplexKernel(ComplexModule, Kernel):
         active_dims: The columns of x to use.
         ard_num_dims: The number of columns that the kernel insists on, if any.
 
-    Example:
+    Examples:
         >>> class Rotating(gc.kernels.ComplexKernel):
         ...     def formula(self, x1, x2):
         ...         d = x1 - x2.mT
@@ -224,7 +224,7 @@ class ScaleKernel(WrapperKernel):
     Attributes:
         outputscale: The factor on the variance, in units of |y|^2.
 
-    Example:
+    Examples:
         >>> smooth = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
         >>> kernel = gc.kernels.ScaleKernel(smooth).initialize(outputscale=4.0)
         >>> round(kernel.covariance(torch.zeros(1)).real.item(), 3)

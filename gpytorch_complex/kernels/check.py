@@ -43,7 +43,7 @@ def check_kernel(kernel: Kernel, x: Tensor) -> KernelCheck:
         A record with `hermitian`, `positive_semidefinite`, `proper` and `min_eigenvalue`. It is true if the kernel is a
         valid covariance on these points.
 
-    Example:
+    Examples:
         >>> check = gc.kernels.check_kernel(gc.kernels.SzegoKernel(), torch.linspace(0, 1, 10))
         >>> bool(check), check.proper
         (True, True)

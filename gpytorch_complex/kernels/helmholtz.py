@@ -26,7 +26,7 @@ class HelmholtzKernel(ComplexKernel):
     Attributes:
         wavenumber: k = 2 pi / wavelength, in radians per unit of x. Freeze `raw_wavenumber` if it is known.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.HelmholtzKernel(1).initialize(wavenumber=2 * torch.pi)
         >>> kernel.covariance(torch.tensor([0.0]), torch.tensor([0.5])).abs().item() < 1e-6  # half a wavelength apart
         True

@@ -20,7 +20,7 @@ class WidelyLinearKernel(WrapperKernel):
     Attributes:
         mixing: The complex b. At 0 the process f is proper, and at |b| = 1 it lies on a line.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.WidelyLinearKernel(gc.kernels.SzegoKernel()).initialize(mixing=0.5)
         >>> gc.kernels.check_kernel(kernel, torch.linspace(0, 1, 5)).proper
         False
@@ -51,7 +51,7 @@ class MirroredKernel(WrapperKernel):
     Attributes:
         centre: The point c, in units of x. Freeze `raw_centre` if it is known.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.MirroredKernel(gc.kernels.SzegoKernel())
         >>> x = torch.linspace(1, 2, 3)
         >>> torch.allclose(kernel.pseudo_covariance(x, -x), kernel.covariance(x, x))

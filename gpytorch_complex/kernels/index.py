@@ -28,7 +28,7 @@ class IndexKernel(ComplexKernel):
         covar_factor: The complex W, (..., num_tasks, rank), in units of y.
         var: Each task's own variance v, (..., num_tasks), in units of |y|^2.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.SzegoKernel(active_dims=[0]) * gc.kernels.IndexKernel(2, active_dims=[1])
         >>> x = torch.tensor([[0.1, 0], [0.5, 0], [0.3, 1]])  # a frequency and a task in each row
         >>> kernel.covariance(x).shape

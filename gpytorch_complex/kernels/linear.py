@@ -19,7 +19,7 @@ class LinearKernel(ComplexKernel):
     Attributes:
         weights: The variances w of the coefficients, (..., 1, 1 or d), in units of |y / x|^2.
 
-    Example:
+    Examples:
         >>> gc.kernels.LinearKernel().covariance(torch.tensor([2j]), torch.tensor([1 + 0j])).item()
         2j
     """
@@ -50,7 +50,7 @@ class PhaseEquivariantKernel(ComplexKernel):
         lengthscale: The lengthscale of the rbf on each column's modulus, (..., 1, d), in units of x.
         linear_weights: The weights of the linear term, (..., 1, d), in units of |y / x|^2.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.PhaseEquivariantKernel(2)
         >>> x = torch.randn(4, 2, dtype=torch.complex128)
         >>> torch.allclose(kernel.covariance(1j * x, x), 1j * kernel.covariance(x, x))

@@ -34,7 +34,7 @@ class ConvolutionKernel(ComplexKernel):
         direct_gain: The gain a, which is the paper's v_r, in units of y.
         cross_gain: The gain b, which is the paper's v_rj, in units of y.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.ConvolutionKernel().initialize(delay=1 + 1j, direct_gain=2.0, cross_gain=1.0)
         >>> round(kernel.covariance(torch.tensor([0j])).real.item(), 3)  # a^2 + b^2
         5.0
@@ -94,7 +94,7 @@ class ComplexGaussianKernel(ComplexKernel):
     Attributes:
         lengthscale: The length l, (..., 1, 1 or d), in units of x.
 
-    Example:
+    Examples:
         >>> round(gc.kernels.ComplexGaussianKernel().covariance(torch.tensor([1j])).real.item(), 2)  # exp(2)
         7.39
     """
@@ -124,7 +124,7 @@ class IndependentKernel(ComplexKernel):
     Args:
         base_kernel: The real GPyTorch kernel c.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.IndependentKernel(gpytorch.kernels.RBFKernel()).conj()
         >>> bool(gc.kernels.check_kernel(kernel, torch.randn(5, 1, dtype=torch.complex128)))
         True
@@ -155,7 +155,7 @@ class BlockKernel(ComplexKernel):
             skew-symmetric k_rj.
         k_rj: The covariance E[Re f(x) Im f(x')]. It is zero if omitted.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.BlockKernel(gpytorch.kernels.RBFKernel(), gpytorch.kernels.MaternKernel(0.5))
         >>> gc.kernels.check_kernel(kernel, torch.linspace(0, 1, 5)).proper  # Re f is smooth, and Im f is rough
         False

@@ -30,7 +30,7 @@ class SzegoKernel(ComplexKernel):
         outputscale: The scale s^2, in units of |y|^2 x.
         decay: The decay rate alpha of the impulse response, in units of x.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.SzegoKernel().initialize(outputscale=1.0, decay=0.5)
         >>> kernel.covariance(torch.tensor([1.0]), torch.tensor([0.0])).item()
         (0.5-0.5j)
@@ -86,7 +86,7 @@ class ResonanceKernel(ComplexKernel):
             multiplies the pole's term by 1 + s^2 / ((x - p) conj(x' - p)). It is set, not learned, and widens the bands
             near poles that the points do not resolve.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.ResonanceKernel(1).initialize(poles=[5 + 0.1j])
         >>> round(kernel.covariance(torch.tensor([5.0])).real.item())  # the variance peaks at w / Im(p)^2
         100
@@ -126,7 +126,7 @@ class DelayedKernel(WrapperKernel):
     Attributes:
         delay: The delay tau, in units of 1 / x. That is seconds if x is in hertz.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.DelayedKernel(gc.kernels.SzegoKernel()).initialize(delay=0.25)
         >>> round(kernel.carrier(torch.tensor([[1.0]])).angle().rad2deg().item())
         -90

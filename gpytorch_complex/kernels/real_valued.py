@@ -31,7 +31,7 @@ class RealValuedKernel(ComplexKernel):
     Args:
         base_kernel: A real GPyTorch kernel. Its `ard_num_dims` and `active_dims` count complex columns.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.MaternKernel(nu=1.5))
         >>> kernel.covariance(torch.tensor([0j, 1 + 1j])).imag.any().item()
         False

@@ -31,7 +31,7 @@ class SpectralMixtureKernel(ComplexKernel):
         frequencies: The signed frequencies f, (..., Q, d), in cycles per unit of x.
         lengthscales: The lengthscales of the envelopes, (..., Q, d), in units of x.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.SpectralMixtureKernel(1).initialize(frequencies=-0.25)
         >>> round(kernel.covariance(torch.tensor([1.0]), torch.tensor([0.0])).angle().rad2deg().item())
         -90

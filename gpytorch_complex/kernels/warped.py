@@ -14,7 +14,7 @@ class LogInputKernel(WrapperKernel):
     Args:
         base_kernel: The kernel k, whose hyperparameters are in units of ln x.
 
-    Example:
+    Examples:
         >>> kernel = gc.kernels.LogInputKernel(gc.kernels.SzegoKernel())
         >>> matrix = kernel.covariance(torch.tensor([1.0, 10.0, 100.0]))
         >>> torch.allclose(matrix[0, 1], matrix[1, 2])

@@ -34,7 +34,7 @@ class ComplexExactGP(ComplexGP):
         covar_module: A complex kernel.
         mean_module: A complex mean, which is zero by default.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> likelihood = gc.ComplexGaussianLikelihood()
         >>> model = gc.ComplexExactGP(x, torch.exp(-3j * x), likelihood, gc.kernels.SzegoKernel())

@@ -52,7 +52,7 @@ class OnlineGP(ComplexModule):
             samples.
         mean_module: A complex mean, which is zero by default.
 
-    Example:
+    Examples:
         >>> model = gc.OnlineGP(gc.kernels.SzegoKernel(), gc.ComplexGaussianLikelihood(), budget=10)
         >>> x = torch.linspace(0, 20, 50)
         >>> predictions = model.update(x, torch.exp(-1j * x))

@@ -66,7 +66,7 @@ class ComplexSparseGP(ComplexGP):
         learn_inducing_locations: Whether the inducing inputs are trained.
         chunk_size: How many points are processed at a time. It does not change the result.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 10, 2000)
         >>> kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
         >>> model = gc.ComplexSparseGP(x, torch.exp(1j * x), gc.ComplexGaussianLikelihood(), kernel, num_inducing=20)

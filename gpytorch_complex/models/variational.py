@@ -76,7 +76,7 @@ class ComplexVariationalStrategy(gpytorch.Module):
         learn_inducing_locations: Whether the inducing inputs are trained.
         proper: Whether to keep the variational distribution proper. Pass False if the kernel or the noise is improper.
 
-    Example:
+    Examples:
         >>> class Model(gpytorch.models.ApproximateGP):
         ...     def __init__(self, inducing_points):
         ...         super().__init__(gc.ComplexVariationalStrategy(self, inducing_points))

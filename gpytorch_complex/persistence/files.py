@@ -31,7 +31,7 @@ def save(model: Any, path: str | os.PathLike) -> None:
         model: The object to save.
         path: The file to write.
 
-    Example:
+    Examples:
         >>> gc.save(gc.kernels.SzegoKernel(), "kernel.pt")
     """
     if not isinstance(model, torch.nn.Module | Options):
@@ -57,7 +57,7 @@ def load(path: str | os.PathLike, map_location: Any = None, *, classes: Iterable
     Returns:
         The object that was saved.
 
-    Example:
+    Examples:
         >>> gc.save(gc.kernels.SzegoKernel().initialize(decay=2.0), "kernel.pt")
         >>> round(gc.load("kernel.pt").decay.item(), 3)
         2.0

@@ -27,7 +27,7 @@ def real_imaginary(model: Any, x: Any = None, axes: Any = None, *, level: float 
     Returns:
         The two axes.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> model = gc.ComplexExactGP(x, torch.exp(-3j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> [ax.get_ylabel() for ax in gc.plot.real_imaginary(model)]
@@ -59,7 +59,7 @@ def magnitude_phase(model: Any, x: Any = None, axes: Any = None, *, level: float
     Returns:
         The two axes.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> model = gc.ComplexExactGP(x, torch.exp(-3j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> [ax.get_ylabel() for ax in gc.plot.magnitude_phase(model)]
@@ -86,7 +86,7 @@ def bode(
     Returns:
         The two axes.
 
-    Example:
+    Examples:
         >>> x = torch.logspace(-2, 1, 20)
         >>> model = gc.ComplexExactGP(x, 1 / (1 + 1j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> gc.plot.bode(model)[0].get_xscale()
@@ -138,7 +138,7 @@ def kernel_parts(kernel: Any, x: Any, ax: Any = None, *, reference: float | None
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> gc.plot.kernel_parts(gc.kernels.SzegoKernel(), np.linspace(-5, 5, 101)).get_ylabel()
         'k(x, 0)'
     """

@@ -28,7 +28,7 @@ def complex_plane(model: Any, x: Any = None, ax: Any = None, *, level: float = 0
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> model = gc.ComplexExactGP(x, torch.exp(-3j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> gc.plot.complex_plane(model).get_ylabel()
@@ -55,7 +55,7 @@ def nyquist(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> x = torch.logspace(-2, 1, 20)
         >>> model = gc.ComplexExactGP(x, 1 / (1 + 1j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
         >>> gc.plot.nyquist(model).get_ylabel()
@@ -91,7 +91,7 @@ def smith(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> y = 0.5 * torch.exp(-3j * x)
         >>> model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())

@@ -34,7 +34,7 @@ def field(model: Any, x: Any = None, axes: Any = None, *, column: int = 0, at: M
     Returns:
         The three axes.
 
-    Example:
+    Examples:
         >>> x = torch.rand(30, 2)
         >>> kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
         >>> model = gc.ComplexExactGP(x, torch.exp(2j * x.sum(1)), gc.ComplexGaussianLikelihood(), kernel)
