@@ -31,6 +31,8 @@ _MAX_FOR_PEERS = 500
 
 
 class Result(NamedTuple):
+    """One fit's error in dB, the coverage of its 95 % region, its processor time, and its process's peak memory."""
+
     nmse: float
     covered: float
     seconds: float
@@ -38,7 +40,7 @@ class Result(NamedTuple):
 
 
 def measure(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> Result:
-    """The time is that of the fit and of a prediction at a few hundred points. The scores are of all test points."""
+    """Fit and score one case. The time includes a prediction at a few hundred points, and the scores use all."""
     start = time.process_time()
     model = gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y)
     model.predict(x_test[:_MAX_PREDICTED], return_std=True)
@@ -48,6 +50,7 @@ def measure(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray
 
 
 def warm_up() -> Path:
+    """Run a small fit, so that imports are not timed, and return the folder that the package came from."""
     one_thread()
     warnings.simplefilter("ignore")
     x = np.linspace(0, 1, 8)
@@ -57,7 +60,7 @@ def warm_up() -> Path:
 
 @contextmanager
 def worker(root: Path) -> Iterator[ProcessPoolExecutor]:
-    """A process that has imported the package in this folder."""
+    """Yield a process that has imported the package from this folder."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         sys.path.insert(0, str(root))  # a spawned process inherits the path
         found = pool.submit(warm_up).result()
@@ -68,14 +71,14 @@ def worker(root: Path) -> Iterator[ProcessPoolExecutor]:
 
 
 def compare(other: Path, cases: list[Split]) -> np.ndarray:
-    """(now or then, case, field of `Result`)."""
+    """Return the results of both versions as an array, (now or then, case, field of `Result`)."""
     with worker(ROOT) as now, worker(other) as then:
         pending = [[pool.submit(measure, *case) for case in cases] for pool in (now, then)]
         return np.array([[each.result() for each in row] for row in pending])
 
 
 def peer_seconds(x: np.ndarray, y: np.ndarray) -> str:
-    """One fit of each, at one order. AAA takes the columns in turn."""
+    """Return the times of AAA and of the vector fit, each at one order. AAA takes the columns in turn."""
     if len(x) > _MAX_FOR_PEERS:
         return ""
     columns = y.reshape(len(y), -1)
@@ -93,6 +96,7 @@ def cells(results: np.ndarray) -> list[str]:
 
 
 def signal_table(other: Path, groups: dict[str, list[Split]]) -> None:
+    """Print the comparison on each group of splits, and on the small, the large and all of them."""
     cases = [case for group in groups.values() for case in group]
     results = compare(other, cases)
     sizes = np.array([len(case[0]) for case in cases])
@@ -107,7 +111,7 @@ def signal_table(other: Path, groups: dict[str, list[Split]]) -> None:
 
 
 def large_table(other: Path, cases: dict[str, Split]) -> None:
-    """Each in fresh processes, for its peak memory."""
+    """Print the comparison on large cases. Each runs in fresh processes, so that its peak memory is its own."""
     rows = []
     for name, case in cases.items():
         results = compare(other, [case])

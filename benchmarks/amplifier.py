@@ -20,7 +20,7 @@ def phase_equivariant() -> gc.kernels.ComplexKernel:
 
 
 def with_cubic_term() -> gc.kernels.ComplexKernel:
-    """Adds every product x_a x_b conj(x_c) of the taps within four samples of the present."""
+    """Return the kernel plus every product x_a x_b conj(x_c) of the taps within four samples of the present."""
     a, b, c = (gc.kernels.LinearKernel(active_dims=range(2 * AHEAD + 1)) for _ in range(3))
     return phase_equivariant() + a * b * c.conj()
 

@@ -18,7 +18,10 @@ BEYOND = (GRID < 0) | (GRID > 1)
 
 
 def prior_row(n: int, draws: int) -> list[str]:
-    """Gaussian, Matérn, line and Szegő priors in turn, with random lengthscales, means and noise."""
+    """Return the coverage on draws of n points from RBF, Matérn, line and Szegő priors in turn.
+
+    Their lengthscales, means and noise are random.
+    """
     covered = []
     ratios = []
     for seed in range(draws):
@@ -43,7 +46,7 @@ def prior_row(n: int, draws: int) -> list[str]:
 
 
 def spoiled(rng: np.random.Generator) -> Iterator[tuple]:
-    """The name, x, the truth, the noise's deviation, the bad rows, and what is added to them."""
+    """Yield each case as its name, x, the truth, the noise's deviation, the bad rows, and what is added to them."""
     f = np.linspace(1, 3, 101)
     t = np.linspace(0, 12, 120)
     hertz = np.geomspace(1e-2, 1e5, 121)
@@ -62,6 +65,7 @@ def spoiled(rng: np.random.Generator) -> Iterator[tuple]:
 
 
 def spoiled_rows(seed: int) -> Iterator[list[str]]:
+    """Yield, for each spoiled signal, the errors of a blind and an informed fit, and the outliers that were found."""
     rng = np.random.default_rng(seed)
     for name, x, truth, std, bad, added in spoiled(rng):
         y = truth + std * noise(rng, len(x))

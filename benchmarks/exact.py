@@ -60,6 +60,7 @@ class BatchOfTwoGP(gpytorch.models.ExactGP):
 
 
 def step_of(model: gpytorch.models.ExactGP, max_cholesky_size: int = 10**9) -> Callable[[], None]:
+    """Return a function that computes the model's marginal likelihood and its gradient once."""
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model.double())
 
     def step() -> None:
@@ -77,6 +78,7 @@ def scikit_learn_step(x: Tensor, y: Tensor) -> Callable[[], object]:
 
 
 def floor_step(form: str, x: Tensor) -> Callable[[], Tensor]:
+    """Return a function that factorises and inverts the covariance, which is the least that a dense step needs."""
     with torch.no_grad():
         matrix = kernel_of(form).covariance(x) + torch.eye(len(x))
     matrix = matrix.real.contiguous() if form == "real" else matrix
@@ -84,6 +86,7 @@ def floor_step(form: str, x: Tensor) -> Callable[[], Tensor]:
 
 
 def compare(form: str, n: int) -> list[object]:
+    """Return the table's row for one kind of kernel and one size. The slow peers run only on small sizes."""
     x, y = data(n)
     is_small = n <= LARGEST_FOR_SLOW_PEERS
     steps = {"ours": step_of(our_model(form, n)), "floor": floor_step(form, x)}
@@ -104,6 +107,7 @@ def one_step(n: int) -> str:
 
 
 def predict(n: int, num_test: int, grad: bool) -> str:
+    """Return the seconds that the variance at many points takes."""
     model = our_model("real", n).eval()
     x = 0.9 * data(num_test)[0]
     with torch.set_grad_enabled(grad):

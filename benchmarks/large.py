@@ -27,7 +27,7 @@ class StockSparseGP(gpytorch.models.ExactGP):
 
 
 def sparse_step_seconds(is_ours: bool, n: int, m: int) -> float:
-    """Both learn their inducing inputs."""
+    """Return the time of one step on our sparse bound or on GPyTorch's. Both learn their inducing inputs."""
     x, y = data(n)
     if is_ours:
         options = {"inducing_points": x[:m], "learn_inducing_locations": True}
@@ -38,6 +38,7 @@ def sparse_step_seconds(is_ours: bool, n: int, m: int) -> float:
 
 
 def fit_and_predict(n: int) -> tuple[float, float, float]:
+    """Return the seconds to fit a sparse model to n points, those to predict them, and the error in dB."""
     x, y = (tensor.numpy() for tensor in data(n))
     model = gc.ComplexGPRegressor(gc.kernels.PhaseEquivariantKernel(x.shape[1]), 256, random_state=0, progress=False)
     _, fitting = timed(lambda: model.fit(x, y))
@@ -47,6 +48,7 @@ def fit_and_predict(n: int) -> tuple[float, float, float]:
 
 @torch.no_grad()
 def answers(form: str, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the log likelihood per point, and the posterior mean and variance at 200 new points."""
     model = our_model(form, n)
     model.likelihood.noise = 0.01
     x = model.train_inputs[0]
@@ -57,6 +59,7 @@ def answers(form: str, n: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def iterative_rows(form: str, n: int) -> list[list[str]]:
+    """Return the errors and the times of the iterative solvers under each setting, against the exact solver."""
     (likelihood, mean, variance), exact_seconds = timed(lambda: answers(form, n))
     rows = []
     settings = gpytorch.settings

@@ -8,6 +8,7 @@ import gpytorch_complex as gc
 
 
 def measure(n: int) -> dict[str, float]:
+    """Return the seconds of our training step, of our likelihood alone, and of celerite2's, on n points."""
     one_thread()
     x = torch.arange(n, dtype=torch.float64)
     y = torch.randn(n, dtype=torch.complex128)

@@ -21,7 +21,7 @@ def own_split(path: Path) -> Split:
 
 
 def signals(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
-    """Each with the size of its random splits. Of a forecast, they divide the past."""
+    """Yield each signal's name, x, y and number of training points. Of a forecast, only the past is used."""
     for path in sorted((folder / "signals").glob("*.npz")):
         x, y, x_test, _ = own_split(path)
         yield (path.stem, x, y, 100) if x_test.min() > x.max() else (path.stem, *whole(folder, path.stem), len(x))
@@ -30,6 +30,7 @@ def signals(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
 
 
 def scores(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> dict:
+    """Fit the estimator and its peers to one split, and return their errors, coverages, densities and times."""
     ours, our_seconds = timed(lambda: gc.ComplexGPRegressor(random_state=0, progress=False).fit(x, y))
     parts, split_seconds = timed(lambda: SplitGP().fit(x, y))
     found, peer = ((y_test, *model.predict(x_test, return_std=True)) for model in (ours, parts))
@@ -49,6 +50,7 @@ def joined(values: list[float], style: str) -> str:
 
 
 def own_split_row(path: Path) -> list[object]:
+    """Return the table's row for the split that a file comes with."""
     case = own_split(path)
     result = scores(*case)
     nmse = [f"{value:.1f}" for value in result["nmse"]]
@@ -63,6 +65,7 @@ def own_split_row(path: Path) -> list[object]:
 
 
 def random_splits_row(name: str, results: list[dict]) -> list[object]:
+    """Return the table's row of means over the random splits."""
     nmse, covered, density = (np.array([result[key] for result in results]) for key in ("nmse", "coverage", "density"))
     wins = f"{(nmse[:, 0] < nmse[:, 1:].min(1)).sum()} of {len(results)}"
     means = [f"{value:.1f}" for value in nmse.mean(0)]

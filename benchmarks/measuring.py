@@ -24,7 +24,7 @@ def one_thread() -> None:
 
 
 def unit_seconds() -> float:
-    """U: `cholesky` plus `cholesky_inverse` of one complex128 matrix of 2,000 rows."""
+    """Return U, the time of `cholesky` plus `cholesky_inverse` of one complex128 matrix of 2,000 rows."""
     root = torch.randn(2000, 200, dtype=torch.complex128)
     matrix = root @ root.mH + torch.eye(2000)
     return median_seconds({"U": lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix))}, 1)["U"]
@@ -36,13 +36,16 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def median_seconds(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Contenders take turns, so that a slow spell of the machine falls on all. The first round is a warm-up."""
+    """Return each function's median time, after one round to warm up.
+
+    The functions take turns, so that a slow spell of the machine falls on all of them.
+    """
     times = [{name: timed(function)[1] for name, function in functions.items()} for _ in range(rounds + 1)]
     return {name: statistics.median(row[name] for row in times[1:]) for name in functions}
 
 
 def with_peak_gib(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
-    """Run a function in a fresh process; its result, and that whole process's peak resident memory."""
+    """Run a function in a fresh process. Return its result, and that whole process's peak resident memory."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_run, function, *args).result()
 
@@ -52,7 +55,7 @@ def _run(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 
 def peak_gib() -> float:
-    """Of this process so far."""
+    """Return the peak resident memory of this process so far."""
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
     with open("/proc/self/status") as status:  # ru_maxrss would include the parent's peak

@@ -19,7 +19,7 @@ KINDS = {
 
 
 def write(path: Path, heading: str, separator: str, mark: str, digits: str, pairs: int) -> None:
-    """The values repeat, and x goes on rising."""
+    """Write a table that is just below the size limit. Its values repeat, while x goes on rising."""
     block = io.StringIO()
     np.savetxt(block, np.random.default_rng(0).standard_normal((10_000, 2 * pairs)), digits, separator)
     rows = block.getvalue().replace(".", mark).splitlines()
@@ -34,6 +34,7 @@ def write(path: Path, heading: str, separator: str, mark: str, digits: str, pair
 
 
 def seconds_of(reader: str, path: Path, separator: str, mark: str) -> float:
+    """Return how long our reader, or pandas, takes for the file."""
     import pandas
 
     start = time.perf_counter()

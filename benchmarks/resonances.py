@@ -24,7 +24,10 @@ ROWS = ("flat", "cable", "ripple, notch", "ripple, peak", "pair")
 
 
 def by_qfactor(sweep, network, option):
-    """With a fixed number of steps, as its own test of convergence can loop for ever."""
+    """Return the centre and Q from scikit-rf's `Qfactor`.
+
+    It runs a fixed number of steps, because its own test of convergence can loop for ever.
+    """
     method, removes_cable = option
     if removes_cable:  # by the slope of the phase in the outer fifths
         size = len(sweep.f) // 5
@@ -43,12 +46,12 @@ def by_vector_fit(sweep, network, spare):
 
 
 def nearest(found, centre, q):
-    """The index of the one whose pole is nearest."""
+    """Return the index of the found resonance whose pole is nearest to the true one."""
     return np.argmin([abs(each[0] * (1 + 0.5j / each[1]) - centre * (1 + 0.5j / q)) for each in found])
 
 
 def errors(found, sweep):
-    """Of each true resonance: in Q against Q, and in the centre against the width. A miss counts as 1."""
+    """Return each true resonance's relative error of Q, and its centre's error in widths. A miss counts as 1."""
     rows = []
     for centre, q in zip(sweep.centres, sweep.qs, strict=True):
         found_centre, found_q = found[nearest(found, centre, q)] if found else (np.inf, np.inf)
@@ -57,6 +60,7 @@ def errors(found, sweep):
 
 
 def measured(seed, kind, size, noise):
+    """Simulate one sweep, fit it by every method, and return their errors with our errors in standard errors."""
     one_thread()
     warnings.simplefilter("ignore")
     logging.disable()
@@ -85,6 +89,7 @@ def measured(seed, kind, size, noise):
 
 
 def coverage_row(label, rows):
+    """Return the row of missed and extra resonances, and of the shares within two standard errors."""
     cells = [label, len(rows), sum(row["missed"] for row in rows), sum(row["extra"] for row in rows)]
     for name in ("centre", "width", "Q", "delay"):
         deviations = np.abs([value for row in rows for value in row[name]])
@@ -93,7 +98,7 @@ def coverage_row(label, rows):
 
 
 def error_row(label, rows):
-    """Each peer has the setting that proves best on these very sweeps."""
+    """Return the row of typical errors. Each peer has the setting that proves best on these very sweeps."""
 
     def typical(method):
         return gmean(np.concatenate([row[method] for row in rows]))

@@ -25,7 +25,7 @@ TIMED_POINTS = 600
 
 
 def best_of_scipy(x, y, train):
-    """Chosen on the test points, which flatters it."""
+    """Return the error of SciPy's best interpolant. It is chosen on the test points, which flatters it."""
     x = (x - x.mean(0)) / x.std(0)
     guesses = []
     for kernel in ("linear", "cubic", "thin_plate_spline"):
@@ -39,6 +39,7 @@ def best_of_scipy(x, y, train):
 
 
 def across_settings(x, y, train):
+    """Return the predictions of interpolants that join whole sweeps across the settings."""
     (settings, rows), (sweep, columns) = (np.unique(v, axis=0, return_inverse=True) for v in (x[:, :-1], x[:, -1]))
     table = np.zeros((len(settings), len(sweep)), complex)
     measured = np.unique(rows[train])
@@ -51,7 +52,7 @@ def across_settings(x, y, train):
 
 
 def ours(x, y, train):
-    """NMSE, the share inside the 95 % region, the time in U, and the winner."""
+    """Fit the estimator, and return its error, the coverage of its 95 % region, its time in U, and its winner."""
     one_thread()
     warnings.simplefilter("ignore")
     model = gc.ComplexGPRegressor(random_state=0, progress=False)
@@ -64,6 +65,7 @@ def ours(x, y, train):
 
 
 def measured(folder):
+    """Print the table of the measured fields."""
     rows = []
     for path in sorted(folder.glob("fields/*.npz")):
         x, y, train = (np.load(path)[name] for name in ("x", "y", "train"))
@@ -74,6 +76,7 @@ def measured(folder):
 
 
 def simulated():
+    """Print the table of the simulated fields."""
     rows = []
     for make in fields.SWEPT:
         cases = [make(np.random.default_rng(seed)) for seed in SEEDS]
@@ -85,6 +88,7 @@ def simulated():
 
 
 def diffuse():
+    """Print the table of the diffuse fields."""
     rows = []
     for box, n, wavenumber in ((1, 1), 40, 10), ((2, 1), 100, 15), ((3, 2, 1), 150, 5), ((1, 1), 600, 50):
         errors = []
@@ -112,6 +116,7 @@ def step(mll, model):
 
 
 def steps():
+    """Print the time of a training step on grids with and without gaps."""
     rows = []
     for size, missing in (400, 0), (400, 100), (200, 2000), (100, 2000):
         axis = torch.linspace(0, 9, size, dtype=torch.float64)

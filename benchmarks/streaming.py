@@ -15,7 +15,7 @@ NOISE = 0.1
 
 
 def numpy_stream(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The budgeted recursion as it is published, one sample at a time, with the inverse of K kept up to date."""
+    """Return the predictions of the budgeted recursion as it is published, which keeps the inverse of K."""
     centres = x[:0]
     mean = y[:0]
     covariance = np.zeros((0, 0))
@@ -50,6 +50,7 @@ def online(model: gc.ComplexExactGP) -> gc.OnlineGP:
 
 @torch.no_grad()
 def speed_rows(n: int) -> list[list[str]]:
+    """Return the rows that compare sequential prediction and the stream with their peers."""
     x, y, _ = transmit("strong", "circular", n + 1, torch.Generator().manual_seed(0))
     model = gp(x[:n], y[:n], GAMMA, NOISE)
     fitted = gp(x[:n], y[:n], GAMMA, NOISE).eval()
@@ -87,6 +88,7 @@ def speed_rows(n: int) -> list[list[str]]:
 
 
 def budget_row(channel: tuple[str, str], n: int, trials: int) -> list[str]:
+    """Return the row with the errors of the full and of the budgeted GP on one channel."""
     generator = torch.Generator().manual_seed(0)
     errors = []
     for _ in range(trials):

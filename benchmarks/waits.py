@@ -14,7 +14,7 @@ from gpytorch_complex import kernels
 
 
 class StockGP(gpytorch.models.ExactGP):
-    """On the real part alone."""
+    """GPyTorch's own exact GP, on the real part alone."""
 
     def __init__(self, x: torch.Tensor, y: torch.Tensor) -> None:
         super().__init__(x, y.real.contiguous(), gpytorch.likelihoods.GaussianLikelihood())
@@ -44,6 +44,7 @@ KERNELS = {
 
 
 def model_of(kernel: Callable | None, n: int) -> gpytorch.models.ExactGP:
+    """Return a model of n points on the simulated device. If the kernel is None, it is GPyTorch's own."""
     x = torch.linspace(1, 5, n, dtype=torch.float64)
     y = torch.exp(2j * x)
     if kernel is None:
@@ -53,6 +54,7 @@ def model_of(kernel: Callable | None, n: int) -> gpytorch.models.ExactGP:
 
 
 def second_call(work: Callable[[], object]) -> Tally:
+    """Return the counts for a second call, once the first has filled any cache."""
     work()
     with counting() as tally:
         work()
@@ -66,7 +68,7 @@ def training_step(model: gpytorch.models.ExactGP) -> Tally:
 
 @torch.no_grad()
 def prediction(model: gpytorch.Module, x: torch.Tensor) -> Tally:
-    """The mean and variance of new measurements."""
+    """Return the counts for the mean and the variance of new measurements."""
 
     def predict() -> object:
         measured = model.likelihood(model.eval()(x))

@@ -18,7 +18,7 @@ Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def whole(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """A file of `whole/`, or the two parts of one of `signals/` together."""
+    """Return x and y of a file in `whole/`, or of both parts of a file in `signals/` together."""
     if name.endswith("p"):
         data = gc.io.read(folder / "whole" / name)
         return data.x, data.y
@@ -48,6 +48,7 @@ def noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def fading_channel() -> Split:
+    """Return 100,000 noisy samples of a rotating autoregressive gain, with a twentieth held out."""
     rng = np.random.default_rng(0)
     n = 100_000
     gain = lfilter([np.sqrt(1 - 0.98**2)], [1, -0.98 * np.exp(-0.4j)], noise(rng, n))
@@ -55,7 +56,7 @@ def fading_channel() -> Split:
 
 
 def notches() -> Split:
-    """Scored on the truth, between the samples."""
+    """Return a sweep with three narrow notches. Its test points are the truth between the samples."""
     rng = np.random.default_rng(2)
     hertz = np.linspace(4e9, 8e9, 20_001)
     s = 0.9 * np.exp(-2j * np.pi * 3e-9 * hertz)
@@ -65,7 +66,7 @@ def notches() -> Split:
 
 
 def hybrid(n: int, noise_std: float) -> tuple[np.ndarray, np.ndarray]:
-    """A branch-line coupler of four lossy lines, each a little off its design."""
+    """Return the S-parameters of a branch-line coupler of four lossy lines, each a little off its design."""
     rng = np.random.default_rng(0)
     hertz = np.linspace(1e9, 3e9, n)
     y = np.zeros((n, 4, 4), complex)
@@ -78,7 +79,7 @@ def hybrid(n: int, noise_std: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def measured_coupler(seed: int) -> Split:
-    """The same coupler through an analyser, on 16 even points. Each entry has a faint ripple from its connectors."""
+    """Return the coupler as an analyser sees it on 16 even points, with a faint ripple from its connectors."""
     rng = np.random.default_rng(seed)
     hertz, s = hybrid(201, 0)
     lengths = rng.uniform(0.02e-9, 0.15e-9, 4)
@@ -88,6 +89,7 @@ def measured_coupler(seed: int) -> Split:
 
 
 def vector_fit_of_order(x: np.ndarray, y: np.ndarray, pairs: int) -> VectorFitting:
+    """Return scikit-rf's vector fit with one real pole and this many complex pairs."""
     ports = int(y.shape[1] ** 0.5)
     fit = VectorFitting(skrf.Network(f=x, s=y.reshape(-1, ports, ports), f_unit="Hz"))
     fit.vector_fit(n_poles_real=1, n_poles_cmplx=pairs)
@@ -95,7 +97,7 @@ def vector_fit_of_order(x: np.ndarray, y: np.ndarray, pairs: int) -> VectorFitti
 
 
 def vector_fit(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> str:
-    """The best of several orders, judged on the test points, which flatters it."""
+    """Return the error of the best of several orders. It is judged on the test points, which flatters it."""
     ports = int(y.shape[1] ** 0.5)
     errors = []
     if ports**2 != y.shape[1] or len(x) > 500:
@@ -108,7 +110,7 @@ def vector_fit(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndar
 
 
 def ours(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -> list[str]:
-    """The error, the coverage of the 95 % and 50 % regions, the outliers, and the time in U."""
+    """Fit the estimator, and return its error, its two coverages, its number of outliers, and its time in U."""
     one_thread()
     warnings.simplefilter("ignore")
     model = gc.ComplexGPRegressor(random_state=0, progress=False)
@@ -120,6 +122,7 @@ def ours(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.ndarray) -
 
 
 def record_cases(folder: Path) -> dict[str, Split]:
+    """Return the long records by name, each split into training and test points."""
     hertz, entries = whole(folder, "stepped_two_port")
     cases = {f"`{name}`": share_out(*whole(folder, name)) for name in ("ocean_year", "ocean_current", "resonator_s21")}
     cases["S21 of `stepped_two_port`"] = share_out(hertz, entries[:, 2])
@@ -127,6 +130,7 @@ def record_cases(folder: Path) -> dict[str, Split]:
 
 
 def records(folder: Path) -> None:
+    """Print the table of long records."""
     rows = []
     for name, (x, y, x_test, y_test) in record_cases(folder).items():
         (error, *rest), peak = with_peak_gib(ours, x, y, x_test, y_test)
@@ -136,6 +140,7 @@ def records(folder: Path) -> None:
 
 
 def column_cases(folder: Path) -> dict[str, Split]:
+    """Return the signals with several columns by name, each split into training and test points."""
     sizes = {"four_port.s4p": 52, "stepped_two_port": 30, "wifi_antennas": 10}
     cases = {f"`{name}`, even": even(*whole(folder, name), n) for name, n in sizes.items()}
     for name, n in sizes.items():
@@ -148,6 +153,7 @@ def column_cases(folder: Path) -> dict[str, Split]:
 
 
 def columns(folder: Path) -> None:
+    """Print the table of signals with several columns."""
     rows = []
     for name, case in column_cases(folder).items():
         error, *rest = ours(*case)
@@ -156,6 +162,7 @@ def columns(folder: Path) -> None:
 
 
 def line(folder: Path) -> None:
+    """Print the table of the microstrip line, interpolated and extrapolated to zero frequency."""
     hertz, s21 = whole(folder, "line_s21")
     x, y, x_test, y_test = case = even(hertz, s21, 60)
     rows = [["60 even points", *ours(*case)[:2], f"AAA {nmse_db(y_test, AAA(x, y, max_terms=30)(x_test)):.1f}"]]

@@ -19,12 +19,17 @@ UNIT_SQUARE = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
 
 
 def reflection(design: torch.Tensor) -> torch.Tensor:
-    """S11 of a series reactance of 0 to 80 ohms and a shunt susceptance of 0 to 50 mS. Put your solver here."""
+    """Return S11 for a series reactance of 0 to 80 ohms and a shunt susceptance of 0 to 50 mS.
+
+    Put your own solver here.
+    """
     admittance = 1 / (LOAD + 80j * design[..., 0]) + 0.05j * design[..., 1]
     return (1 - 50 * admittance) / (1 + 50 * admittance)
 
 
 class Surrogate(gpytorch.models.ExactGP, GPyTorchModel):
+    """A GP of the complex S11, which BoTorch sees as a model with the two outputs Re and Im."""
+
     _num_outputs = 2
 
     def __init__(self, x: torch.Tensor, y: torch.Tensor) -> None:

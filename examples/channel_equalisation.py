@@ -27,7 +27,7 @@ TAIL = 500
 
 
 def transmit(strength: str, signal: str, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor, float]:
-    """Equaliser inputs (n, TAPS), the symbols they should give (n,), and the receiver's noise variance."""
+    """Return the equaliser's inputs, (n, TAPS), the symbols that they should give, (n,), and the noise variance."""
     rho = RHOS[signal]
     square, cube = NONLINEARITIES[strength]
     real, imaginary = torch.randn(2, n + TAPS, dtype=torch.float64, generator=generator)
@@ -40,12 +40,12 @@ def transmit(strength: str, signal: str, n: int, generator: torch.Generator) -> 
 
 
 def rbf(gamma: float) -> RBFKernel:
-    """exp(-|x - x'|^2 / gamma)."""
+    """Return the kernel exp(-|x - x'|^2 / gamma)."""
     return RBFKernel().double().initialize(lengthscale=torch.tensor(gamma / 2, dtype=torch.float64).sqrt())
 
 
 def filters(strength: str) -> dict:
-    """The LMS filters, with the paper's settings."""
+    """Return the LMS filters by name, with the paper's settings."""
 
     def complex_gaussian(gamma: float) -> gc.kernels.ComplexKernel:
         return gc.kernels.ComplexGaussianKernel().double().initialize(lengthscale=math.sqrt(gamma / 2))
@@ -67,7 +67,7 @@ def gp(x: Tensor, y: Tensor, gamma: float = 25, noise: float = 0.1) -> gc.Comple
 
 
 def learned_gp(x: Tensor, y: Tensor) -> gc.ComplexExactGP:
-    """CGPR: gamma and the noise maximise the likelihood of the first 250 samples."""
+    """Return the paper's CGPR, whose gamma and noise maximise the likelihood of the first 250 samples."""
     model = gp(x[:250], y[:250])
     gc.fit(model, restarts=1, tolerance=1e-2, progress=False)
     model.set_train_data(x, y, strict=False)
@@ -75,7 +75,7 @@ def learned_gp(x: Tensor, y: Tensor) -> gc.ComplexExactGP:
 
 
 def tuned_gamma(x: Tensor, y: Tensor, noise: float) -> float:
-    """opt-CGPR: the gamma with the least leave-one-out error, the noise being the receiver's."""
+    """Return the gamma of the paper's opt-CGPR, which has the least leave-one-out error under the true noise."""
 
     def error(log_gamma: float) -> float:
         return (gp(x, y, math.exp(log_gamma), noise).leave_one_out().mean - y).abs().square().mean().item()
@@ -84,7 +84,10 @@ def tuned_gamma(x: Tensor, y: Tensor, noise: float) -> float:
 
 
 def filter_predictions(name: str, strength: str, x: Tensor, y: Tensor) -> Tensor:
-    """All trials at once. A trial whose kernel overflows has diverged, and its predictions are infinite."""
+    """Return a filter's predictions for all the trials.
+
+    A trial whose kernel overflows has diverged, and its predictions are infinite.
+    """
     try:
         return filters(strength)[name].update(x, y)
     except RuntimeError as error:
@@ -96,7 +99,7 @@ def filter_predictions(name: str, strength: str, x: Tensor, y: Tensor) -> Tensor
 
 
 def squared_errors(strength: str, signal: str, trials: int, samples: int, bar: tqdm) -> dict[str, Tensor]:
-    """For each method, (trials, samples)."""
+    """Return each method's squared errors, (trials, samples)."""
     generator = torch.Generator().manual_seed(CHANNELS.index((strength, signal)))
     groups: list[dict[str, Tensor]] = []
     for group in torch.arange(trials).split(10):
@@ -117,7 +120,7 @@ def squared_errors(strength: str, signal: str, trials: int, samples: int, bar: t
 
 
 def summary(errors: Tensor) -> str:
-    """The MSE of the last samples in dB, with its standard error over trials."""
+    """Return the MSE of the last samples in dB, with its standard error over the trials, as text."""
     per_trial = errors[:, -TAIL:].mean(-1)
     # 1 is twice the error of predicting zero
     mean = per_trial.mean()
@@ -132,6 +135,7 @@ def summary(errors: Tensor) -> str:
 
 
 def draw(errors: dict[str, Tensor], title: str, path: Path) -> None:
+    """Save a figure of each method's error against the number of samples."""
     figure, axes = plt.subplots(figsize=(7.5, 4.2), layout="constrained")
     top = 2
     for name, error in errors.items():

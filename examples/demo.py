@@ -18,6 +18,7 @@ MAX_TRAINING_POINTS = 200
 
 
 def run(*arguments: object) -> None:
+    """Print a command line, and run it."""
     print("$ gpytorch-complex", shlex.join(map(str, arguments)))
     if status := command(list(map(str, arguments))):
         raise SystemExit(status)
@@ -25,7 +26,7 @@ def run(*arguments: object) -> None:
 
 
 def compare(data: Measurement, name: str, count: int, title: str, picture: Path) -> None:
-    """Both GPs see `count` evenly spread points of one column, and are scored on the others."""
+    """Fit the estimator and the split GP to `count` evenly spread points of one column, and score the others."""
     observed = ~np.isnan(data.y[:, data.names.index(name)])
     order = np.argsort(data.x[observed])
     x = data.x[observed][order]

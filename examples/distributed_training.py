@@ -23,6 +23,8 @@ NOISE_STD = 0.05
 
 
 class VariationalGP(gpytorch.models.ApproximateGP):
+    """A variational complex GP on the network's features."""
+
     def __init__(self, inducing_points: Tensor) -> None:
         super().__init__(gc.ComplexVariationalStrategy(self, inducing_points))
         self.mean_module = gc.means.ComplexZeroMean()
@@ -33,7 +35,10 @@ class VariationalGP(gpytorch.models.ApproximateGP):
 
 
 class DeepGP(nn.Module):
-    """Its forward pass is the loss, because DistributedDataParallel must see every parameter's use."""
+    """A neural network in front of the GP.
+
+    Its forward pass is the loss, because DistributedDataParallel must see every parameter's use.
+    """
 
     def __init__(self, num_data: int, num_inducing: int = 64) -> None:
         super().__init__()
@@ -49,7 +54,7 @@ class DeepGP(nn.Module):
 
 
 def simulate(n: int) -> tuple[Tensor, Tensor]:
-    """A filter followed by a soft limiter."""
+    """Return n random inputs, and the noisy output of a filter that is followed by a soft limiter."""
     x = torch.randn(n, NUM_TAPS, dtype=torch.complex128)
     filtered = x @ torch.tensor([0.8, 0.4j, -0.2], dtype=x.dtype)
     return x, filtered / (1 + filtered.abs().square()).sqrt() + NOISE_STD * torch.randn_like(filtered)

@@ -15,7 +15,7 @@ NOISE_STD = 1e-3
 
 
 def response(frequencies: np.ndarray) -> np.ndarray:
-    """The device: three resonances. Put your instrument or solver here."""
+    """Return the response of a device with three resonances. Put your own instrument or solver here."""
     return (RESIDUES / (frequencies[:, None] - POLES)).sum(-1)
 
 

@@ -20,6 +20,8 @@ SLICES = {"real": 4.4430, "imaginary": -0.5696}
 
 
 class Draw(NamedTuple):
+    """One true function, the model that was fitted to it, and what that has learned."""
+
     grid: Tensor
     truth: Tensor
     model: gc.ComplexExactGP
@@ -31,7 +33,7 @@ class Draw(NamedTuple):
 
 
 def prior_draw(side: int, seed: int) -> tuple[Tensor, Tensor]:
-    """The true function on a square grid, drawn as filtered white noise, as the paper constructs it."""
+    """Return a square grid and the true function on it, which is filtered white noise as in the paper."""
     axis = torch.linspace(-6, 5, side, dtype=torch.float64)
     sources = torch.arange(-14, 13, 0.25, dtype=torch.float64)
     white = torch.randn(
@@ -48,6 +50,7 @@ def prior_draw(side: int, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def one_draw(seed: int, side: int = 80) -> Draw:
+    """Draw a function, and fit a model to noisy samples of it."""
     grid, truth = prior_draw(side, seed)
     generator = torch.Generator().manual_seed(1000 + seed)
     rows = torch.randperm(grid.numel(), generator=generator)[:NUM_TRAINING]
@@ -68,6 +71,7 @@ def one_draw(seed: int, side: int = 80) -> Draw:
 
 @torch.no_grad()
 def draw_surface(draw: Draw, part: str, path: Path) -> None:
+    """Save a figure of the real or the imaginary part of the truth and of the posterior mean."""
     take = np.real if part == "real" else np.imag
     x = draw.model.train_inputs[0][:, 0]
     mean = draw.model(draw.grid.flatten()).mean.view_as(draw.grid)
@@ -85,6 +89,7 @@ def draw_surface(draw: Draw, part: str, path: Path) -> None:
 
 @torch.no_grad()
 def draw_slice(draw: Draw, part: str, path: Path) -> None:
+    """Save a figure of the real or the imaginary part along one row of the grid."""
     take = np.real if part == "real" else np.imag
     row = (draw.grid[:, 0].imag - SLICES[part]).abs().argmin()
     line = draw.grid[row]

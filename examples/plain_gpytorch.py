@@ -10,6 +10,8 @@ import gpytorch_complex as gc
 
 
 class Model(gc.ComplexExactGP):
+    """An exact GP with a constant mean and the paper's convolution kernel."""
+
     def __init__(self, x: Tensor, y: Tensor, likelihood: gc.ComplexGaussianLikelihood) -> None:
         super().__init__(x, y, likelihood)
         self.mean_module = gc.means.ComplexConstantMean()

@@ -15,6 +15,7 @@ import gpytorch_complex as gc
 
 
 def read_iq(path: Path) -> np.ndarray:
+    """Return the complex samples in a file."""
     samples = gc.io.read(path, form="ri").y
     if samples.shape[1] != 1 or not np.isfinite(samples).all():
         raise ValueError(f"{path} must hold finite samples: one complex column, or the two columns I and Q")
@@ -22,7 +23,7 @@ def read_iq(path: Path) -> np.ndarray:
 
 
 def simulate(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Band-limited noise through a filter, Saleh's nonlinearity and another filter."""
+    """Return an input and an output: band-limited noise through a filter, Saleh's nonlinearity and another filter."""
     rng = np.random.default_rng(0)
     x = signal.lfilter(signal.firwin(101, 0.25), 1, rng.standard_normal((n, 2)) @ [1, 1j])
     x *= 0.3 / x.std()
@@ -33,7 +34,7 @@ def simulate(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def memory_polynomial(taps: np.ndarray, y: np.ndarray, new_taps: np.ndarray, order: int = 7) -> np.ndarray:
-    """The least-squares fit of sum c_km x_m |x_m|^k, evaluated on new taps."""
+    """Return the least-squares fit of sum c_km x_m |x_m|^k, evaluated on new taps."""
 
     def terms(x: np.ndarray) -> np.ndarray:
         return np.hstack([x * np.abs(x / np.abs(taps).max()) ** k for k in range(order)])
@@ -42,6 +43,7 @@ def memory_polynomial(taps: np.ndarray, y: np.ndarray, new_taps: np.ndarray, ord
 
 
 def draw(x: np.ndarray, y: np.ndarray, predictions: dict[str, np.ndarray], path: Path) -> None:
+    """Save a figure of the gain and the phase against the input's amplitude, and of the spectrum of the errors."""
     figure, (am_am, am_pm, spectrum) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
     gain = np.vdot(x, y)
     for label, output, colour in (("measured", y, "0.6"), ("complex GP", predictions["complex GP"], "C0")):

@@ -1,4 +1,4 @@
-"""What people do today: scikit-learn's GP on the real and imaginary parts."""
+"""The usual alternative to a complex GP: scikit-learn's real GP on the real and imaginary parts."""
 
 import warnings
 
@@ -10,7 +10,10 @@ from sklearn.preprocessing import StandardScaler
 
 
 class SplitGP:
-    """The best by evidence of RBF and Matérn-5/2, each from three lengthscales, on standardised x."""
+    """One real GP for both parts, on standardised x.
+
+    Its kernel is RBF or Matérn-5/2, each started from three lengthscales, whichever has the highest evidence.
+    """
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> "SplitGP":
         self.scaler = StandardScaler()

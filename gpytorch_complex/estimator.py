@@ -347,8 +347,9 @@ class FittedColumn(NamedTuple):
 
 
 def is_estimator(model: Any) -> bool:
-    """Return whether `fitted_columns` accepts this object. A wrapper that passes attributes on to an estimator
-    counts.
+    """Return whether `fitted_columns` accepts this object.
+
+    A wrapper that passes attributes on to an estimator counts.
     """
     return hasattr(model, "_fitted_ensembles")
 

@@ -166,8 +166,9 @@ def all_parameters(module: nn.Module) -> list[Tensor]:
 
 
 def copy_with(module: M, replace: Callable[[nn.Module, Tensor], Tensor]) -> M:
-    """Return a copy of a module in which each parameter is `replace(owner, parameter)`. Gradients reach the
-    original.
+    """Return a copy of a module in which each parameter is `replace(owner, parameter)`.
+
+    Gradients reach the original.
     """
     return copy.deepcopy(
         module, {id(p): replace(owner, p) for owner in module.modules() for p in own_parameters(owner)}

@@ -4,8 +4,9 @@ import math
 
 
 def with_error(value: float, std: float) -> str:
-    """Return text such as `7455 ± 2`. The error keeps one digit, or two where one would understate it by up to a
-    third.
+    """Return text such as `7455 ± 2`.
+
+    The error keeps one digit, or two where one would understate it by up to a third.
     """
     if not 0 < std < math.inf:
         return f"{value:.6g}" + (" ± inf" if std == math.inf else "")

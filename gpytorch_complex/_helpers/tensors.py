@@ -148,8 +148,9 @@ def refuse_unless_finite(tensor: Tensor, error: Error) -> None:
 
 
 def spread_of(x: Tensor) -> Tensor:
-    """Return the standard deviation of each column of x, (d,). A constant column gets its own size, or 1 if that is
-    0.
+    """Return the standard deviation of each column of x, (d,).
+
+    A constant column gets its own size, or 1 if that is 0.
     """
     x = x.detach().reshape(-1, x.size(-1))
     x = x if x.is_floating_point() or x.is_complex() else x.float()

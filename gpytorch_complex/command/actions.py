@@ -154,8 +154,9 @@ def _nearest(x: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def _check_requests(options: argparse.Namespace, data: Measurement, num_points: int) -> None:
-    """Raise an error for any output that cannot be written as it was asked for. This comes before the fit, which
-    may be long.
+    """Raise an error for any output that cannot be written as it was asked for.
+
+    This comes before the fit, which may be long.
     """
     taken = {"the input": options.file}
     for flag in ("output", "plot", "save"):

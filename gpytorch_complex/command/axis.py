@@ -32,8 +32,9 @@ _PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "u", "m", "", "k", "M", "G", 
 
 
 def with_prefix(value: float, unit: str, digits: int = 4, std: float | None = None) -> str:
-    """Return a value with an SI prefix and its unit. It is rounded to its error if it has one, and else to these
-    digits.
+    """Return a value with an SI prefix and its unit.
+
+    It is rounded to its error if it has one, and else to these digits.
     """
     power = min(max(math.floor(math.log10(abs(value)) / 3), -5), 4) if value else 0
     number = with_error(value / 1000**power, std / 1000**power) if std else f"{value / 1000**power:.{digits}g}"
@@ -81,8 +82,9 @@ class Axis:
         return f"{with_error(x, std)} {self.data.x_unit}".strip()
 
     def parse(self, text: str, flag: str) -> float:
-        """Return the position that the user wrote after this flag, in the unit of x. It may be a date, or end in a
-        unit such as GHz.
+        """Return the position that the user wrote after this flag, in the unit of x.
+
+        It may be a date, or end in a unit such as GHz.
         """
         found = re.fullmatch(r"(.*?)\s*([kmgt]?hz)?", text.strip(), re.IGNORECASE | re.DOTALL)
         assert found is not None

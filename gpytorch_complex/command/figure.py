@@ -23,8 +23,9 @@ _OHMS = 50.0
 
 
 def drawn(model: Model, span: tuple[float, float], title: str, view: str | None) -> Any:
-    """Return a figure with a panel for each column over this span of x. If `view` is None, each name decides its
-    view.
+    """Return a figure with a panel for each column over this span of x.
+
+    If `view` is None, each name decides its view.
     """
     from matplotlib.figure import Figure
 

@@ -31,8 +31,9 @@ from .structured import StructuredConditional
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
-    """Return a structured strategy if one applies, and else the dense one. Inside `iterative_solvers()` it is
-    GPyTorch's.
+    """Return a structured strategy if one applies, and else the dense one.
+
+    Inside `iterative_solvers()` it is GPyTorch's.
     """
     if ITERATIVE.get():
         return DefaultPredictionStrategy(inputs, prior, targets, likelihood)
@@ -74,8 +75,9 @@ class ExactStrategy:
         require_observed(self.residual)
 
     def _isolate_gaps(self, matrix: Tensor, rows: slice, columns: slice) -> Tensor:
-        """Return a block of the stored matrix with each gap independent of all else. That removes its effect, and
-        keeps all shapes.
+        """Return a block of the stored matrix with each gap independent of all else.
+
+        That removes its effect, and keeps all shapes.
         """
         if self.observed is None:
             return matrix

@@ -159,8 +159,9 @@ class Optimiser:
 
 
 def _initial_inverse_hessian(objective: Objective) -> float:
-    """Return a first guess of the inverse Hessian. It shrinks with the number of points, and on a few hundred 1
-    serves.
+    """Return a first guess of the inverse Hessian.
+
+    It shrinks with the number of points, and on a few hundred 1 serves.
     """
     return min(1.0, 256 / objective.y.size(-1))
 

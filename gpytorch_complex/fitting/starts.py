@@ -115,8 +115,9 @@ def walk(kernel: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
 
 
 def assign(module: nn.Module, name: str, value: Any) -> None:
-    """Set a hyperparameter, unless it is frozen. A value outside its constraint or its prior's support is moved
-    inside.
+    """Set a hyperparameter, unless it is frozen.
+
+    A value outside its constraint or its prior's support is moved inside.
     """
     raw = getattr(module, f"raw_{name}")
     if not raw.requires_grad:

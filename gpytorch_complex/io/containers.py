@@ -1,5 +1,6 @@
-"""The tables in NumPy's, MATLAB's and Excel's files. Nothing is unpickled, and the size limit applies after
-unpacking.
+"""The tables in NumPy's, MATLAB's and Excel's files.
+
+Nothing is unpickled, and the size limit applies after unpacking.
 """
 
 from __future__ import annotations
@@ -62,8 +63,9 @@ def from_npz(path: Path, layout: Layout) -> list[Table]:
 
 
 def from_mat(path: Path, layout: Layout) -> list[Table]:
-    """Return the tables that the arrays in a MATLAB file make. SciPy reads it in another process, since it can
-    crash.
+    """Return the tables that the arrays in a MATLAB file make.
+
+    SciPy reads it in another process, since it can crash.
     """
     with _as_damage("MATLAB file"), tempfile.TemporaryDirectory() as folder:
         content = path.read_bytes()

@@ -29,8 +29,9 @@ class Curve(NamedTuple):
 
 
 def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray) -> list[np.ndarray]:
-    """Return the indices of each curve's rows. Overlapping segments, repeated readings and unsorted points are one
-    curve.
+    """Return the indices of each curve's rows.
+
+    Overlapping segments, repeated readings and unsorted points are one curve.
 
     Args:
         x: The value of x in each row, (n,).

@@ -34,8 +34,9 @@ def is_mdif(text: str) -> bool:
 
 
 def read_citi(text: str, layout: Layout) -> Measurement:
-    """Read the text of a CITI file, which may hold several packages. The last variable is the sweep, and changes
-    fastest.
+    """Read the text of a CITI file, which may hold several packages.
+
+    The last variable is the sweep, and changes fastest.
     """
     curves: list[Curve] = []
     variables: list[tuple[str, int]] = []

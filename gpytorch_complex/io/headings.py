@@ -134,8 +134,9 @@ def _are_the_only_ones(first: Heading, fitting: list[int], free: dict[int, Headi
 
 
 def _untraced(stem: str) -> str:
-    """Return the stem without its trace number, if it also names the quantity. An analyser shows each part as a
-    trace.
+    """Return the stem without its trace number, if it also names the quantity.
+
+    An analyser shows each part as a trace.
     """
     return re.sub(r"(?i)^tr(?:ace)? ?\d+ (?=\S)", "", stem)
 

@@ -101,8 +101,9 @@ class Pairing:
         return sorted(pairs + paired, key=lambda pair: min(pair.columns))
 
     def in_order(self, x_column: int | None) -> list[Pair]:
-        """Pair up neighbouring columns, as `--form` asks. Raise an error if anything shows that they are not all
-        parts.
+        """Pair up neighbouring columns, as `--form` asks.
+
+        Raise an error if anything shows that they are not all parts.
         """
         table = self.table
         plain = [i for i in table.columns if i != x_column and table.count_distinct(i) and not table.is_date(i)]

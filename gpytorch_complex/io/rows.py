@@ -72,8 +72,9 @@ class Row(NamedTuple):
         )
 
     def is_data(self, separator: str) -> bool:
-        """Return whether it is a row of data. A title may hold a number, and data may start with a label or a bad
-        cell.
+        """Return whether it is a row of data.
+
+        A title may hold a number, and data may start with a label or a bad cell.
         """
         filled = self.filled
         if filled and is_real(filled[0]):

@@ -29,8 +29,9 @@ class Sweeps:
 
     @classmethod
     def of(cls, data: Measurement) -> Sweeps:
-        """Sort the columns. Raise `ValueError` unless every quantity was measured at several values of numeric
-        settings.
+        """Sort the columns.
+
+        Raise `ValueError` unless every quantity was measured at several values of numeric settings.
         """
         first = next(iter(swept.varied(data.settings)))
         rows = list(map(tuple, swept.measured(data.settings)))

@@ -40,8 +40,9 @@ def measurement_of(tables: Sequence[Table], layout: Layout) -> Measurement:
 
 
 def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
-    """Return the tables that hold complex numbers over the best kind of axis. If no heading says so, take the
-    largest.
+    """Return the tables that hold complex numbers over the best kind of axis.
+
+    If no heading says so, take the largest.
     """
     found = list(tables)
     if layout.table is not None:
@@ -130,8 +131,9 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
 
 
 def _axes_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
-    """Return the column of x for each pair, or None if the table has none. Curves side by side may each have their
-    own.
+    """Return the column of x for each pair, or None if the table has none.
+
+    Curves side by side may each have their own.
     """
     table = pairing.table
     taken = {column for pair in pairs for column in pair.columns}

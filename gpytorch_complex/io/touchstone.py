@@ -36,8 +36,9 @@ def entry_names(num_ports: int) -> list[str]:
 
 
 def as_network(hertz: np.ndarray, s: np.ndarray, ports: Ports) -> Any:
-    """Return a `skrf.Network`. The frequencies stay in the given order, without scikit-rf's warning if they do not
-    rise.
+    """Return a `skrf.Network`.
+
+    The frequencies stay in the given order, without scikit-rf's warning if they do not rise.
     """
     skrf = optional("skrf", "scikit-rf", "Working with networks")
     with warnings.catch_warnings():
@@ -181,8 +182,9 @@ def _port_of_mode(mode: str) -> int:
 
 
 def _sections(text: str, num_ports: int) -> _Sections:
-    """Sort a file's lines into keywords, the option line and rows of data. `num_ports` comes from its suffix, or is
-    0.
+    """Sort a file's lines into keywords, the option line and rows of data.
+
+    `num_ports` comes from its suffix, or is 0.
     """
     sections = _Sections(num_ports)
     lines = [line.strip().strip('"').strip() for line in text.split("\n")]

@@ -74,8 +74,9 @@ def _negative_squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> T
 
 
 def squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
-    """Return |x1 - x2|^2 / lengthscale^2, (..., n, m). It is exactly 0 between equal points, so its root may be
-    taken.
+    """Return |x1 - x2|^2 / lengthscale^2, (..., n, m).
+
+    It is exactly 0 between equal points, so its root may be taken.
     """
     if _is_scalar(x1):
         return ((x1 - x2.mT) / lengthscale).square()

@@ -51,8 +51,9 @@ class Growing:
     def absorb(
         self, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, forgetting: float
     ) -> tuple[Growing, Tensor]:
-        """Return the state after k more samples, and the prediction of each before it was seen. This one is
-        unchanged.
+        """Return the state after k more samples, and the prediction of each before it was seen.
+
+        This one is unchanged.
         """
         n = len(self.centres)
         centres = torch.cat([self.centres, x])
@@ -113,8 +114,9 @@ class Budgeted:
     def absorb(
         self, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, forgetting: float
     ) -> tuple[Budgeted, Tensor]:
-        """Return the state after k more samples, and the prediction of each before it was seen. This one is
-        unchanged.
+        """Return the state after k more samples, and the prediction of each before it was seen.
+
+        This one is unchanged.
         """
         state = replace(
             self, **{name: getattr(self, name).clone() for name in ("centres", "transform", "mean", "spread")}

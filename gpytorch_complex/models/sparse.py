@@ -49,8 +49,9 @@ class _Collapsed(NamedTuple):
 
 
 class ComplexSparseGP(ComplexGP):
-    """A GP that is summarised by m inducing inputs. It takes O(n m^2) time, and O(m^2 + chunk m) memory beside the
-    data.
+    """A GP that is summarised by m inducing inputs.
+
+    It takes O(n m^2) time, and O(m^2 + chunk m) memory beside the data.
 
     It trains as `ComplexExactGP` does. The stock `ExactMarginalLogLikelihood` and `gc.fit` then maximise a lower bound
     on the marginal likelihood.
@@ -116,8 +117,9 @@ class ComplexSparseGP(ComplexGP):
         return self.inducing()
 
     def choose_inducing_points(self, keep_count: bool = False) -> None:
-        """Choose the training inputs that tell most under the present kernel as inducing inputs. `gc.fit` does this
-        too.
+        """Choose the training inputs that tell most under the present kernel as inducing inputs.
+
+        `gc.fit` does this too.
 
         Args:
             keep_count: Whether to fill up to `num_inducing`, even if fewer inputs already explain all the others.

@@ -185,8 +185,9 @@ def add_to_diagonal(matrix: Tensor, diagonal: Tensor, *, overwrite: bool = False
 
 
 class _AddToDiagonal(torch.autograd.Function):
-    """Addition to a diagonal, with a backward pass that copies nothing. Autograd's own rule copies the whole
-    gradient.
+    """Addition to a diagonal, with a backward pass that copies nothing.
+
+    Autograd's own rule copies the whole gradient.
     """
 
     @staticmethod

@@ -74,8 +74,9 @@ class _LazyFactor(LinearOperator):
         return evaluate(self).mul(other)
 
     def __rmul__(self, other: Any) -> LinearOperator:
-        """Return the same product as `mul`. Python then asks this class before a stock kernel's operator on the
-        left.
+        """Return the same product as `mul`.
+
+        Python then asks this class before a stock kernel's operator on the left.
         """
         return self.mul(other)
 

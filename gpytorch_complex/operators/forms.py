@@ -130,8 +130,9 @@ class EmbeddingOperator(LinearOperator):
         return self.of(self.matrix[..., rows, :][..., columns])
 
     def add_marginals(self, marginals: Moments, *, overwrite: bool = False) -> EmbeddingOperator:
-        """Return the sum with independent noise at each point. With `overwrite`, this operator must not be used
-        again.
+        """Return the sum with independent noise at each point.
+
+        With `overwrite`, this operator must not be used again.
         """
         if marginals.pseudo_covariance is None:
             variance = marginals.covariance.repeat_interleave(self.rows_per_point, -1)

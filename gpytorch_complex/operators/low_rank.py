@@ -49,8 +49,9 @@ class LowRank:
 
     @classmethod
     def of(cls, terms: list[Term], noise: Tensor, max_rank: int, tolerance: float = TOLERANCE) -> LowRank | None:
-        """Choose the pivots and return the solver. It is None if a point has no noise, or if the rank would be too
-        high.
+        """Choose the pivots and return the solver.
+
+        It is None if a point has no noise, or if the rank would be too high.
         """
         allowed = noise.detach() * tolerance / (len(noise) * len(terms))
         if all(term.shape != CAUCHY for term in terms) and not noise.min() > 0:
@@ -79,8 +80,9 @@ class LowRank:
         return Regression(self, columns)
 
     def whiten(self, columns: Tensor) -> Tensor:
-        """Return the standardised residuals above the coefficients, (n + r, k). Their Gram matrix is that under
-        C^-1.
+        """Return the standardised residuals above the coefficients, (n + r, k).
+
+        Their Gram matrix is that under C^-1.
         """
         fit = self.condition(columns)
         return torch.cat([fit.residuals(), fit.coefficients])

@@ -26,8 +26,9 @@ from .filtering import Element, context, fold
 from .terms import CONSTANT, Term
 
 _FORGOTTEN = 100.0
-"""The distance, in units of 1 / rate, at which a state remembers nothing. Beyond it only subnormal numbers would
-come.
+"""The distance, in units of 1 / rate, at which a state remembers nothing.
+
+Beyond it only subnormal numbers would come.
 """
 _LOG2_E = math.log2(math.e)
 _CHUNK_ENTRIES = 2**19
@@ -98,8 +99,9 @@ class StateSpace:
         return Smoother(self, self._by_leaf(columns))
 
     def whiten(self, columns: Tensor) -> Tensor:
-        """Return the standardised innovations, (n, k), in the points' own order. Their Gram matrix is that under
-        C^-1.
+        """Return the standardised innovations, (n, k), in the points' own order.
+
+        Their Gram matrix is that under C^-1.
         """
         return self._by_point(self.condition(columns).whitened)
 

@@ -190,8 +190,9 @@ class Decoder:
 
 
 class _Attribute:
-    """The getter and setter for a prior on a value that the module sets in its own way. `Accessor` serves the
-    others.
+    """The getter and setter for a prior on a value that the module sets in its own way.
+
+    `Accessor` serves the others.
     """
 
     def __init__(self, name: str) -> None:

@@ -124,8 +124,9 @@ def _reflection(z: Any, z0: float = 1.0) -> Any:
 
 
 def _draw_path(fit: Curve, ax: Any, level: float, transform: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """Draw the mean, its credible region and the data, and return the axes. `transform` maps y to the picture's
-    plane.
+    """Draw the mean, its credible region and the data, and return the axes.
+
+    `transform` maps y to the picture's plane.
     """
     half_width(level)
     ax = pyplot().subplots(layout="constrained")[1] if ax is None else ax

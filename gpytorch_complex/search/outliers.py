@@ -80,8 +80,9 @@ def settled(candidate: Candidate, score_to_beat: float, max_steps: int = MAX_STE
 
 @torch.inference_mode()
 def among_all(model: Model, data: Data) -> Tensor:
-    """Return the outlier mask, (n,), of more points than the model was fitted on. It judges them in interleaved
-    parts.
+    """Return the outlier mask, (n,), of more points than the model was fitted on.
+
+    It judges them in interleaved parts.
     """
     mask = torch.zeros_like(data.observed[0])
     if _may_have_outliers(data):

@@ -167,8 +167,9 @@ class Component(ABC):
         return self
 
     def with_image(self, zero: Tensor) -> Component:
-        """Return the component extended to the data's mirror image about x = `zero`. A stationary one needs no
-        change.
+        """Return the component extended to the data's mirror image about x = `zero`.
+
+        A stationary one needs no change.
         """
         return self
 

@@ -238,8 +238,9 @@ class Model:
         return int((self.data.nearest > RESOLVED_GAP * min(each.min() for each in lengths).exp()).sum())
 
     def _outlier_penalty(self) -> float:
-        """Return the penalty for the outliers. Each may be at any point, with a variance anywhere in several
-        decades.
+        """Return the penalty for the outliers.
+
+        Each may be at any point, with a variance anywhere in several decades.
         """
         return int(self.outlier_mask.sum()) * (math.log(len(self.data)) + LOG_WIDTH / 2)
 

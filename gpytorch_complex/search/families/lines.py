@@ -75,8 +75,9 @@ class Matern(Component):
 
     @property
     def _rates(self) -> Tensor:
-        """The factors sqrt(2 nu) / lengthscale on the distance, (r, 1 or d). For the RBF kernel the root is left
-        out.
+        """The factors sqrt(2 nu) / lengthscale on the distance, (r, 1 or d).
+
+        For the RBF kernel the root is left out.
         """
         return (-self.shape_values[0]).exp() * (math.sqrt(2 * self.nu) if self.nu < math.inf else 1)
 
