@@ -21,6 +21,12 @@ def sweep():
     return kernels.DelayedKernel(kernels.SzegoKernel() + poles).initialize(delay=0.4)
 
 
+def modulated():
+    burst = kernels.BurstKernel(kernels.SpectralMixtureKernel(nu=1.5)).initialize(centre=3.0)
+    notch = kernels.PoleZeroKernel(kernels.SpectralMixtureKernel(nu=0.5)).initialize(poles=[2 + 0.3j], zeros=[2 + 0.1j])
+    return kernels.GainProfileKernel(burst + notch, [1, 3, 5], [0, 0.5j, -0.5])
+
+
 ON_COMPLEX_INPUTS = {
     "real": lambda: kernels.ScaleKernel(real_rbf()),
     "stock": lambda: stock.ScaleKernel(kernels.RealValuedKernel(stock.RQKernel() + stock.MaternKernel())),
@@ -34,6 +40,7 @@ ON_A_LINE = {
     "lines": lambda: kernels.SpectralMixtureKernel(2),
     "state space": lambda: kernels.SpectralMixtureKernel(2, nu=1.5) + kernels.ResonanceKernel(),
     "low rank": sweep,
+    "modulated": modulated,
     "diffuse": lambda: kernels.HelmholtzKernel(1).initialize(wavenumber=3.0),
     "mirrored": lambda: kernels.MirroredKernel(kernels.SzegoKernel()) + kernels.LogInputKernel(real_rbf()),
 }

@@ -10,6 +10,7 @@ from .helmholtz import HelmholtzKernel
 from .improper import MirroredKernel, WidelyLinearKernel
 from .index import IndexKernel
 from .linear import LinearKernel, PhaseEquivariantKernel
+from .modulated import BurstKernel, GainProfileKernel, PoleZeroKernel
 from .paper import BlockKernel, ComplexGaussianKernel, ConvolutionKernel, IndependentKernel
 from .rational import DelayedKernel, ResonanceKernel, SzegoKernel
 from .real_valued import RealValuedKernel
@@ -18,10 +19,12 @@ from .warped import LogInputKernel
 
 __all__ = [
     "BlockKernel",
+    "BurstKernel",
     "ComplexGaussianKernel",
     "ComplexKernel",
     "ConvolutionKernel",
     "DelayedKernel",
+    "GainProfileKernel",
     "HelmholtzKernel",
     "IndependentKernel",
     "IndexKernel",
@@ -29,6 +32,7 @@ __all__ = [
     "LogInputKernel",
     "MirroredKernel",
     "PhaseEquivariantKernel",
+    "PoleZeroKernel",
     "RealValuedKernel",
     "ResonanceKernel",
     "ScaleKernel",

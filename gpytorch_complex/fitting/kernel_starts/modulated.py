@@ -1,0 +1,66 @@
+"""Starting values for the kernels whose amplitude changes along x."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ...embedding import squared_modulus
+from ...heuristics.poles import pole_basis, pole_candidates, rational_fits
+from ...heuristics.scans import best_addition
+from ...kernels.base import real_inputs
+from ...operators.dense_solver import DenseSolver
+from ..coordinates import kernel_steps
+from ..starts import Guess, assign, start, start_kernel
+
+
+@start_kernel.register
+def _start_burst(kernel: kernels.BurstKernel, guess: Guess) -> None:
+    """Start where the targets change fastest, over the width in which they do."""
+    x, order = real_inputs(kernel, guess.x)[:, 0].sort()
+    changes = squared_modulus(guess.y[order].diff()).square()
+    shares = (changes / changes.sum()).nan_to_num(1 / len(x))
+    middles = (x[1:] + x[:-1]) / 2
+    centre = (shares * middles).sum()
+    width = (shares * (middles - centre).square()).sum().sqrt() + guess.lengthscale() / len(x)
+    assign(kernel, "centre", centre)
+    assign(kernel, "width", width)
+    start(kernel.base_kernel, replace(guess, resolution=guess.resolution / 3))
+
+
+@start_kernel.register
+def _start_pole_zero(kernel: kernels.PoleZeroKernel, guess: Guess) -> None:
+    """Start at the poles of rational fits that explain most, each with the zero that its residue gives it."""
+    few = guess.few()
+    x = real_inputs(kernel, few.x)
+    covariance = few.white(1e-2) + few.power
+    candidates = pole_candidates(x, rational_fits(x, few.y[None]))
+    found = []
+    for _ in range(kernel.num_poles):
+        pole, weight = best_addition(DenseSolver.of(covariance).whiten, few.y, partial(pole_basis, x), candidates)
+        covariance = covariance + weight * pole_basis(x, pole) @ pole_basis(x, pole).mH
+        found.append(pole)
+    poles = torch.stack(found)
+    basis = torch.cat([torch.ones_like(few.y[:, None]), pole_basis(x, poles)], 1)
+    coefficients = torch.linalg.pinv(basis) @ few.y
+    assign(kernel, "poles", poles)
+    assign(kernel, "zeros", poles - coefficients[1:] / coefficients[0])
+    start(kernel.base_kernel, guess)
+
+
+@kernel_steps.register(kernels.BurstKernel)
+def _centre_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_centre, kernel.width / 2
+
+
+@kernel_steps.register(kernels.PoleZeroKernel)
+def _pole_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    steps = (kernel.poles.imag.abs() + spread / n).unsqueeze(-1) / 10
+    yield kernel.raw_poles, steps
+    yield kernel.raw_zeros, steps + (kernel.poles - kernel.zeros).abs().unsqueeze(-1) / 10
