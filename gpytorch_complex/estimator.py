@@ -21,7 +21,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from ._compat.old_estimators import upgrade_estimator
-from ._helpers.arrays import as_noise, as_target_columns, as_x, distinct_rows
+from ._helpers.arrays import as_noise, as_target_columns, as_x, distinct_rows, with_repeats_aligned
 from ._helpers.tensors import as_array, device_for, inputs_for
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
@@ -271,6 +271,7 @@ def fit_estimator(
     """
     kernel = estimator._checked_kernel()
     x = as_x(X).to(estimator._checked_device(kernel))
+    x = with_repeats_aligned(x) if kernel is None else x
     columns, is_vector = as_target_columns(y, len(x))
     noises = as_noise(noise, pseudo_noise, columns.shape, x.device)
     skipped = columns.isnan().sum(0).tolist()

@@ -51,7 +51,10 @@ class _OfNetworks(Options):
             "s_def": first.s_def,
             "port_modes": [str(mode) for mode in first.port_modes],
         }
-        self._check_passivity(rows)
+        self.max_gain_ = 0.0
+        band = np.union1d(self._hertz, np.linspace(self._hertz[0], self._hertz[-1], 201))
+        for grid in (band, np.linspace(0, band[0], 101)):
+            check_passivity(self, grid, rows, stacklevel=4)
         return self
 
     def _predict(self, frequency: Any, row: np.ndarray, return_std: bool, noise: Any) -> Any:
@@ -79,19 +82,6 @@ class _OfNetworks(Options):
         """Reshape the estimator's columns, (m, p * p), into S-matrices, (m, p, p)."""
         return columns.reshape(len(columns), self._z0.shape[1], -1)
 
-    def _check_passivity(self, rows: np.ndarray) -> None:
-        """Set `max_gain_` from a fine grid across the band at each row of settings, and warn if it is above 1."""
-        points = swept.inputs(rows, np.union1d(self._hertz, np.linspace(self._hertz[0], self._hertz[-1], 201)))
-        gains = np.linalg.norm(np.nan_to_num(self._as_matrices(self.estimator_.predict(points))), 2, (1, 2))
-        self.max_gain_ = float(gains.max())
-        if self.max_gain_ > 1 + _PASSIVE_WITHIN:
-            hertz = points[gains.argmax(), -1]
-            warnings.warn(
-                f"The fit is not passive: its gain reaches {self.max_gain_:.4g} at {hertz:.6g} Hz. "
-                "If the device is passive, check the calibration, or measure more points there.",
-                stacklevel=4,
-            )
-
 
 class NetworkRegressor(_OfNetworks):
     """A `ComplexGPRegressor` for the S-parameters of a `skrf.Network`. It takes the same arguments.
@@ -102,7 +92,8 @@ class NetworkRegressor(_OfNetworks):
         estimator_: The `ComplexGPRegressor` that was fitted to `s.reshape(n, -1)` over the frequency in hertz.
         report_: The estimator's report.
         outliers_: A boolean array, (n, p, p), which marks the values that were left out as outliers.
-        max_gain_: The largest singular value of the fitted S across the measured band. Above 1 it is not passive.
+        max_gain_: The largest singular value of the fitted S from zero to the top of the band. Above 1 it is not
+            passive.
 
     Examples:
         >>> import skrf
@@ -245,6 +236,29 @@ def fit_at_settings(
 def network_at(regressor: NetworkSetRegressor, hertz: np.ndarray, row: np.ndarray) -> Any:
     """Return the fitted network at one row, (1, k), of the settings that vary. The row is not checked."""
     return regressor._predict(hertz, row, False, None)
+
+
+def check_passivity(regressor: Any, hertz: np.ndarray, rows: np.ndarray, stacklevel: int = 2) -> None:
+    """Raise the regressor's `max_gain_` to its gain at these frequencies and rows of settings, (networks, k).
+
+    It warns if the fit had been passive so far, and is not at these points.
+    """
+    points = swept.inputs(rows, hertz)
+    gains = np.linalg.norm(np.nan_to_num(regressor._as_matrices(regressor.estimator_.predict(points))), 2, (1, 2))
+    if gains.max() > 1 + _PASSIVE_WITHIN >= regressor.max_gain_:
+        worst = points[gains.argmax(), -1]
+        is_measured = regressor._hertz[0] <= worst <= regressor._hertz[-1]
+        advice = (
+            "check the calibration, or measure more points there"
+            if is_measured
+            else "do not use the fit so far outside the measured band"
+        )
+        warnings.warn(
+            f"The fit is not passive: its gain reaches {gains.max():.4g} at {worst:.6g} Hz. "
+            f"If the device is passive, {advice}.",
+            stacklevel=stacklevel,
+        )
+    regressor.max_gain_ = max(regressor.max_gain_, float(gains.max()))
 
 
 def _hertz(frequency: Any) -> np.ndarray:

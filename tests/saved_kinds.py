@@ -61,6 +61,31 @@ def network_set():
     return gc.rf.NetworkSetRegressor(random_state=0).fit(skrf.networkSet.NetworkSet(networks))
 
 
+def modulated_kernels():
+    smooth = [kernels.ScaleKernel(kernels.RealValuedKernel(gpytorch.kernels.MaternKernel())) for _ in range(3)]
+    kernel = (
+        kernels.BurstKernel(smooth[0]).initialize(centre=2.0, width=0.5)
+        + kernels.PoleZeroKernel(smooth[1]).initialize(poles=[2.4 + 0.1j], zeros=[2.3 - 0.2j])
+        + kernels.GainProfileKernel(smooth[2], [1, 2, 4], [0, 1j, -1])
+    )
+    return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel)
+
+
+def estimator_of_log_y():
+    x = np.linspace(LINE.min(), LINE.max(), 30)
+    wander = np.random.default_rng(0).standard_normal((30, 2)).cumsum(0) @ [0.05, 0.05j]
+    estimator = gc.ComplexGPRegressor(random_state=0).fit(x, np.exp(12 * x / np.ptp(x) + wander))
+    assert "of log y" in estimator.report_.winner
+    return estimator
+
+
+def estimator_widened():
+    x = np.linspace(LINE.min(), LINE.max(), 40)
+    estimator = smooth_estimator().fit(x, np.exp(1j * x) + 0.1 * (x > np.quantile(x, 0.8)) * np.cos(1e3 * x**2))
+    assert estimator.report_.held_out.widening > 1
+    return estimator
+
+
 def streaming(model):
     model.update(X, Y)
     return model
@@ -82,6 +107,9 @@ KINDS = {
     "network": lambda: gc.rf.NetworkRegressor(random_state=0).fit(skrf.Network(f=LINE, s=0.3 * RESPONSE, f_unit="Hz")),
     "network_set": lambda: copy.deepcopy(network_set()),
     "diffuse": lambda: gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernels.HelmholtzKernel(1)),
+    "modulated_kernels": modulated_kernels,
+    "estimator_of_log_y": estimator_of_log_y,
+    "estimator_widened": estimator_widened,
     "estimator_columns": lambda: smooth_estimator().set_params(num_inducing=6).fit(LINE, np.c_[RESPONSE, Y]),
 }
 
@@ -111,6 +139,6 @@ if __name__ == "__main__":
     things = {name: build() for name, build in KINDS.items()}
     for name, thing in things.items():
         gc.save(thing, folder / f"{name}.pt")
-    for name in ("estimator", "estimator_shared", "network", "network_set", "online_budget"):
+    for name in ("estimator", "estimator_shared", "estimator_of_log_y", "network", "network_set", "online_budget"):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(things[name]))
     torch.save({name: behaviour(thing) for name, thing in things.items()}, folder / "predictions.pth")

@@ -18,6 +18,9 @@ def upgrade_estimator(estimator: Any) -> None:
     has_columns = isinstance(estimator.model_, gpytorch.models.IndependentModelList)
     if not hasattr(estimator, "_ensembles"):
         _add_ensembles(estimator, has_columns)
+    for ensemble in estimator._ensembles:
+        if not hasattr(ensemble, "calibration"):
+            _keep_bands(ensemble)
     if hasattr(estimator, "report_"):
         _add_resonances(estimator, has_columns)
 
@@ -29,6 +32,16 @@ def _add_ensembles(estimator: Any, has_columns: bool) -> None:
     estimator.outliers_ = np.zeros((n, len(models)) if has_columns else n, bool)
     estimator._ensembles = [Ensemble(Member(model)) for model in models]
     estimator._outlier_points = [[model.train_inputs[0][:0], model.train_targets[:0]] for model in models]
+
+
+def _keep_bands(ensemble: Any) -> None:
+    """Switch off what format version 4 has added to the bands. A mirrored model's losses go on straight to zero
+    frequency.
+    """
+    ensemble.calibration = None
+    for member in ensemble.members:
+        member.location_variance = 0.0
+        member.cusp = 1.0 if member.is_mirrored else 0.0
 
 
 def _add_resonances(estimator: Any, has_columns: bool) -> None:

@@ -165,3 +165,10 @@ def euclidean_distances(first: Tensor, second: Tensor) -> Tensor:
     They come from the differences. Torch's default, a matrix product, leaves errors of sqrt(eps) between equal points.
     """
     return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def windows(values: Tensor, reach: int) -> Tensor:
+    """Return each value's neighbourhood of `reach` on each side, (c, n, size). At the ends it is shifted, not cut."""
+    n = values.size(-1)
+    unfolded = values.unfold(-1, min(2 * reach + 1, n), 1)
+    return unfolded[:, (torch.arange(n, device=values.device) - reach).clamp(0, unfolded.size(1) - 1)]

@@ -75,6 +75,8 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
     from .model import Model
 
     model = Model.fitted(data, options) if sweeps is None or at is None else FieldModel.of(sweeps, at, options)
+    if options.output:
+        model.check_passivity(x)
     found = summary.of(options.file, model)
     if options.at:
         found["at"] = found["columns"][0]["settings"]

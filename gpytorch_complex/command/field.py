@@ -55,6 +55,10 @@ class FieldModel(Model):
         blank = {"frequencies": none, "delays": none, "frequency_stds": none, "delay_stds": none}
         return [replace(report, **blank) for report in super().reports]
 
+    @property
+    def row(self) -> np.ndarray:
+        return self.at
+
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, std = self.estimator.predict(swept.inputs(self.at, x), return_std=True)
         return mean.reshape(len(x), -1), std.reshape(len(x), -1)

@@ -11,7 +11,7 @@ import numpy as np
 from ..estimator import ComplexGPRegressor, fit_estimator, fitted_columns
 from ..io.measurement import Measurement
 from ..io.touchstone import as_network
-from ..rf import NetworkRegressor
+from ..rf import NetworkRegressor, check_passivity
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,16 @@ class Model:
     def network(self, x: np.ndarray) -> Any:
         """Return the fitted `skrf.Network` at these hertz."""
         return self.regressor.predict(x)
+
+    def check_passivity(self, x: np.ndarray) -> None:
+        """Make the regressor's `max_gain_` and its warning cover these hertz too, if the data are a network."""
+        if self.data.ports is not None:
+            check_passivity(self.regressor, x, self.row)
+
+    @property
+    def row(self) -> np.ndarray:
+        """The settings at which it predicts, (1, k). One sweep has none."""
+        return np.zeros((1, 0))
 
     def drawable(self, column: int) -> Any:
         """Return what `gc.plot` takes as its model to draw this column."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._helpers import swept
 from .._helpers.rounding import with_error
+from ..search.results.calibration import HeldOutCheck
 from ..search.results.resonances import Resonance, of_all
 from .axis import Axis, with_prefix
 from .model import Model
@@ -45,6 +46,7 @@ def of(path: Path, model: Model) -> dict:
                 "frequencies": np.r_[-report.delays[cable_turns], report.frequencies[line_turns]].tolist(),
                 "frequency_stds": np.r_[report.delay_stds[cable_turns], report.frequency_stds[line_turns]].tolist(),
                 "noise_std": report.noise_std,
+                "held_out": None if report.held_out is None else report.held_out._asdict(),
                 "gaps": int(np.isnan(data.y[:, i]).sum()),
                 "outliers": data.x[outliers[:, i]].tolist(),
             }
@@ -111,6 +113,8 @@ def _own(column: dict, axis: Axis) -> list[str]:
         level = " in the unit of y" if axis.data.ports is None else f" ({20 * math.log10(noise):.1f} dB)"
         remark = ", on average" if "changing noise" in column["model"] else ""
         text.append(f"  noise      {noise:.3g} rms{level}{remark}")
+    if column["held_out"]:
+        text.append(f"  held out   {HeldOutCheck(**column['held_out'])}")
     if column["gaps"]:
         text.append(f"  gaps       {column['gaps']}")
     positions = [axis.text(position) for position in column["outliers"]]

@@ -124,6 +124,10 @@ class ComplexExactGP(ComplexGP):
         followed = from_embedding(*predict(torch.zeros_like(joint.loc[2 * n :]), prior, cross)).mean
         return (1 - followed) * (precision + 1 / prior_variance).rsqrt()
 
+    def _mean_precision(self) -> Tensor:
+        """Return 1^H C^-1 1, the precision with which the targets determine a constant mean."""
+        return self._exact_strategy().given_ones[1]
+
     def _exact_strategy(self) -> ExactStrategy:
         """Return the cache as the exact solvers compute it, even inside `iterative_solvers()`."""
         with iterative_solvers(False):

@@ -22,12 +22,14 @@ class BlendOperator(DeferredOperator):
     Args:
         parts: Each covariance, after its weight.
         root: The complex matrix R, (n, k).
+        scales: A real factor on the deviation at each point, (n,), which applies to the whole sum. By default it is 1.
     """
 
-    def __init__(self, parts: list[tuple[float, LinearOperator]], root: Tensor) -> None:
+    def __init__(self, parts: list[tuple[float, LinearOperator]], root: Tensor, scales: Tensor | None = None) -> None:
         super().__init__((2 * len(root), 2 * len(root)), root.dtype.to_real(), root.device)
         self.parts = parts
         self.root = root
+        self.scales = torch.ones_like(root[:, 0].real) if scales is None else scales
 
     def _blended(self, moments_of: Callable[[LinearOperator], Moments], total: Tensor) -> Moments:
         """Return `total` plus the weighted sum of `moments_of` each part."""
@@ -36,9 +38,8 @@ class BlendOperator(DeferredOperator):
 
     def _evaluate(self) -> EmbeddingOperator:
         operators = [evaluate(part) for _, part in self.parts]
-        blend = EmbeddingOperator.from_moments(
-            self._blended(lambda part: evaluate(part).moments, self.root @ self.root.mH)
-        )
+        moments = self._blended(lambda part: evaluate(part).moments, self.root @ self.root.mH)
+        blend = EmbeddingOperator.from_moments(moments.map(partial(torch.mul, other=self.scales.outer(self.scales))))
         scales = [
             (w * op.rounding_scale)
             for (w, _), op in zip(self.parts, operators, strict=True)
@@ -48,7 +49,9 @@ class BlendOperator(DeferredOperator):
         return blend
 
     def _marginals(self) -> Moments:
-        return self._blended(marginals, embedding.squared_modulus(self.root).sum(-1))
+        moments = self._blended(marginals, embedding.squared_modulus(self.root).sum(-1))
+        return moments.map(partial(torch.mul, other=self.scales.square()))
 
     def _select(self, points: Points) -> LinearOperator:
-        return BlendOperator([(weight, select(part, points, points)) for weight, part in self.parts], self.root[points])
+        parts = [(weight, select(part, points, points)) for weight, part in self.parts]
+        return BlendOperator(parts, self.root[points], self.scales[points])

@@ -19,7 +19,9 @@ from ..kernels.field import DelayMap, FieldKernel
 from ..models.inducing import InducingPoints
 from ..models.variational import _WhitenedValues
 from ..rf import NetworkRegressor, NetworkSetRegressor
+from ..search.results.calibration import Calibration, HeldOutCheck
 from ..search.results.ensemble import Ensemble, Member
+from ..search.results.linearised import LinearisedMean
 from ..search.results.report import Report, Trial
 from ..search.results.resonances import Resonance
 
@@ -45,7 +47,10 @@ def _known() -> dict[str, type]:
     ours = [getattr(space, name) for space in (adaptive, kernels, likelihoods, means, models) for name in space.__all__]
     ours += [
         *OPERATIONS,
+        Calibration,
         DelayMap,
+        HeldOutCheck,
+        LinearisedMean,
         FieldKernel,
         InducingPoints,
         _WhitenedValues,

@@ -31,6 +31,7 @@ from ..estimator import ComplexGPRegressor
 from ..fingerprint import CACHES
 from ..options import Options
 from ..parameters import Accessor, Hyperparameter
+from ..search.results.calibration import HeldOutCheck
 from ..search.results.report import Report, Reports, Trial
 from ..search.results.resonances import Resonance
 from .classes import FUNCTIONS, class_named, name_of
@@ -80,8 +81,8 @@ class Encoder:
             return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
             return {"kind": "dict", "items": self._each(value, path)}
-        if isinstance(value, Options | Report | Trial | Resonance):
-            fields = value._asdict() if isinstance(value, Trial | Resonance) else vars(value)
+        if isinstance(value, Options | Report | Trial | Resonance | HeldOutCheck):
+            fields = value._asdict() if isinstance(value, Trial | Resonance | HeldOutCheck) else vars(value)
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
         raise TypeError(
             f"Cannot save {path}, a {type(value).__name__}: a file holds tensors and plain values, never code. "
@@ -160,9 +161,9 @@ class Decoder:
 
     def _record(self, node: dict) -> Any:
         """Rebuild an estimator or a part of its report. An estimator of an earlier format version is upgraded."""
-        cls = self._class(node, (Options, Report, Trial, Resonance))
+        cls = self._class(node, (Options, Report, Trial, Resonance, HeldOutCheck))
         fields = self._each(node["fields"])
-        if issubclass(cls, Report | Trial | Resonance):
+        if issubclass(cls, Report | Trial | Resonance | HeldOutCheck):
             return cls(**fields)
         estimator = cls.__new__(cls)
         vars(estimator).update(fields)

@@ -17,7 +17,7 @@ from .classes import UnknownClassError
 from .codec import Decoder, Encoder
 
 FORMAT = "gpytorch_complex"
-VERSION = 3
+VERSION = 4
 SAFE_TORCH = "2.10"
 """The first release in which the known holes of the `weights_only` loader are closed."""
 

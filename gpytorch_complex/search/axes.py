@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .evidence.data import GAP, Data, nearest_distances
-from .evidence.units import Units
+from .evidence.units import Units, unwrapped_log
 from .task import Task
+
+_MIN_RANGE = 10.0
+"""log y is tried if the largest |y| is this many times the smallest. Over a smaller range it is nearly linear in y."""
+
+_MAX_TURN = 1.0
+"""log y is tried only if the phase turns by less than this many radians from each point to the next."""
 
 
 def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None = None) -> list[Data]:
@@ -54,7 +61,34 @@ def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None 
                 is_response=first.is_response,
             )
         )
+    if rows is None and _may_take_log(first, axes[0]):
+        axes.insert(0, _with_log_y(first, axes[0], all_x))
     return axes
+
+
+def _may_take_log(task: Task, data: Data) -> bool:
+    """Return whether log y is worth trying: |y| spans a decade, and the points are close enough to follow the phase."""
+    if not (data.is_one_axis and data.may_be_complex) or task.is_response or task.has_improper_noise:
+        return False
+    sizes = task.y.abs()
+    if not 0 < _MIN_RANGE * sizes.min() < sizes.max():
+        return False
+    # The median of each three neighbours passes over a lone spike.
+    phases = unwrapped_log(task.y).imag.unfold(0, 3, 1).median(-1).values
+    return bool(phases.diff().abs().max() < _MAX_TURN)
+
+
+def _with_log_y(task: Task, data: Data, all_x: Tensor) -> Data:
+    """Return the same data with the logarithm of y. Known noise is carried over to first order."""
+    units = Units.of(all_x, task.y, data.is_log, is_log_y=True)
+    ratios = units.y_derivative(task.y) / data.units[0].y_derivative(task.y)
+    return replace(
+        data,
+        y=units.standard_y(task.y)[None],
+        known_noise=data.known_noise * ratios.square(),
+        units=[units],
+        log_jacobians=2 * ratios.log(),
+    )
 
 
 def _spans_decades(x: Tensor) -> bool:

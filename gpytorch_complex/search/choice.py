@@ -12,7 +12,7 @@ from tqdm import tqdm
 from . import grids, stages
 from .evidence.data import Data
 from .evidence.model import Model
-from .evidence.newton import Candidate
+from .evidence.newton import Candidate, optimise
 from .interpolation import better_interpolant
 from .loop import Search
 from .mirror import mirrored
@@ -44,6 +44,7 @@ class Choice:
         stages: Every stage of the search. The last one decided.
         searched: The best candidates of the last stage, before interpolation or the mirror could replace them.
         unmirrored: The winner before it was refitted with a mirror image.
+        linear: If the winner is a model of log y, the best model of y itself. Otherwise None.
         members: The ensemble, with the winner first.
         originals: If the members are mirrored, a map from each mirrored candidate to its original. Otherwise empty.
     """
@@ -51,6 +52,7 @@ class Choice:
     stages: list[Search]
     searched: list[Candidate]
     unmirrored: Candidate
+    linear: Candidate | None
     members: list[Weighted]
     originals: dict[Candidate, Candidate]
 
@@ -104,4 +106,22 @@ def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: S
     if originals:
         members = weighted_by_score(list(originals))
 
-    return Choice(stages=in_order, searched=searched, unmirrored=unmirrored, members=members, originals=originals)
+    return Choice(
+        stages=in_order,
+        searched=searched,
+        unmirrored=unmirrored,
+        linear=_best_of_linear_y(in_order[0]) if unmirrored.model.data.is_log_y else None,
+        members=members,
+        originals=originals,
+    )
+
+
+@torch.inference_mode()
+def _best_of_linear_y(stage: Search) -> Candidate | None:
+    """Return the best model of y itself in this stage, fitted to its optimum, or None if there is none."""
+    tried = [each for each in stage.tried if not (each.model.data.is_log_y or each.has_failed)]
+    if not tried:
+        return None
+    # The search has fitted it only loosely, since it was behind.
+    found = optimise([max(tried, key=lambda each: each.score).model])
+    return None if found.has_failed else found

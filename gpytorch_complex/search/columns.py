@@ -23,7 +23,7 @@ from .given import fit_given, fit_tied
 from .parallel import for_each, repeatable
 from .results.conditioning import ColumnFit, conditioned, constant_column, with_error_bars
 from .stages import on_subsets, searching
-from .task import Task
+from .task import Padding, Task
 
 _DUPLICATE = 0.002
 """Two columns are duplicates if, up to a factor, they differ by less than this share of their power."""
@@ -42,6 +42,9 @@ def fit_columns(
         n_jobs: How many columns are fitted at a time.
     """
     first = next(iter(tasks.values()))
+    if first.kernel is None and (padding := Padding.of(x)) is not None:  # the kernels for one input are the best
+        x = x[:, [padding.axis]]
+        tasks = {i: replace(task, x=task.x[:, [padding.axis]], padding=padding) for i, task in tasks.items()}
     insists = share != "auto" and bool(share)
     is_searched = first.kernel is None and x.size(-1) == 1 and not x.is_complex()
     eligible = {
@@ -126,7 +129,7 @@ def _representatives(data: Data) -> list[int]:
 def fit_column(task: Task) -> ColumnFit:
     """Fit one column by itself, with the user's kernel or an automatic one."""
     if task.kernel is None and task.noise is None and len(task.y) > 1 and task.is_constant:
-        return constant_column(task)
+        return constant_column(task.padded())
     kernel = real_kernel(math.inf) if task.kernel is None and len(task.y) == 1 else task.kernel
     outcome = fit_automatically(task) if kernel is None else fit_given(task, kernel)
     [fit] = with_error_bars([conditioned(task, outcome)])

@@ -75,7 +75,7 @@ MAX_LINES = 8
 MIN_POINTS_FOR_COMPLEX_KERNELS = 5
 """On fewer points, only real-valued kernels are tried."""
 MIN_POINTS_FOR_NOISE_MODELS = 12
-"""On fewer points, neither outliers nor changing noise are looked for."""
+"""On fewer points, no outliers, changing noise or bursts are looked for."""
 SUBSET_SIZES = 256, 700, 2000
 """Dense models compete on subsets of the first two sizes. The winner is refitted on one of the last."""
 LONG_SUBSET_SIZE = 12_000

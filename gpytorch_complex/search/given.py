@@ -5,12 +5,15 @@ from __future__ import annotations
 import copy
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from gpytorch.kernels import Kernel
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor, nn
 
+from .._helpers.tensors import spread_of
+from ..embedding import squared_modulus
 from ..fitting.fit import FitResult, Optimiser, fit, fitting_mode
 from ..fitting.objective import Objective
 from ..heuristics.subsets import random_rows
@@ -18,7 +21,7 @@ from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoi
 from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
 from ..settings import memory_limit
-from . import constants
+from . import constants, cross_validation
 from .automatic import fit_automatically
 from .families.reporting import forbids_constant, kernel_name
 from .results import error_bars
@@ -38,7 +41,8 @@ def fit_given(task: Task, kernel: Kernel) -> Outcome:
     """Fit the kernel to one column, in place, and return the outcome with its error bars."""
     model, evidence, kept = _fitted_without_outliers(task, kernel)
     with memory_limit(math.inf):
-        return _outcome_of(model, evidence, kept, error_bars.from_model(model))
+        outcome = _outcome_of(model, evidence, kept, error_bars.from_model(model))
+        return replace(outcome, held_out=cross_validation.of_model(model))
 
 
 def fit_tied(tasks: list[Task]) -> list[Outcome]:
@@ -96,7 +100,28 @@ def _outcome_of(model: ComplexExactGP, evidence: float, kept: Tensor, estimates:
         weight=1.0,
         widening=factor,
     )
-    return Outcome(fits=[fitted], trials=[Trial(name, n, evidence, 0.0, True)], kept=kept, estimates=estimates)
+    return Outcome(
+        fits=[fitted],
+        trials=[Trial(name, n, evidence + _mean_occam_term(model), 0.0, True)],
+        kept=kept,
+        estimates=estimates,
+    )
+
+
+@torch.no_grad()
+def _mean_occam_term(model: ComplexExactGP) -> float:
+    """Return what the log evidence changes by if the fitted constant mean is integrated out, as the search does it.
+
+    For a constant c with the precision P = 1^H C^-1 1, under a prior about the targets' average m with the variance V,
+    that is -ln(1 + V P) - |c - m|^2 / (V + 1 / P).
+    """
+    if not isinstance(model.mean_module, ComplexConstantMean):
+        return 0.0
+    y = model.train_targets
+    variance = constants.MEAN_VARIANCE * spread_of(y[:, None])[0] ** 2
+    precision = model._mean_precision()
+    distance = squared_modulus(model.mean_module.constant - y.mean())
+    return -((variance * precision).log1p() + distance / (variance + 1 / precision)).item()
 
 
 def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, FitResult]:

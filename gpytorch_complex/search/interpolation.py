@@ -27,6 +27,8 @@ It is so long that Matérn-1/2 interpolates linearly, and Matérn-3/2 as a cubic
 class Interpolant(Matern):
     """A Matérn component whose lengthscale and noise are set so that it passes through the points."""
 
+    is_fitted = False
+
     @property
     def name(self) -> str:
         return f"{super().name}, interpolating"
@@ -37,7 +39,7 @@ def better_interpolant(winner: Candidate) -> Candidate | None:
     """Return the linear or the cubic interpolant if it predicts better than the winner, and otherwise None.
 
     The interpolant's leave-one-out error is compared with the winner's, which is widened for the hyperparameters that
-    the winner has fitted to the same points.
+    the winner has fitted to the same points. It must be lower by two standard errors of the difference.
     """
     data = winner.model.data
     mask = winner.model.outlier_mask
@@ -49,7 +51,9 @@ def better_interpolant(winner: Candidate) -> Candidate | None:
     def scored(nu: float, variance: float) -> Candidate:
         length = _LENGTHSCALE * (data.x[-1] - data.x[0]).item() / len(data)
         component = Interpolant(data.full(math.log(variance), 1, 1), data.full(math.log(length), 1, 1), nu)
-        model = replace(Model.blank(data), components=(component,), outlier_variances=mask * 1e4 * (1 + variance))
+        model = replace(
+            Model.blank(data), components=(component,), outlier_variances=mask * data.full(1e4 * (1 + variance), 1)
+        )
         return optimise([model.with_noise(10 * model.floor[0])], max_steps=0)
 
     def error(candidate: Candidate) -> float:
@@ -57,8 +61,11 @@ def better_interpolant(winner: Candidate) -> Candidate | None:
 
     interpolants = {nu: scored(nu, 1.0) for nu in (0.5, 1.5)}
     nu, best = min(interpolants.items(), key=lambda pair: error(pair[1]))
-    winner_error = error(winner) * widening(len(data), degrees_of_freedom(winner.model, 1))
-    if not 0 < error(best) < winner_error:
+    if not 0 < error(best) < math.inf:
+        return None
+    optimism = widening(len(data), degrees_of_freedom(winner.model, 1))
+    gains = (optimism * squared_modulus(winner.errors) - squared_modulus(best.errors))[~mask]
+    if not gains.mean() > 2 * gains.std() / len(gains) ** 0.5:
         return None
     # The variance leaves the mean as it is, and is chosen so that the band fits the errors.
     best = scored(nu, best.squared_z_scores[~mask].mean().item())

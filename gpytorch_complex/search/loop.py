@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tqdm import tqdm
 
@@ -22,7 +22,7 @@ from .evidence.model import Model
 from .evidence.newton import NUMERICAL_ERRORS, Candidate, optimise
 from .families import Move, Starts
 from .noise import changing, is_junk
-from .outliers import reviewed, settled
+from .outliers import leaves_out_signal, reviewed, settled
 from .weights import Weighted
 
 _FOR_SHARED_SHAPES = reviewed, changing
@@ -109,8 +109,13 @@ class Search:
             candidate = settled(optimise(starts, self.best_score), self.best_score)
         except TooSlowError:
             return None
-        if candidate.model.has_changing_noise and is_junk(candidate.model.learned_noise):
+        if not candidate.has_failed and _confuses_signal_and_noise(candidate):
             return None
+        model = candidate.model
+        # A frequency that starts at the limit of the sampling may leave it on either side.
+        if not (model.data.is_one_axis or model.is_widely_linear):
+            components = (each.with_slowest_aliases(model.data) for each in model.components)
+            candidate = replace(candidate, model=model.with_components(*components))
         self.tried.append(candidate)
         return candidate
 
@@ -173,3 +178,13 @@ class Search:
         except (*NUMERICAL_ERRORS, TooSlowError):
             return []
         return [start for start in starts if start.name != branch.last_name or start.name == branch.head.model.name]
+
+
+def _confuses_signal_and_noise(candidate: Candidate) -> bool:
+    """Return whether the candidate takes signal for noise or for outliers, or junk for signal."""
+    model = candidate.model
+    return (
+        (model.has_changing_noise and is_junk(model.learned_noise, candidate))
+        or leaves_out_signal(candidate)
+        or any(each.imitates_noise(model.data, candidate.errors) for each in model.components)
+    )

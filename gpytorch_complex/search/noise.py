@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from .._helpers.tensors import windows
 from ..embedding import squared_modulus
 from .constants import CHOICE_PENALTY, JUNK_VARIANCE, MIN_GAIN_PER_POINT, MIN_POINTS_FOR_NOISE_MODELS, OUTLIER_THRESHOLD
 from .evidence.model import Model
 from .evidence.newton import Candidate
-from .families import Starts
+from .families import Starts, rational, resonators
 
 _KNOTS = (2, 3, 5, 9)
 """The numbers of knots with which a piecewise linear log variance is tried."""
@@ -29,6 +30,9 @@ _MAX_JUMPS = 4
 _FLOORS = (1e-6, 1e-3, 1e-1)
 """Where noise follows the signal's power, it levels off at one of these shares of the signal's mean power."""
 
+_RELATIVE_NOISE = 1e-2
+"""A seed's noise in proportion to the signal starts at this share of the signal's power."""
+
 
 class _NoiseFit(NamedTuple):
     """A design, (k, n), with its fitted coefficients, (k,), its penalty, and its score on the leave-one-out errors."""
@@ -37,6 +41,26 @@ class _NoiseFit(NamedTuple):
     coefficients: Tensor
     penalty: float
     score: float
+
+
+def seeds(blank: Model) -> Iterator[Starts]:
+    """Yield starts with poles and with noise in proportion to the signal, if a few peaks dominate the signal's power.
+
+    Under constant noise, the scatter on those peaks would decide the whole fit.
+    """
+    data = blank.data
+    if not (data.is_one_axis and data.learns_noise and len(data.y) == 1) or len(data) < MIN_POINTS_FOR_NOISE_MODELS:
+        return
+    # The median of five neighbours passes over spikes.
+    power = windows(squared_modulus(data.y - data.origin), 2).median(-1).values[0]
+    if blank.has_changing_noise or data.is_log_y or not power.max() > OUTLIER_THRESHOLD**2 * power.median() > 0:
+        return
+    level = (power + power.median()).log()
+    design = torch.stack([torch.ones_like(level), (level - level.mean()) / level.std()])
+    values = torch.stack([level.mean() + math.log(_RELATIVE_NOISE), level.std()])
+    proportional = replace(blank, noise_design=design, noise_values=values[None], noise_penalty=CHOICE_PENALTY)
+    yield next(rational.seeds(proportional), [])
+    yield from resonators.seeds(proportional)
 
 
 def changing(candidate: Candidate) -> Starts:
@@ -66,7 +90,7 @@ def changing(candidate: Candidate) -> Starts:
     if not designs:
         return []
     fits = _fitted([(_shared_by_repeats(design, data.x), penalty) for design, penalty in designs], sizes, shares)
-    plausible = [fit for fit in fits if not is_junk((fit.coefficients @ fit.design).exp())]
+    plausible = [fit for fit in fits if not is_junk((fit.coefficients @ fit.design).exp(), candidate)]
     present = (
         -(shares * (noise.log() + sizes / noise)).sum()
         - model.noise_penalty
@@ -113,12 +137,17 @@ def _has_noise(candidate: Candidate) -> bool:
     return bool(candidate.model.learned_noise.max() > 100 * candidate.model.floor)
 
 
-def is_junk(noise: Tensor) -> bool:
+def is_junk(noise: Tensor, candidate: Candidate) -> bool:
     """Return whether a noise variance has a stretch that is about as loud as the signal, and far louder than the rest.
 
-    Such a stretch is a run of outliers, or a part of the signal that the kernel has missed.
+    Such a stretch is a run of outliers, or a part of the signal that the kernel has missed. Noise that only rises in
+    proportion to the candidate's signal, as it may at a resonance, is no junk.
     """
-    return bool(noise.max() > JUNK_VARIANCE and noise.max() > OUTLIER_THRESHOLD**2 * noise.min())
+    data = candidate.model.data
+    power = squared_modulus(data.y - candidate.errors - data.origin)
+    relative = noise / (power + _FLOORS[0] * power.mean())
+    is_loud = ((noise > JUNK_VARIANCE) & (noise > OUTLIER_THRESHOLD**2 * noise.min())).expand_as(relative)
+    return bool(is_loud.any() and relative[is_loud].median() > OUTLIER_THRESHOLD**2 * relative.min())
 
 
 def _shared_by_repeats(design: Tensor, x: Tensor) -> Tensor:

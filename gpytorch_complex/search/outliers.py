@@ -15,7 +15,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._helpers.tensors import euclidean_distances
+from .._helpers.tensors import euclidean_distances, windows
 from ..embedding import squared_modulus
 from ..heuristics.limits import TooSlowError
 from ..kernels.radial import real_features
@@ -144,6 +144,48 @@ def as_a_resonance(candidate: Candidate) -> Starts:
     return rational.with_another_pole(replace(candidate, model=cleared))
 
 
+def leaves_out_signal(candidate: Candidate) -> bool:
+    """Return whether a run of the candidate's outliers is signal, because its points predict each other.
+
+    All along a pulse or a resonance that the kernel has missed, each point lies on the cubic through its four
+    neighbours. Beside a step, each continues the line through the two before it, or the two after it. All three
+    predictions fail inside a stretch of junk, and at the jumps into a dropout and out of it.
+    """
+    data = candidate.model.data
+    mask = candidate.model.outlier_mask
+    if not (data.is_one_axis and mask.any()):
+        return False
+    runs = (~mask).cumsum(-1)
+
+    def largest(errors: Tensor) -> Tensor:
+        sizes = torch.where(mask, squared_modulus(errors).nan_to_num(math.inf), 0)
+        return sizes.new_zeros(len(runs), len(data) + 1).scatter_reduce(1, runs, sizes, "amax")
+
+    def is_predicted(offsets: list[int], share: float) -> bool:
+        errors = _polynomial_errors(data.x[:, 0], data.y, offsets)
+        return bool((largest(errors) < share * largest(candidate.errors)).any())
+
+    # A dropout that begins where the signal is small has only a small jump, so one side must predict far better.
+    return is_predicted([-2, -1, 1, 2], JUNK_VARIANCE) or any(
+        is_predicted([side, 2 * side], JUNK_VARIANCE**2) for side in (-1, 1)
+    )
+
+
+def _polynomial_errors(x: Tensor, y: Tensor, offsets: list[int]) -> Tensor:
+    """Return the error, (c, n), of predicting each point by the polynomial through its neighbours at these offsets.
+
+    It is not finite where a neighbour is missing, or where two have the same x.
+    """
+    neighbours = torch.arange(len(x), device=x.device)[:, None] + torch.tensor(offsets, device=x.device)
+    is_missing = (neighbours < 0) | (neighbours >= len(x))
+    neighbours = neighbours.clamp(0, len(x) - 1)
+    nodes = x[neighbours].masked_fill(is_missing, math.nan)
+    # Lagrange's weight of node i is the product over the other nodes k of (x - x_k) / (x_i - x_k).
+    ratios = (x[:, None] - nodes)[:, None] / (nodes[..., None] - nodes[:, None])
+    ratios.diagonal(dim1=1, dim2=2).fill_(1)
+    return y - (y[:, neighbours] * ratios.prod(-1)).sum(-1)
+
+
 def _may_have_outliers(data: Data) -> bool:
     return data.is_robust and len(data) >= MIN_POINTS_FOR_NOISE_MODELS
 
@@ -173,7 +215,7 @@ def _next_mask(candidate: Candidate) -> Tensor:
         is_bad &= ~_goes_on_from_one_side(data.y - data.origin, ~mask, errors)
         # Deep in a run, the sound points are too far off to refute a point. It goes with its run.
         is_bad |= _runs_with(is_bad, mask & (errors > OUTLIER_THRESHOLD * candidate.model.learned_noise))
-        is_worst = squared_z_scores >= _windows(unmarked, 2).amax(-1)
+        is_worst = squared_z_scores >= windows(unmarked, 2).amax(-1)
     else:
         is_worst = squared_z_scores >= unmarked.amax(-1, keepdim=True) / 4
     new = is_bad & (mask | is_worst)
@@ -187,7 +229,7 @@ def _scatter(data: Data, squared_z_scores: Tensor) -> Tensor:
     a quantile of the exponential distribution.
     """
     if data.is_one_axis:
-        return _windows(squared_z_scores, _NEIGHBOURS).median(-1).values / math.log(2)
+        return windows(squared_z_scores, _NEIGHBOURS).median(-1).values / math.log(2)
     # Such a region may be an edge, which holds fewer than half of a point's neighbours.
     scatter = torch.zeros_like(squared_z_scores)
     points = real_features(data.x)
@@ -235,12 +277,5 @@ def _anomaly_scores(data: Data) -> Iterator[Tensor]:
     level = (data.y - data.origin).abs().clamp_min(1e-12).log()
     yield (level - level.median(-1, keepdim=True).values).square()
     if data.is_one_axis:
-        medians = (_windows(part, 3).median(-1).values for part in (data.y.real, data.y.imag))
+        medians = (windows(part, 3).median(-1).values for part in (data.y.real, data.y.imag))
         yield squared_modulus(data.y - torch.complex(*medians))
-
-
-def _windows(values: Tensor, reach: int) -> Tensor:
-    """Return each value's neighbourhood of `reach` on each side, (c, n, size). At the ends it is shifted, not cut."""
-    n = values.size(-1)
-    windows = values.unfold(-1, min(2 * reach + 1, n), 1)
-    return windows[:, (torch.arange(n, device=values.device) - reach).clamp(0, windows.size(1) - 1)]

@@ -19,9 +19,11 @@ from . import constants, noise, outliers
 from .evidence.data import Data
 from .evidence.model import Model
 from .evidence.newton import Candidate
-from .families import SEEDERS, SHAPE_MOVES, Move
+from .families import CURVE_MOVES, CURVE_SEEDERS, SEEDERS, SHAPE_MOVES, Move, Seeder, bursts
 from .loop import Search
 
+NOISE_SEEDERS: dict[str, Seeder] = {"outliers": outliers.seeds, "noisy peaks": noise.seeds}
+"""The seeders that start from a guess at the outliers or at the noise."""
 NOISE_MOVES: dict[str, Move] = {
     "outliers in place of poles": outliers.in_place_of_poles,
     "outliers": outliers.reviewed,
@@ -60,8 +62,8 @@ def on_subsets(
     inherited = offered
     for index, rows in enumerate(_subsets(axes[0], generator, bool(offered))):
         stage = Search(bar)
-        parts = {data.is_log: data.on(rows) for data in axes}
-        heads = [stage.carry_over(model, parts[model.data.is_log]) for model in inherited]
+        parts = {data.axes: data.on(rows) for data in axes}
+        heads = [stage.carry_over(model, parts[model.data.axes]) for model in inherited]
         if index == 0 and not (is_binding and stage.has_leader):
             _from_seeds(stage, [Model.blank(part) for part in parts.values()], heads)
         else:
@@ -73,7 +75,7 @@ def on_subsets(
 
 
 def _moves() -> dict[str, Move]:
-    return {**SHAPE_MOVES, **NOISE_MOVES}
+    return {**SHAPE_MOVES, **NOISE_MOVES, **CURVE_MOVES}
 
 
 def _subsets(data: Data, generator: torch.Generator, has_offer: bool) -> Iterator[Tensor]:
@@ -101,7 +103,8 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
     if stage.leader.model.is_shared:  # the group has been through the rest
         stage.grow([head for head in heads if head and head.score > stage.best_score - constants.MAX_DEFICIT], _moves())
         return
-    stage.grow(heads + _under_hidden_noise(stage, blanks), _moves())
+    heads += _under_hidden_noise(stage, blanks)
+    stage.grow(heads + _with_a_burst(stage), _moves())
     leader = stage.leader
     data = stage.leader.model.data
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
@@ -111,12 +114,27 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
         stage.grow([stage.leader], IMPROPER_MOVES)
 
 
+def _smooth_fits(stage: Search) -> list[Candidate]:
+    """Return the candidates whose kernels are too even to hide a local feature, or a stretch of junk."""
+    return [each for each in stage.tried if each.model.components[0].reveals_bad_points and not each.has_failed]
+
+
+def _with_a_burst(stage: Search) -> list[Candidate | None]:
+    """Return a further head: the best smooth fit with plain noise, plus a burst.
+
+    A pulse puts that fit so far behind a sum of poles that its branch would end before it came to this move.
+    """
+    plain = [each for each in _smooth_fits(stage) if _has_plain_noise(each)]
+    best = sorted(plain, key=lambda each: each.score)[-1:]
+    return stage.seed(map(bursts.with_a_burst, best), "a burst")
+
+
 def _under_hidden_noise(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
     """Return further heads, seeded under the bad points that a smooth kernel has found.
 
     Poles can fit junk or a loud stretch, and so hide it. A smooth kernel shows it, even if its score is far behind.
     """
-    smooth = [each for each in stage.tried if each.model.components[0].reveals_bad_points and not each.has_failed]
+    smooth = _smooth_fits(stage)
     guess = max(smooth, key=lambda each: each.score, default=None)
     if guess is None or guess.score > stage.best_score - constants.MAX_DEFICIT:
         return []
@@ -133,15 +151,19 @@ def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
     heads: list[Candidate | None] = []
     stage.seeded += blanks
     for blank in blanks:
-        for label, seeder in {**SEEDERS, "outliers": outliers.seeds}.items():
+        for label, seeder in (SEEDERS | CURVE_SEEDERS | NOISE_SEEDERS).items():
             heads += stage.seed(seeder(blank), label)
     return heads
 
 
 def _noise_gain(candidate: Candidate, others: list[Candidate]) -> float:
     """Return the candidate's lead, in nats, over the best of the others that have constant noise and no outliers."""
-    plain = [each.score for each in others if not (each.model.has_changing_noise or each.model.outlier_mask.any())]
+    plain = [each.score for each in others if _has_plain_noise(each)]
     return candidate.score - max(plain, default=-torch.inf)
+
+
+def _has_plain_noise(candidate: Candidate) -> bool:
+    return not (candidate.model.has_changing_noise or candidate.model.outlier_mask.any())
 
 
 def _restart_gain(data: Data) -> float:

@@ -3,13 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..embedding import Moments
+
+
+class Padding(NamedTuple):
+    """The place of the one column of x that changes, among columns that are constant.
+
+    Attributes:
+        row: One whole row of the user's x, (d,).
+        axis: The index of the column that changes.
+    """
+
+    row: Tensor
+    axis: int
+
+    @classmethod
+    def of(cls, x: Tensor) -> Padding | None:
+        """Return the padding of real inputs, (n, d), of whose several columns just one changes, and otherwise None."""
+        changing = (x != x[0]).any(0).nonzero()[:, 0].tolist()
+        return cls(x[0], changing[0]) if x.size(-1) > 1 and len(changing) == 1 and not x.is_complex() else None
+
+    def restored(self, x: Tensor) -> Tensor:
+        """Return the changing column, (n, 1), with the constant ones around it, (n, d)."""
+        return torch.where(torch.arange(len(self.row), device=x.device) == self.axis, x, self.row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +49,7 @@ class Task:
         is_robust: Whether to look for outliers.
         is_response: Whether x is a frequency, and y has a real, causal impulse response in the engineering convention.
         name: The column's name in warnings, or None if it is the only column.
+        padding: The constant columns that were taken out of x, if there were any.
     """
 
     x: Tensor
@@ -39,6 +62,7 @@ class Task:
     is_robust: bool = False
     is_response: bool = False
     name: Any = None
+    padding: Padding | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -52,6 +76,10 @@ class Task:
         """Return the task with only these points, given as indices or as a mask."""
         noise = None if self.noise is None else self.noise.map(lambda moment: moment[rows])
         return replace(self, x=self.x[rows], y=self.y[rows], noise=noise)
+
+    def padded(self) -> Task:
+        """Return the task with all the columns of the user's x."""
+        return self if self.padding is None else replace(self, x=self.padding.restored(self.x), padding=None)
 
     def generator(self) -> torch.Generator:
         """Return a new random generator, which gives the same numbers each time."""

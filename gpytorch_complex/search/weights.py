@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
+from ..heuristics.limits import TooSlowError
 from .constants import MAX_MEMBERS, TEMPERATURE
 from .evidence.model import Model
-from .evidence.newton import Candidate
+from .evidence.newton import Candidate, optimise
 
 _MIN_WEIGHT = 0.025
 """A candidate with less than this share of the leader's weight is left out of the ensemble."""
@@ -44,6 +45,22 @@ def weighted_by_score(candidates: list[Candidate]) -> list[Weighted]:
     return [member._replace(weight=member.weight / total) for member in members]
 
 
+def with_location_uncertainty(candidate: Candidate) -> Candidate:
+    """Return the candidate with the uncertainty of its location parameters in its prior, where a kernel can hold that.
+
+    Its other hyperparameters are refitted to suit. If no component changes, the candidate itself is returned. If the
+    new model cannot be evaluated, it is returned as a failed candidate.
+    """
+    model = candidate.model
+    components = tuple(component.with_location_uncertainty(model.data) for component in model.components)
+    if components == model.components:
+        return candidate
+    try:
+        return optimise([model.with_components(*components)], max_steps=5)
+    except TooSlowError:
+        return Candidate.failed(model.with_components(*components))
+
+
 def degrees_of_freedom(model: Model, num_sharing: int) -> float:
     """Return the number of fitted complex degrees of freedom, counting the constant mean.
 
@@ -55,6 +72,18 @@ def degrees_of_freedom(model: Model, num_sharing: int) -> float:
         amplitudes = sum(component.gain_values.size(1) for component in model.components)
         count -= int(model.roles().is_shared.sum()) * (1 - 1 / num_sharing) + amplitudes - 1
     return count / 2 + 1
+
+
+def location_variance(candidate: Candidate) -> float:
+    """Return the mean squared error, in standard units, that taking its location parameters as exact leaves in a fit.
+
+    Each real parameter that the n points determine adds half the noise variance over n. How far they determine it is
+    the diagonal of H (H + prior precision)^-1 (MacKay, Bayesian Interpolation, 1992).
+    """
+    model = candidate.model
+    widths = model.scales().widths[0] * model.roles().is_location
+    values = torch.linalg.eigvalsh(candidate.information[0] * widths.outer(widths)).clamp_min(0)
+    return ((values / (1 + values)).sum() / 2 / model.noise.reciprocal().sum()).item()
 
 
 def num_fitted(model: nn.Module) -> float:

@@ -19,10 +19,12 @@ from gpytorch_complex.search.constants import MEAN_VARIANCE
 from gpytorch_complex.search.evidence import dense, linear_time
 from gpytorch_complex.search.evidence.derivatives import evaluator_for, gradient_and_information, loss_of
 from gpytorch_complex.search.evidence.model import Model
+from gpytorch_complex.search.families.bursts import Burst
 from gpytorch_complex.search.families.complex_inputs import ComplexGaussian, Linear, PhaseEquivariant
 from gpytorch_complex.search.families.convolution import Convolution
 from gpytorch_complex.search.families.lines import Lines, Matern
 from gpytorch_complex.search.families.rational import Poles, Szego
+from gpytorch_complex.search.families.resonators import Resonator
 from gpytorch_complex.search.task import Task
 
 
@@ -37,6 +39,11 @@ def szego_and_poles():
 
 def lines(nu, d=1):
     return Matern(values(1, 1, 1), values(1, 1, d), 1.5), Lines(values(1, 2, 1 + d), values(1, 2, d), nu)
+
+
+def modulated():
+    resonator = Resonator(values(1, 1, 5) + torch.tensor([0, 0, 1.0, 0, 0]), values(1, 1, 1), 0.5)
+    return resonator, Burst(values(1, 1, 3), values(1, 1, 1, seed=1), 2.5)
 
 
 def model_of(components, n=14, d=1, is_complex=False, **parts):
@@ -62,6 +69,8 @@ MODELS = {
     "complex Gaussian": model_of([ComplexGaussian(values(1, 1, 1), values(1, 1, 1) + 1)], d=2, is_complex=True),
     "convolution": model_of([Convolution(values(1, 1, 1), values(1, 1, 4))], is_complex=True),
     **{f"long lines {nu}": model_of(lines(nu), 257, noise_values=3) for nu in (0.5, 1.5, 2.5)},
+    "a resonance and a burst": model_of(modulated(), delay=1),
+    "a long resonance and a burst": model_of(modulated(), 257),
     "long poles": model_of(szego_and_poles(), 257, delay=1),
 }
 

@@ -230,11 +230,11 @@ def test_a_mirrored_network_does_not_count_its_points_twice():
     assert "mirrored" in report.winner and is_near(found.q, 20, found.q_std) and found.q_std > 0.8 * plain.q_std
 
 
-def test_an_interpolant_that_takes_over_keeps_the_resonance():
+def test_a_resonance_on_few_noisy_points_is_not_given_up_for_an_interpolant():
     made = sweep(20050, "flat", 20, 0.05)
     report = report_of(made.f, made.y, 0)
     [found] = report.resonances
-    assert "interpolating" in report.winner and is_near(found.q, made.qs[0], found.q_std)
+    assert "interpolating" not in report.winner and is_near(found.q, made.qs[0], found.q_std)
 
 
 def test_an_imbalanced_receiver_has_one_resonance_and_a_step_has_none():

@@ -66,6 +66,7 @@ class Component(ABC):
         reveals_bad_points: Whether the kernel is too even to fit a short stretch of junk, so that its errors show it.
         can_imitate_resonance: Whether the kernel can draw a broad resonance without having a pole for it.
         converts_own_units: Whether `kernel` returns a kernel in the user's units, and not in standard units.
+        is_fitted: Whether its values come from maximising the evidence.
     """
 
     gain_values: Tensor
@@ -74,6 +75,7 @@ class Component(ABC):
     reveals_bad_points: ClassVar[bool] = False
     can_imitate_resonance: ClassVar[bool] = False
     converts_own_units: ClassVar[bool] = False
+    is_fitted: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -121,6 +123,10 @@ class Component(ABC):
         """Return whether the component assumes a symmetry that these data have no reason to have."""
         return False
 
+    def imitates_noise(self, data: Data, errors: Tensor) -> bool:
+        """Return whether the component only stands in for junk, given the leave-one-out errors, (c, n)."""
+        return False
+
     def gain(self, x: Tensor) -> Tensor:
         """Return each summand's gain at the points x, (c, r, n). By default it is the root of the variance."""
         return (self.gain_values[..., :1] / 2).exp().expand(-1, -1, len(x))
@@ -164,6 +170,10 @@ class Component(ABC):
 
     def with_location_uncertainty(self, data: Data) -> Component:
         """Return a component whose prior also covers errors in its location parameters, if its kernel can hold that."""
+        return self
+
+    def with_slowest_aliases(self, data: Data) -> Self:
+        """Return the component with each frequency replaced by the lowest that these points cannot tell from it."""
         return self
 
     def with_image(self, zero: Tensor) -> Component:

@@ -36,6 +36,8 @@ class Data:
         learns_noise: Whether the noise is fitted, and not known.
         is_robust: Whether there may be outliers.
         is_response: Whether x is a frequency, and y a causal response in the engineering convention.
+        log_jacobians: On a logarithmic y, what each point adds to the log density if it is taken as that of the linear
+            y in its own standard units, (n,). This lets the scores on both compare. Otherwise None.
         scratch: A cache for results that depend only on these data.
     """
 
@@ -49,6 +51,7 @@ class Data:
     learns_noise: bool
     is_robust: bool
     is_response: bool
+    log_jacobians: Tensor | None = None
     scratch: dict = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -64,6 +67,7 @@ class Data:
             known_noise=self.known_noise[:, rows],
             known_pseudo_noise=None if self.known_pseudo_noise is None else self.known_pseudo_noise[:, rows],
             nearest=self.nearest[rows],
+            log_jacobians=None if self.log_jacobians is None else self.log_jacobians[rows],
         )
 
     def only(self, columns: list[int]) -> Data:
@@ -87,6 +91,21 @@ class Data:
     def is_log(self) -> bool:
         """Whether x is the logarithm of the user's input."""
         return self.units[0].is_log
+
+    @property
+    def is_log_y(self) -> bool:
+        """Whether y is the logarithm of the user's target."""
+        return self.units[0].is_log_y
+
+    @property
+    def axes(self) -> tuple[bool, bool]:
+        """Whether x is logarithmic, and whether y is."""
+        return self.is_log, self.is_log_y
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """The sum of the `log_jacobians`, or 0."""
+        return 0.0 if self.log_jacobians is None else self.log_jacobians.sum().item()
 
     @property
     def is_one_axis(self) -> bool:

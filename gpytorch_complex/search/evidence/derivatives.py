@@ -50,7 +50,7 @@ def loss_of(evaluator: Evaluator) -> float:
     """Return the negative log marginal likelihood, in nats, with the constant mean integrated out."""
     data = evaluator.model.data
     num_gaps = data.y.numel() - data.num_observed
-    return evaluator.loss + data.num_observed * math.log(math.pi) - num_gaps * math.log(GAP)
+    return evaluator.loss + data.num_observed * math.log(math.pi) - num_gaps * math.log(GAP) - data.log_jacobian
 
 
 def gradient_and_information(evaluator: Evaluator, factors: Tensor) -> tuple[Tensor, Tensor]:

@@ -202,6 +202,7 @@ class Model:
             ", improper noise": self.has_improper_noise,
             ", changing noise": self.has_changing_noise,
             " on log x": self.data.is_log,
+            ", of log y": self.data.is_log_y,
             ", shared": self.is_shared,
         }
         return name + "".join(note for note, applies in notes.items() if applies)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -25,7 +26,8 @@ _WILD = 1e7
 class Units:
     """The map between one column's data and standard units, in which x and y have zero mean and unit variance.
 
-    x = x_offset + x_scale * standard x, where x is the logarithm of the user's input if `is_log`. y is mapped likewise.
+    x = x_offset + x_scale * standard x, where x is the logarithm of the user's input if `is_log`. y is mapped likewise,
+    and is the user's `unwrapped_log` if `is_log_y`.
     The offset and the scale of x have shape (d,), and those of y are scalars.
     """
 
@@ -34,23 +36,29 @@ class Units:
     x_scale: Tensor
     y_offset: Tensor
     y_scale: Tensor
+    is_log_y: bool = False
 
     @classmethod
-    def of(cls, x: Tensor, y: Tensor, is_log: bool = False) -> Units:
-        """Return the units that standardise x, (n, d), and y, (n,)."""
+    def of(cls, x: Tensor, y: Tensor, is_log: bool = False, is_log_y: bool = False) -> Units:
+        """Return the units that standardise x, (n, d), and y, (n,), or their logarithms."""
+        y = unwrapped_log(y) if is_log_y else y
         x = x.log() if is_log else x
         # The origin of complex inputs has a meaning, which phase-equivariant kernels use.
         x_offset = torch.zeros_like(x[0].real) if x.is_complex() else x.mean(0)
         distance = (y - torch.complex(y.real.median(), y.imag.median())).abs()
         typical = distance.kthvalue(max(1, len(y) * 3 // 4)).values
         y = y[distance <= _WILD * typical] if typical > 0 else y
-        return cls(is_log, x_offset, spread_of(x), y.mean(), spread_of(y[:, None])[0])
+        return cls(is_log, x_offset, spread_of(x), y.mean(), spread_of(y[:, None])[0], is_log_y)
 
     def standard_x(self, x: Tensor) -> Tensor:
         return _rounded(((x.log() if self.is_log else x) - self.x_offset) / self.x_scale)
 
     def standard_y(self, y: Tensor) -> Tensor:
-        return _rounded((y - self.y_offset) / self.y_scale)
+        return _rounded(((unwrapped_log(y) if self.is_log_y else y) - self.y_offset) / self.y_scale)
+
+    def y_derivative(self, y: Tensor) -> Tensor:
+        """Return the modulus of the derivative of the standard y in the user's, at each of these values."""
+        return 1 / (self.y_scale * (y.abs() if self.is_log_y else torch.ones_like(y.real)))
 
     def standard_noise(self, noise: Moments) -> Moments:
         return noise.map(lambda moment: moment / self.y_scale**2)
@@ -85,6 +93,15 @@ class Units:
             getattr(module, f"raw_{name}").data = torch.zeros_like(value)
             module.ard_num_dims = value.size(-1)
         setattr(module, name, value)
+
+
+def unwrapped_log(y: Tensor) -> Tensor:
+    """Return log |y| + j phase for a sequence y, (n,), with a phase that turns by less than pi from each to the
+    next.
+    """
+    angles = y.angle()
+    turns = (angles.diff(prepend=angles[:1]) / (2 * math.pi)).round().cumsum(0)
+    return torch.complex(y.abs().log(), angles - 2 * math.pi * turns)
 
 
 def _units_of(module: nn.Module) -> dict[str, Unit]:

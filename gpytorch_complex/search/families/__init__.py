@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 from ..evidence.model import Model
 from ..evidence.newton import Candidate
-from . import complex_inputs, convolution, fields, lines, rational, waves  # noqa: F401
+from . import bursts, complex_inputs, convolution, fields, lines, rational, resonators, waves, white  # noqa: F401
 
 Starts = list[Model]
 """A list of alternative models. Only the most promising of them is optimised."""
@@ -25,6 +25,9 @@ SEEDERS: dict[str, Seeder] = {
 }
 """Each seeder stands under the label that the progress bar shows for it."""
 
+CURVE_SEEDERS: dict[str, Seeder] = {"a resonance on a background": resonators.seeds, "noise alone": white.seeds}
+"""The seeders for one whole curve, which a factor of a field is not."""
+
 SHAPE_MOVES: dict[str, Move] = {
     "fewer poles": rational.without_weak_poles,
     "another pole": rational.with_another_pole,
@@ -36,3 +39,7 @@ SHAPE_MOVES: dict[str, Move] = {
     "a convolution": convolution.with_shift,
 }
 """The moves that change the kernel, in the order in which they are tried."""
+
+
+CURVE_MOVES: dict[str, Move] = {"a burst": bursts.with_a_burst}
+"""The moves for one whole curve, which a factor of a field is not."""

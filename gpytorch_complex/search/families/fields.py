@@ -73,6 +73,12 @@ class Field(Product):
             delay.weights = self.weights[0].clone()
         return FieldKernel(settings, along, self.sweep, self.data.x.size(-1), delay)
 
+    def with_slowest_aliases(self, data: Data) -> Field:
+        """Return the field with the slowest aliases across the settings. Along the sweep a delay may be long."""
+        factor = self.factors[SETTINGS]
+        components = (each.with_slowest_aliases(factor.data) for each in factor.components)
+        return self.with_factor(SETTINGS, factor.with_components(*components))
+
     def own_evaluator(self, model: Model) -> GridEvaluator:
         return GridEvaluator(model, self)
 

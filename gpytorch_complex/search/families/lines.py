@@ -37,6 +37,8 @@ _SCAN_WORK = 2e8
 """The most multiplications that whitening the waves of one scan may take."""
 _EVEN = 0.03
 """Gaps that are within this of whole multiples of the least gap count as evenly spaced."""
+_EXACTLY_EVEN = 1e-6
+"""Where the gaps differ by less than this share, a frequency and its aliases have the same likelihood."""
 _WEAK = 0.01
 """A line with less than this share of the strongest one's power may be its echo."""
 
@@ -132,6 +134,14 @@ class Lines(Matern):
 
     def gain(self, x: Tensor) -> Tensor:
         return torch.polar(super().gain(x), 2 * math.pi * self.gain_values[..., 1:] @ x.mT)
+
+    def with_slowest_aliases(self, data: Data) -> Lines:
+        values = self.gain_values.clone()
+        for column, frequencies in zip(data.x.mT, values[..., 1:].unbind(-1), strict=True):
+            gaps = column.unique().diff()
+            if len(gaps) and gaps.max() - gaps.min() < _EXACTLY_EVEN * gaps.mean():
+                frequencies -= (frequencies * gaps.mean()).round() / gaps.mean()
+        return replace(self, gain_values=values)
 
     def log_gain_derivatives(self, x: Tensor) -> list[Tensor]:
         return list(2j * math.pi * x.mT)

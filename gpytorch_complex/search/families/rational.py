@@ -174,14 +174,14 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
     alone = [
         blank.with_components(Szego.of(data.full(1.0), length, s)) for length in lengths_to_try(data) for s in signs
     ]
-    fits = _rational_fits(blank)
+    fits = cached_fits(blank)
     yield [_least_squares_start(blank, poles) for poles in fits]
     yield alone
     if not data.is_log:
         # A rational fit imitates a delay with distant poles.
         near = [poles[(poles - poles.real.clamp(data.x[0], data.x[-1])).abs() < 1] for poles in fits]
         near = list({len(poles): poles for poles in reversed(near) if len(poles)}.values())[::-2]
-        cable = _with_best_delay(blank, data.y[0, :0])
+        cable = with_best_delay(blank, data.y[0, :0])
         starts = [_behind_a_cable(blank, poles) for poles in near]
         if len(data.y) == 1:  # under noise or a long cable, the poles of a rational fit say little
             pole = best_resonance(data.x, (data.y - data.origin)[0], blank.point_weights[0], cable.delay[0])
@@ -196,11 +196,13 @@ def with_another_pole(candidate: Candidate) -> list[Model]:
     model = candidate.model
     data = candidate.model.data
     background, *resonances = model.components
-    if not isinstance(background, Szego) or sum(each.gain_values.size(1) for each in resonances) >= _max_poles(data):
+    if not isinstance(background, Szego) or not all(isinstance(each, Poles) for each in resonances):
+        return []
+    if sum(each.gain_values.size(1) for each in resonances) >= _max_poles(data):
         return []
     evaluator = candidate.proper_evaluator()
     bumps = poles_at_bumps(data.x, evaluator.weights * evaluator.precisions.rsqrt())
-    options = torch.cat([pole_candidates(data.x, _rational_fits(model)), bumps])
+    options = torch.cat([pole_candidates(data.x, cached_fits(model)), bumps])
 
     def basis(poles: Tensor) -> Tensor:
         return pole_basis(data.x, poles) * model.carrier.mT
@@ -262,7 +264,7 @@ def _max_poles(data: Data) -> int:
     return int(share * min(MAX_POLES, len(data) - 2))
 
 
-def _rational_fits(model: Model) -> list[Tensor]:
+def cached_fits(model: Model) -> list[Tensor]:
     """Return the poles of AAA fits of several orders.
 
     They cost as much as an optimisation, and depend only on the data and the noise model, so they are cached.
@@ -274,7 +276,7 @@ def _rational_fits(model: Model) -> list[Tensor]:
     return data.scratch[key]
 
 
-def _with_best_delay(blank: Model, poles: Tensor) -> Model:
+def with_best_delay(blank: Model, poles: Tensor) -> Model:
     """Return the blank model with the delay at which these poles fit each column best by least squares."""
     rows = [is_sound.nonzero()[:, 0] for is_sound in blank.data.observed & ~blank.outlier_mask]
     rows = [each[:: len(each) // MAX_POINTS_SCANNED + 1] for each in rows]
@@ -284,7 +286,7 @@ def _with_best_delay(blank: Model, poles: Tensor) -> Model:
 
 def _behind_a_cable(blank: Model, poles: Tensor) -> Model:
     """Return a start with these poles and a constant, all behind the delay that suits them."""
-    return _least_squares_start(_with_best_delay(blank, poles), torch.cat([poles, poles.new_tensor([_FAR])]))
+    return _least_squares_start(with_best_delay(blank, poles), torch.cat([poles, poles.new_tensor([_FAR])]))
 
 
 def _least_squares_start(blank: Model, poles: Tensor) -> Model:

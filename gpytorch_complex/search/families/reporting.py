@@ -80,6 +80,14 @@ def phase_uncertainty(kernel: Any, x: Tensor) -> Tensor | None:
     return None
 
 
+@singledispatch
+def noise_gain(kernel: Any, x: Tensor) -> Tensor:
+    """Return the factor by which the learned noise follows a profile inside the kernel, at x, (m,). By default it
+    is 1.
+    """
+    return torch.ones_like(x)
+
+
 @kernel_name.register(stock.ScaleKernel)
 def _name_of_scale(kernel: Any) -> str:
     return kernel_name(kernel.base_kernel)

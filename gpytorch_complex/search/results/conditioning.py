@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ...embedding import squared_modulus
 from ...fitting.objective import Objective
 from ...heuristics.limits import TooSlowError
 from ...kernels import RealValuedKernel
+from ...kernels.base import SumKernel
 from ...likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
 from ...means import ComplexConstantMean
 from ...models import ComplexExactGP, ComplexSparseGP
@@ -24,12 +26,15 @@ from ...operators.on_grid import GridSolver
 from ...operators.structured import Solver
 from ..constants import MEAN_VARIANCE
 from ..evidence.newton import Candidate
+from ..evidence.units import unwrapped_log
 from ..families.lines import real_kernel, scaled
 from ..mirror import with_image
 from ..task import Task
 from . import error_bars
+from .calibration import Calibration, HeldOutCheck, calibrated
 from .ensemble import Ensemble, Member
 from .fitted import Fitted, Outcome
+from .linearised import linearised
 from .noise_level import with_expected_noise
 from .report import Report, Trial
 from .residuals import structure_left
@@ -38,6 +43,8 @@ FALLBACK_INDUCING = 1000
 """The number of inducing points that are used if an exact model cannot be afforded."""
 _MAX_DENSE_MEMBER_POINTS = 1000
 """Beyond this many points, a member other than the winner is kept only if it is solved without a dense matrix."""
+_SKIN_EFFECT_CUSP = 1 / (math.sqrt(2) - 1)
+"""A loss that grows as sqrt(f) changes this many times as much from 0 to f as from f to 2 f."""
 _MAX_GRID_COST = 10_000**3
 """The most work that an exact model on a grid may take. It is that of a dense model of 10,000 points."""
 
@@ -66,7 +73,7 @@ def with_error_bars(columns: list[ColumnFit]) -> list[ColumnFit]:
     if len(columns) == 1:
         found = [error_bars.with_ensemble_spread(found[0], columns[0].ensemble)]
     return [
-        each._replace(report=each.report.with_estimates(each.ensemble.leader, estimates), optimum=None)
+        each._replace(report=each.report.with_estimates(each.ensemble.described, estimates), optimum=None)
         for each, estimates in zip(columns, found, strict=True)
     ]
 
@@ -76,8 +83,9 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
 
     It warns if the winner leaves structure in its residuals, or has to become a sparse model.
     """
-    task = task.on_rows(outcome.kept)
-    fits = outcome.fits
+    as_given = partial(_for_given_data, task, outcome.kept)
+    fits = list(map(as_given, outcome.fits))
+    task = task.on_rows(outcome.kept).padded()
     if fits[0].is_mirrored:
         noise = task.noise and task.noise.map(with_image)
         task = replace(task, x=with_image(task.x, -task.x), y=with_image(task.y, task.y.conj()), noise=noise)
@@ -97,17 +105,45 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
         else:
             members.append(_member(task, fitted, noisier, weight, weight))
     if outcome.sharp is not None and leader is models[0]:
-        sharp = ComplexExactGP(task.x, task.y, *_modules(task, outcome.sharp))
-        members.append(_member(task, outcome.sharp, sharp, 0.0, members[0].vote))
+        fitted = as_given(outcome.sharp)
+        sharp = ComplexExactGP(task.x, task.y, *_modules(task, fitted))
+        members.append(_member(task, fitted, sharp, 0.0, members[0].vote))
         members[0].vote = 0.0
-    if (message := structure_left(leader)) is not None:
+    if outcome.linear is not None:
+        fitted = as_given(outcome.linear)
+        members.append(_member(task, fitted, ComplexExactGP(task.x, task.y, *_modules(task, fitted)), 0.0, 0.0))
+    calibration, check = (None, None) if outcome.held_out is None else calibrated(outcome.held_out)
+    for message in filter(None, (structure_left(leader), _poor_check(check))):
         warnings.warn(message if task.name is None else f"Column {task.name!r}: {message}", stacklevel=2)
-    report = Report.of(
-        members[0], outcome.trials, None if task.noise is not None else _noise_std(members), outcome.estimates
-    )
+    noise_std = None if task.noise is not None else _noise_std(members, calibration)
+    ensemble = Ensemble(*members, calibration=calibration).eval()
+    report = Report.of(ensemble.described, outcome.trials, noise_std, outcome.estimates)
     weights = {fitted.name: sum(f.weight for f, _ in pairs if f.name == fitted.name) / total for fitted, _ in pairs}
-    report = replace(report, weights=tuple(weights.items()), num_outliers=int((~outcome.kept).sum()))
-    return ColumnFit(Ensemble(*members).eval(), report, outcome.kept, outcome.optimum)
+    report = replace(report, weights=tuple(weights.items()), num_outliers=int((~outcome.kept).sum()), held_out=check)
+    return ColumnFit(ensemble, report, outcome.kept, outcome.optimum)
+
+
+def _for_given_data(task: Task, kept: Tensor, fitted: Fitted) -> Fitted:
+    """Return the modules for the user's own x and y, where the search had fewer columns of x, or the logarithm of y."""
+    if fitted.is_log_y:
+        fitted = linearised(task.on_rows(kept), fitted, unwrapped_log(task.y)[kept])
+    if task.padding is not None:
+        # GPyTorch would let a ScaleKernel's active_dims stand for those of its base, so a sum of one term selects.
+        kernel = fitted.kernel if fitted.is_log_y else SumKernel(fitted.kernel)
+        kernel.active_dims = torch.tensor([task.padding.axis], device=task.x.device)
+        fitted = replace(fitted, kernel=kernel)
+    return fitted
+
+
+def _poor_check(check: HeldOutCheck | None) -> str | None:
+    """Return the text of a warning if the check on held-out points was poor, and otherwise None."""
+    if check is None or not check.is_poor:
+        return None
+    return (
+        f"The model does not suit these data well: its 95% region held only {check.coverage:.0%} of the points that "
+        f"were held out. The band is now up to {check.widening:.2g} times as wide, but the report's error bars are "
+        "not. Measure more points, or fit a shorter stretch of x."
+    )
 
 
 def unobserved_column(x: Tensor) -> ColumnFit:
@@ -190,14 +226,17 @@ def _member(task: Task, fitted: Fitted, model: ComplexGP, weight: float, vote: f
         is_log=fitted.is_log,
         learned_noise=learned_noise,
         is_mirrored=fitted.is_mirrored,
+        location_variance=fitted.location_variance,
+        cusp=_SKIN_EFFECT_CUSP if task.is_response and task.x.size(-1) == 1 and not fitted.is_log else 0.0,
     )
 
 
-def _noise_std(members: list[Member]) -> float:
-    """Return the weighted median of the members' noise deviations.
+def _noise_std(members: list[Member], calibration: Calibration | None) -> float:
+    """Return the weighted median of the members' noise deviations, with the noise that held-out points have added.
 
     Half of a member's widening is noise that its fit has hidden, and that half is added back.
     """
     noises = np.array([member.model.likelihood.noise.mean().item() * (1 + member.widening) / 2 for member in members])
     order = noises.argsort()
-    return math.sqrt(noises[order][np.cumsum([members[i].weight for i in order]).searchsorted(0.5)])
+    median = noises[order][np.cumsum([members[i].weight for i in order]).searchsorted(0.5)]
+    return math.sqrt(median + (0.0 if calibration is None else calibration.extra_noise))

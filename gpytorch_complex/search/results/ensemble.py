@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ...distributions import ComplexMultivariateNormal
-from ...embedding import Moments
+from ...embedding import Moments, squared_modulus
 from ...models import ComplexExactGP
 from ...models.base import ComplexGP
 from ...operators import IndependentOperator
 from ...operators.blend import BlendOperator
 from ..families import reporting
+from .calibration import Calibration
 
 _LOG_MARGIN = 100.0
 """A logarithmic axis is followed to this factor below the data. From there down to zero the prediction is level."""
@@ -33,6 +34,10 @@ class Member(nn.Module):
         is_log: Whether the search put it on a logarithmic axis.
         learned_noise: Whether the noise that its likelihood holds for each point was learned, and not given.
         is_mirrored: Whether its data are a response together with their mirror image about x = 0.
+        location_variance: The squared error that its exact poles, frequencies and delays leave out of its band. It
+            counts where the noise is known. Otherwise the `widening` of the learned noise holds it.
+        cusp: For a frequency response whose band starts at f, how many times as much its magnitude may change from 0 to
+            f as it does from f to 2 f. With 0 the kernel alone decides.
     """
 
     def __init__(
@@ -45,6 +50,8 @@ class Member(nn.Module):
         is_log: bool = False,
         learned_noise: bool = False,
         is_mirrored: bool = False,
+        location_variance: float = 0.0,
+        cusp: float = 0.0,
     ) -> None:
         super().__init__()
         self.model = model
@@ -55,11 +62,24 @@ class Member(nn.Module):
         self.is_log = is_log
         self.learned_noise = learned_noise
         self.is_mirrored = is_mirrored
+        self.location_variance = location_variance
+        self.cusp = cusp
 
     @property
     def measured(self) -> slice:
         """The rows of its model's data that are no mirror image."""
         return slice(len(self.model.train_targets) // 2 if self.is_mirrored else 0, None)
+
+    @property
+    def columns(self) -> list[int]:
+        """The columns of x that its kernel sees."""
+        active = getattr(getattr(self.model, "covar_module", None), "active_dims", None)
+        return list(range(self.model.train_inputs[0].size(-1))) if active is None else active.tolist()
+
+    @property
+    def axis(self) -> int:
+        """The first of its `columns`. Only a model of one column has a logarithmic axis or a noise that changes."""
+        return self.columns[0]
 
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
         """Return the model's posterior of the noise-free function at x, (m, d)."""
@@ -84,10 +104,11 @@ class Member(nn.Module):
                 drift = (mean - self.model(edge).mean).abs()
                 spread = self.model.train_targets.std()
                 shifts.append(drift * (1 - inputs / floor).clamp(0, 1) + spread * (inputs < 0) + 0j)
-        if self.is_mirrored and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
-            # The kernels are smooth through zero. Losses need not be: they may go on straight into a cusp there.
+        if self.cusp and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
+            # The kernels are smooth through zero. Losses need not be: they may go on into a cusp there.
             smooth, first, second = self.model(lowest * torch.arange(3, device=x.device)).mean.abs()
-            shifts.append((2 * first - second - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
+            cusp = (1 + self.cusp) * first - self.cusp * second
+            shifts.append((cusp - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
         phase_error = reporting.phase_uncertainty(getattr(self.model, "covar_module", None), x)
         if phase_error is not None:
             shifts.append(1j * (mean - self.model.mean_module(x)) * phase_error)
@@ -98,17 +119,23 @@ class Member(nn.Module):
         likelihood = self.model.likelihood
         if not self.learned_noise:
             return likelihood.noise_at(mean) if hasattr(likelihood, "raw_noise") else None
-        inputs, noise, new = (
-            values.cpu().numpy() for values in (self.model.train_inputs[0][:, 0], likelihood.noise, x[:, 0])
-        )
-        # Where the noise jumps is known to a point or so, and beside a jump the louder side is the safer guess.
-        noise = np.convolve(np.pad(noise, 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
-        return Moments(torch.from_numpy(np.interp(new, inputs, noise)).to(mean.device))
+        inputs = self.model.train_inputs[0][:, self.axis]
+        old = reporting.noise_gain(self.model.covar_module, inputs)
+        new = reporting.noise_gain(self.model.covar_module, x[:, self.axis].to(inputs))
+
+        def interpolated(values: Tensor) -> Tensor:
+            # Where the noise jumps is known to a point or so, and beside a jump the louder side is the safer guess.
+            smoothed = np.convolve(np.pad(values.cpu().numpy(), 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
+            found = np.interp(x[:, self.axis].cpu().numpy(), inputs.cpu().numpy(), smoothed)
+            return torch.from_numpy(found).to(mean.device)
+
+        relative = Moments(likelihood.noise, likelihood.pseudo_noise).times(Moments(old.abs() ** -2, old**-2))
+        return relative.map(interpolated).times(Moments(squared_modulus(new), new.square()))
 
     def _floors(self) -> dict[int, Tensor]:
         """Return the least x at which the model is evaluated, for each column that is on a logarithmic axis."""
         kernel = getattr(self.model, "covar_module", None)
-        columns = [0] if self.is_log else reporting.log_columns(kernel)
+        columns = [self.axis] if self.is_log else reporting.log_columns(kernel)
         return {column: self.model.train_inputs[0][:, column].min() / _LOG_MARGIN for column in columns}
 
     def _clamped(self, x: Tensor) -> Tensor:
@@ -123,16 +150,24 @@ class Ensemble(nn.Module):
     """A weighted average of members, of which the first is the winner of the search.
 
     In the mean each member also counts by its precision, so that one which is unsure at a point cannot spoil one that
-    is sure. The covariance is that mean's expected squared error, averaged over the members' posteriors.
+    is sure. The covariance is that mean's expected squared error, averaged over the members' posteriors. A
+    `calibration` widens it further.
     """
 
-    def __init__(self, *members: Member) -> None:
+    def __init__(self, *members: Member, calibration: Calibration | None = None) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
+        self.calibration = calibration
 
     @property
     def leader(self) -> Member:
         return self.members[0]  # type: ignore[return-value]
+
+    @property
+    def described(self) -> Member:
+        """The member whose kernel the report describes: one that is kept for that alone, or else the leader."""
+        last: Any = self.members[-1]
+        return self.leader if last.weight or last.vote else last
 
     @property
     def is_unobserved(self) -> bool:
@@ -162,9 +197,16 @@ class Ensemble(nn.Module):
                 parts.append((widened, posterior.lazy_covariance_matrix))
                 if known is None and (noise := member.noise_at(x, mean)) is not None:
                     parts.append((widened, IndependentOperator(noise)))
+                elif member.location_variance:
+                    variances = torch.full_like(mean.real, member.location_variance)
+                    parts.append((member.weight, IndependentOperator(Moments(variances))))
                 shifts.append(member.weight**0.5 * (posterior.mean - mean))
                 shifts += [widened**0.5 * shift for shift in member.extra_errors(x, posterior.mean)]
-        latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1)))
+        scales = None
+        if self.calibration is not None:
+            scales = self.calibration(x[:, self.leader.columns]).sqrt().to(mean.real)
+            parts.append((self.calibration.extra_noise, IndependentOperator(Moments(scales**-2))))
+        latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1), scales))
         return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
 
     def _posteriors(self, x: Tensor) -> dict[Any, ComplexMultivariateNormal]:

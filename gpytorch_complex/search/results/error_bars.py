@@ -87,14 +87,14 @@ def from_runner_up(winner: Candidate, candidates: Sequence[Candidate]) -> Estima
 def with_ensemble_spread(estimates: Estimates, ensemble: Ensemble) -> Estimates:
     """Return the estimates with each pole's error widened by how far the other members would move it."""
     poles = {member: gathered(member.model, "poles") for member in ensemble.members}
-    own = poles[ensemble.leader]
+    own = poles[ensemble.described]
     if "poles" not in estimates or not len(own):
         return estimates
     value, std = estimates["poles"]
     own = own[abs(own - value[:, None]).argmin(1)]
     variances = std.view(float) ** 2
     for member, others in poles.items():
-        if len(others) and member.is_log == ensemble.leader.is_log:
+        if len(others) and member.is_log == ensemble.described.is_log:
             moves = others[abs(others - own[:, None]).argmin(1)] - own
             variances += member.weight * np.minimum(abs(moves.view(float)), _MAX_POLE_SHIFT * std.view(float)) ** 2
     return estimates | {"poles": Estimate(value, np.sqrt(variances).view(complex))}

@@ -11,7 +11,6 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ... import kernels
-from ...heuristics.limits import TooSlowError
 from ...likelihoods import (
     ComplexGaussianLikelihood,
     ComplexLikelihood,
@@ -19,15 +18,16 @@ from ...likelihoods import (
     ImproperGaussianLikelihood,
 )
 from ...means import ComplexConstantMean
-from .. import constants, outliers
+from .. import constants, cross_validation, outliers
 from ..choice import Choice
+from ..cross_validation import HeldOutErrors
 from ..evidence.data import Data
 from ..evidence.derivatives import evaluator_for
 from ..evidence.model import Model
-from ..evidence.newton import Candidate, optimise
+from ..evidence.newton import Candidate
 from ..families.rational import kernel_of
 from ..noise import with_one_noise
-from ..weights import Weighted, degrees_of_freedom, widening
+from ..weights import Weighted, degrees_of_freedom, location_variance, widening, with_location_uncertainty
 from . import error_bars
 from .error_bars import Estimates
 from .report import Trial
@@ -44,8 +44,10 @@ class Fitted:
         likelihood: The fitted noise. If the user gave the noise, that takes its place.
         weight: Its weight in the ensemble.
         widening: The factor on its predictive variances.
+        location_variance: The squared error that its exact poles, frequencies and delays leave out of its band.
         is_log: Whether its kernel works on log x.
         is_mirrored: Whether it must be given the data's mirror image too.
+        is_log_y: Whether the modules are those of log y, so that they must be `linearised`.
     """
 
     name: str
@@ -54,8 +56,10 @@ class Fitted:
     likelihood: ComplexLikelihood
     weight: float
     widening: float
+    location_variance: float = 0.0
     is_log: bool = False
     is_mirrored: bool = False
+    is_log_y: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,81 +71,85 @@ class Outcome:
         trials: The rows of the report's table.
         kept: The mask of the points that are no outliers, (n,).
         sharp: The winner with its poles taken as exact. It gives the better mean, but too narrow a band.
-        optimum: The winner in standard units, whose information matrix gives the error bars. It is None for a kernel
-            that the user gave.
+        linear: If the winner is a model of log y, the best model of y itself. It has no say in the predictions, but
+            the report takes its poles, frequencies and delays, which those of log y are not.
+        optimum: That model, or else the winner, in standard units. Its information matrix gives the error bars. It is
+            None for a kernel that the user gave.
         estimates: Error bars that do not come from the `optimum`: those of the user's kernel, or of a runner-up's
             poles.
+        held_out: The errors of the ensemble on held-out points, or None if it was not checked.
     """
 
     fits: list[Fitted]
     trials: list[Trial]
     kept: Tensor
     sharp: Fitted | None = None
+    linear: Fitted | None = None
     optimum: Candidate | None = None
     estimates: Estimates = field(default_factory=dict)
+    held_out: HeldOutErrors | None = None
 
 
 def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcome:
     """Convert the search's choice for one column, whose shape `num_sharing` columns have paid for."""
     leader = choice.stages[-1].leader.model
-    [data] = [each for each in axes if each.is_log == leader.data.is_log]
+    [data] = [each for each in axes if each.axes == leader.data.axes]
     is_whole = len(leader.data) == len(data)
     is_outlier = leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data)
     is_mirrored = bool(choice.originals)
+    is_grid = bool(choice.stages[-1].members)
+    y_scale = axes[-1].units[0].y_scale.item()
 
     def fitted(member: Weighted, model: Model) -> Fitted:
         # A noise that changes is known only at the points that it was fitted on.
         kernel, mean, likelihood = _modules(model if is_whole else with_one_noise(model), is_mirrored)
         num_points = int((~model.outlier_mask).sum())
         num_fitted = degrees_of_freedom(member.candidate.model, num_sharing)
+        # Summed poles hold their own uncertainty in their kernel.
+        has_exact_locations = model is member.candidate.model and not model.data.is_log_y
         return Fitted(
-            name=_trial(member.candidate, False, is_mirrored).kernel,
+            name=_name(member.candidate, is_mirrored),
             kernel=kernel,
             mean=mean,
             likelihood=likelihood,
             weight=member.weight,
             widening=member.widening * widening(num_points, num_fitted),
+            location_variance=location_variance(member.candidate) * y_scale**2 if has_exact_locations else 0.0,
             is_log=model.data.is_log,
             is_mirrored=is_mirrored,
+            is_log_y=model.data.is_log_y,
         )
 
     winner = choice.members[0].candidate
-    models = [_with_location_uncertainty(member.candidate.model) for member in choice.members]
+    linear = choice.linear
+    models = [with_location_uncertainty(member.candidate).model for member in choice.members]
     is_sharp = models[0] is not winner.model and len(data) <= constants.SUBSET_SIZES[0]
+    # A point's mirror image would give it away, and held-out lines have already checked a grid.
+    unmirrored = [
+        each._replace(candidate=choice.originals.get(each.candidate, each.candidate)) for each in choice.members
+    ]
     return Outcome(
         fits=list(map(fitted, choice.members, models)),
-        trials=_trials(choice),
+        trials=_trials(choice, y_scale),
         kept=~is_outlier,
         sharp=fitted(choice.members[0], winner.model) if is_sharp else None,
-        optimum=choice.originals.get(winner, winner),
+        linear=None if linear is None else fitted(Weighted(linear, 0.0), with_one_noise(linear.model)),
+        optimum=linear if winner.model.data.is_log_y else choice.originals.get(winner, winner),
         estimates=error_bars.from_runner_up(choice.unmirrored, choice.searched),
+        held_out=None if is_grid else cross_validation.of_ensemble(unmirrored, num_sharing, y_scale),
     )
 
 
-def _trials(choice: Choice) -> list[Trial]:
+def _trials(choice: Choice, y_scale: float) -> list[Trial]:
     """Return one row of the report for each kernel and number of points: the best such fit, or else a member's."""
     trials = []
     for stage in choice.stages:
-        trials += [_trial(each, won=False) for each in sorted(stage.tried, key=lambda each: each.score)]
+        trials += [_trial(each, y_scale, won=False) for each in sorted(stage.tried, key=lambda each: each.score)]
     winner = choice.members[0].candidate
     finalists = list(choice.originals) or [member.candidate for member in choice.members]
-    trials += [_trial(each, each is winner, bool(choice.originals)) for each in reversed(finalists)]
+    trials += [_trial(each, y_scale, each is winner, bool(choice.originals)) for each in reversed(finalists)]
     # A later row replaces an earlier one.
     return list({(trial.kernel, trial.num_points): trial for trial in trials}.values())
-
-
-def _with_location_uncertainty(model: Model) -> Model:
-    """Return the model with the uncertainty of its location parameters in its prior, where a kernel can hold that.
-
-    Its other hyperparameters are refitted to suit. If no component changes, the model itself is returned.
-    """
-    components = tuple(component.with_location_uncertainty(model.data) for component in model.components)
-    if components == model.components:
-        return model
-    try:
-        return optimise([model.with_components(*components)], max_steps=5).model
-    except TooSlowError:
-        return model.with_components(*components)
 
 
 def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, ComplexLikelihood]:
@@ -178,10 +186,16 @@ def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, Comple
     return kernel, mean, likelihood
 
 
-def _trial(candidate: Candidate, won: bool, is_mirrored: bool = False) -> Trial:
-    """Return the candidate's row of the report. Its evidence is the density of y in the user's units."""
+def _trial(candidate: Candidate, y_scale: float, won: bool, is_mirrored: bool = False) -> Trial:
+    """Return the candidate's row of the report, whose evidence is the density of y in the user's units.
+
+    `y_scale` is the standard unit of the linear y, in which the search states every evidence.
+    """
     data = candidate.model.data
-    name = candidate.model.name
     n = len(data) // 2 if is_mirrored else len(data)
-    evidence = candidate.log_evidence - 2 * n * math.log(data.units[0].y_scale)
-    return Trial(f"{name}, mirrored" if is_mirrored else name, n, evidence, candidate.penalty, won)
+    evidence = candidate.log_evidence - 2 * n * math.log(y_scale)
+    return Trial(_name(candidate, is_mirrored), n, evidence, candidate.penalty, won)
+
+
+def _name(candidate: Candidate, is_mirrored: bool) -> str:
+    return f"{candidate.model.name}, mirrored" if is_mirrored else candidate.model.name

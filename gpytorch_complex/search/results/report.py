@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._helpers.rounding import with_error
 from ..families import reporting
+from .calibration import HeldOutCheck
 from .ensemble import Member
 from .error_bars import Estimates
 from .resonances import Resonance, of_all, resonances
@@ -61,6 +62,8 @@ class Report:
         delay_stds: The standard errors of `delays`. All standard errors are NaN in an estimator that was saved without
             them.
         wavenumbers: The wavenumbers of diffuse fields, in radians per unit of x.
+        held_out: How well the fit predicted points that were held out of it, or None if it was not checked. It has
+            `num_points`, their rms `error`, their `coverage` by the 95 % region, and the `widening` that followed.
     """
 
     trials: list[Trial]
@@ -76,6 +79,7 @@ class Report:
     frequency_stds: Any = None
     delay_stds: Any = None
     wavenumbers: Any = ()
+    held_out: HeldOutCheck | None = None
 
     @classmethod
     def of(cls, leader: Member, trials: list[Trial], noise_std: float | None, estimates: Estimates) -> Report:
@@ -84,7 +88,7 @@ class Report:
         is_log = bool(gathered("is_log").any())
         frequencies = gathered("frequencies")[np.argsort(-gathered("strengths"))]
         delays = _delays(gathered("cables"), -frequencies, gathered("shifts"), is_log)
-        x = _numpy(leader.model.train_inputs[0]).real
+        x = _numpy(leader.model.train_inputs[0]).real[:, leader.columns]
         sweep = getattr(leader.model.covar_module, "sweep", None)
         poles = np.sort(_nearby(gathered("poles"), x if sweep is None else x[:, sweep], is_log))
         poles = poles[poles.real >= 0] if leader.is_mirrored else poles
@@ -108,7 +112,7 @@ class Report:
 
         frequency_stds = error("frequencies")[np.argsort(-gathered("strengths"))]
         delay_stds = _delays(error("cables"), frequency_stds, error("shifts"), self.is_log)
-        x = _numpy(leader.model.train_inputs[0])
+        x = _numpy(leader.model.train_inputs[0])[:, leader.columns]
         y = _numpy(leader.model.train_targets)
         found = self.resonances
         if len(estimated("poles")[0]) and x.shape[1] == 1:
@@ -161,6 +165,8 @@ class Report:
             lines.append(f"noise standard deviation: {self.noise_std:.3g}")
         if self.num_outliers:
             lines.append(f"outliers: {self.num_outliers}")
+        if self.held_out is not None:
+            lines.append(f"held-out error: {self.held_out}")
         return lines
 
 

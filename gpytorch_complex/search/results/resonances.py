@@ -84,13 +84,16 @@ def resonances(
     Args:
         poles: The poles on the kernel's axis, which is ln x if `is_log`.
         errors: std(Re) + j std(Im) of each pole. Where it is not finite, the other rules decide.
-        residues: The size of each pole's residue.
+        residues: The size of each pole's residue. Where it is NaN, it is read from the data.
         x: The measured inputs, sorted.
         y: The data there.
         is_log: Whether the kernel works on ln x.
     """
     axis = np.log(x) if is_log else x
     span = np.ptp(axis)
+    if (is_unknown := np.isnan(residues)).any():
+        residues = residues.copy()
+        residues[is_unknown] = _fitted_residues(poles[is_unknown], axis, y)
     inside = np.minimum(poles.real - axis[0], axis[-1] - poles.real)
     has_flanks = (abs(poles.imag) > 0) & (abs(poles.imag) < np.minimum(4 * inside, span))
     poles, errors, residues = (each[has_flanks & (residues > 0)] for each in (poles, errors, residues))
@@ -106,7 +109,8 @@ def resonances(
         level = max(np.interp(peak.pole.real, axis, size), typical_size)
         is_high = peak.residue / half_width > level * max(_FAINT, _STEEP * half_width / span)
         rings = x[0] < 0 or peak.resonance(is_log).q > 1  # nothing rings below a Q of 1
-        return (is_high or power[peak] > variance / 2) and rings and not _SIGMAS * peak.relative_error > 1
+        stands_out = is_high or power[peak] > variance / 2 or _dominates_detail(peak, axis, y)
+        return stands_out and rings and not _SIGMAS * peak.relative_error > 1
 
     def is_background(peak: _Peak, other: _Peak) -> bool:
         breadth = peak.pole.imag / other.pole.imag
@@ -116,8 +120,15 @@ def resonances(
         is_cancelled = abs(breadth) > 2 and 1 < strength < _BLIP and peak.relative_error > 2 * other.relative_error
         return is_opposed or is_cancelled
 
+    def is_next_rung(peak: _Peak, other: _Peak) -> bool:
+        breadth = -other.pole.imag / peak.pole.imag
+        is_beside = abs(other.pole.real - peak.pole.real) < abs(other.pole.imag - peak.pole.imag)
+        return is_beside and breadth > 1 and _OPPOSED * other.residue / breadth > peak.residue
+
+    # Poles draw a jump as a ladder: ever broader ones of like height, at one place and on both sides of the axis.
+    jumps = {peak for peak in peaks if sum(is_next_rung(peak, other) for other in peaks) > 1}
     clear = sorted(filter(is_clear, peaks), key=lambda peak: -power[peak])
-    possible = [peak for peak in clear if not power[peak] > _CANCELLED * total_power]
+    possible = [peak for peak in clear if not (power[peak] > _CANCELLED * total_power or peak in jumps)]
     found = [peak for peak in possible if not any(is_background(peak, other) for other in clear)]
     return [peak.resonance(is_log) for peak in found if peak.pole.imag * found[0].pole.imag > 0]
 
@@ -135,6 +146,31 @@ def of_all(lists: Iterable[Iterable[Resonance]]) -> list[Resonance]:
 def _is_one_peak(poles: np.ndarray) -> np.ndarray:
     """Return, for each pair of poles, whether they are so close that they make one peak."""
     return abs(poles - poles[:, None]) < _ONE_PEAK * abs(poles - poles[:, None].conj())
+
+
+def _fitted_residues(poles: np.ndarray, axis: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the sizes of the residues that fit best on a sloping background, where the points near a pole count
+    most.
+    """
+    fractions = 1 / (axis[:, None] - poles)
+    weights = abs(fractions).max(1, keepdims=True)
+    scale = np.ptp(axis)
+    basis = np.c_[fractions * scale, np.vander((axis - axis.mean()) / scale, 2)]
+    return scale * abs(np.linalg.lstsq(basis * weights, y * weights[:, 0], rcond=None)[0][: len(poles)])
+
+
+def _dominates_detail(peak: _Peak, axis: np.ndarray, y: np.ndarray) -> bool:
+    """Return whether the peak's size is within a factor of two of all that a smooth gain and a cable leave of the data.
+
+    That of a weakly coupled resonance above the noise is, however shallow it is. The gain and the cable are a parabola
+    in log y.
+    """
+    if not y.all() or min(peak.pole.real - axis[0], axis[-1] - peak.pole.real) < 2 * abs(peak.pole.imag):
+        return False
+    curves = np.c_[np.log(abs(y)) + 1j * np.unwrap(np.angle(y)), peak.residue / (axis - peak.pole) / abs(y)]
+    basis = np.vander((axis - axis.mean()) / np.ptp(axis), 3)
+    detail, own = np.var(curves - basis @ np.linalg.lstsq(basis, curves, rcond=None)[0], axis=0)
+    return bool(detail / 4 < own < 4 * detail)
 
 
 def _told_apart(poles: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
