@@ -45,6 +45,7 @@ bench: $(VENV)/ready
 ifdef DATA
 	$(BENCH) benchmarks/measurements.py "$(DATA)"
 	$(BENCH) benchmarks/whole.py "$(DATA)"
+	$(BENCH) benchmarks/survey.py "$(DATA)"
 	$(BENCH) benchmarks/several_inputs.py "$(DATA)"
 	$(BENCH) benchmarks/amplifier.py "$(DATA)/power_amplifier.npz"
 endif
