@@ -51,6 +51,10 @@ def data(n, seed=0):
     return torch.from_numpy(x), torch.from_numpy(y)
 
 
+def noise(n, seed=0):
+    return reference.complex_normal(np.random.default_rng(seed), n)
+
+
 def likelihood_of(noise=NOISE):
     return gc.ComplexGaussianLikelihood().double().initialize(noise=noise)
 

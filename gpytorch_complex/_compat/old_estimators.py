@@ -35,8 +35,9 @@ def _add_ensembles(estimator: Any, has_columns: bool) -> None:
 
 
 def _keep_bands(ensemble: Any) -> None:
-    """Switch off what format version 4 has added to the bands. A mirrored model's losses go on straight to zero
-    frequency.
+    """Switch off what format version 4 has added to the bands, so that they stay as they were saved.
+
+    Before it, only a mirrored model allowed for a cusp at zero frequency, and by a straight line.
     """
     ensemble.calibration = None
     for member in ensemble.members:

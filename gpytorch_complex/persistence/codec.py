@@ -38,6 +38,8 @@ from .classes import FUNCTIONS, class_named, name_of
 
 _BOOKKEEPING = frozenset(vars(gpytorch.Module())) - {"training"}
 """The attributes that every module has, which its base class creates anew on loading."""
+_REPORT_CLASSES = Report, Trial, Resonance, HeldOutCheck
+"""The parts of a report, which are saved field by field."""
 _SEQUENCES = {"list": list, "tuple": tuple, "size": torch.Size, "reports": Reports}
 _PRIOR_ARGUMENTS = {"UniformPrior": {"a": "low", "b": "high"}}
 """The priors that keep a constructor's argument under another name."""
@@ -81,8 +83,8 @@ class Encoder:
             return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
             return {"kind": "dict", "items": self._each(value, path)}
-        if isinstance(value, Options | Report | Trial | Resonance | HeldOutCheck):
-            fields = value._asdict() if isinstance(value, Trial | Resonance | HeldOutCheck) else vars(value)
+        if isinstance(value, (Options, *_REPORT_CLASSES)):
+            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
         raise TypeError(
             f"Cannot save {path}, a {type(value).__name__}: a file holds tensors and plain values, never code. "
@@ -161,9 +163,9 @@ class Decoder:
 
     def _record(self, node: dict) -> Any:
         """Rebuild an estimator or a part of its report. An estimator of an earlier format version is upgraded."""
-        cls = self._class(node, (Options, Report, Trial, Resonance, HeldOutCheck))
+        cls = self._class(node, (Options, *_REPORT_CLASSES))
         fields = self._each(node["fields"])
-        if issubclass(cls, Report | Trial | Resonance | HeldOutCheck):
+        if issubclass(cls, _REPORT_CLASSES):
             return cls(**fields)
         estimator = cls.__new__(cls)
         vars(estimator).update(fields)

@@ -22,6 +22,8 @@ _MAX_TURN = 1.0
 def axes_of(tasks: Sequence[Task], all_x: Tensor, rows: Sequence[Tensor] | None = None) -> list[Data]:
     """Return the data in standard units on a linear axis, and first on a logarithmic one if x spans decades.
 
+    If one column of y spans a decade, its logarithm comes before both. The last entry is always linear in x and in y.
+
     Args:
         tasks: One column, or several that are searched together.
         all_x: The inputs of all the columns, which set the units of x.

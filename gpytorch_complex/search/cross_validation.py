@@ -87,7 +87,7 @@ def _of_candidate(candidate: Candidate, rows: Tensor, num_sharing: int) -> tuple
     model = candidate.model
     num_values = degrees_of_freedom(model, num_sharing)
     errors = candidate.errors[0].clone()
-    variances = candidate.variances[0] * widening(len(rows), num_values)
+    variances = candidate.variances[0].clone()
     if len(rows) <= POINTS_PER_VALUE * num_values:
         for fold in range(NUM_FOLDS):
             held = rows[fold::NUM_FOLDS]
@@ -97,7 +97,8 @@ def _of_candidate(candidate: Candidate, rows: Tensor, num_sharing: int) -> tuple
                 errors[held] = torch.nan
                 continue
             errors[held] = refit.errors[0, held]
-            variances[held] = band.variances[0, held] * widening(len(rows), num_values)
+            variances[held] = band.variances[0, held]
+    variances = variances * widening(len(rows), num_values)
     if (log_jacobians := model.data.log_jacobians) is not None:
         # To first order, an error e in log y is an error y e in y.
         [units] = model.data.units
@@ -119,7 +120,7 @@ def _without(candidate: Candidate, held: Tensor) -> Candidate:
 def of_model(model: ComplexExactGP) -> HeldOutErrors | None:
     """Return the held-out errors of a fitted GPyTorch model whose noise is learned.
 
-    The result is None if it has too few points, or so many that its hyperparameters cannot have bent to them.
+    The result is None if it has too few points, or so many that a refit would change little or take too long.
     """
     [x] = model.train_inputs
     y = model.train_targets

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-import reference
 import torch
-from cases import close
+from cases import close, noise
 
 import gpytorch_complex as gc
 from gpytorch_complex.metrics import coverage, nmse_db
@@ -14,10 +13,6 @@ from gpytorch_complex.search.task import Task
 
 HERTZ = np.logspace(-1, 6, 43)
 BETWEEN = np.sqrt(HERTZ[1:] * HERTZ[:-1])
-
-
-def noise(n, seed=0):
-    return reference.complex_normal(np.random.default_rng(seed), n)
 
 
 def fit(x, y, known=None):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import reference
 import scipy.signal
-from cases import close, smooth_estimator
+from cases import close, noise, smooth_estimator
 
 import gpytorch_complex as gc
 from gpytorch_complex.metrics import coverage, nmse_db
@@ -16,10 +16,6 @@ from gpytorch_complex.metrics import coverage, nmse_db
 X = np.linspace(1, 3, 50)
 RESONATOR = 0.08 / (0.08 + 1j * (X - 2.03))
 SMOOTH = np.sin(3 * X) + 1j * np.cos(2 * X) + 2
-
-
-def noise(n, seed=0):
-    return reference.complex_normal(np.random.default_rng(seed), n)
 
 
 def auto(**options):

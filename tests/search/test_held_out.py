@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from cases import close, smooth_estimator
+from cases import close, noise, smooth_estimator
 
 import gpytorch_complex as gc
 from gpytorch_complex.command import main
@@ -22,10 +22,6 @@ from gpytorch_complex.search.interpolation import Interpolant
 from gpytorch_complex.search.results.calibration import Calibration, HeldOutCheck, calibrated
 from gpytorch_complex.search.task import Task
 from gpytorch_complex.search.weights import Weighted, widening
-
-
-def noise(n, seed=0):
-    return reference.complex_normal(np.random.default_rng(seed), n)
 
 
 def curve(n):

@@ -4,19 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-import reference
 import skrf
 import torch
-from cases import close
+from cases import close, noise
 
 import gpytorch_complex as gc
 from gpytorch_complex._helpers.arrays import with_repeats_aligned
 from gpytorch_complex.command import main
 from gpytorch_complex.metrics import coverage, nmse_db
-
-
-def noise(n, seed=0):
-    return reference.complex_normal(np.random.default_rng(seed), n)
 
 
 def fit(x, y, known=None):

@@ -4,18 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
-import reference
-from cases import smooth_estimator
+from cases import noise, smooth_estimator
 from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 import gpytorch_complex as gc
 from gpytorch_complex.metrics import nmse_db
 from gpytorch_complex.search import constants
-
-
-def noise(n, seed=0):
-    return reference.complex_normal(np.random.default_rng(seed), n)
 
 
 def fading(n, pole):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,12 +11,11 @@ from torch import Tensor
 
 from ... import kernels
 from ...embedding import squared_modulus
-from ...heuristics.poles import pole_basis, pole_candidates, rational_fits
-from ...heuristics.scans import best_addition
+from ...heuristics.poles import pole_basis
 from ...kernels.base import real_inputs
-from ...operators.dense_solver import DenseSolver
 from ..coordinates import kernel_steps
 from ..starts import Guess, assign, start, start_kernel
+from .rational import best_poles
 
 
 @start_kernel.register
@@ -36,17 +34,10 @@ def _start_burst(kernel: kernels.BurstKernel, guess: Guess) -> None:
 
 @start_kernel.register
 def _start_pole_zero(kernel: kernels.PoleZeroKernel, guess: Guess) -> None:
-    """Start at the poles of rational fits that explain most, each with the zero that its residue gives it."""
+    """Start at the poles that explain most beyond a constant, each with the zero that its residue gives it."""
     few = guess.few()
     x = real_inputs(kernel, few.x)
-    covariance = few.white(1e-2) + few.power
-    candidates = pole_candidates(x, rational_fits(x, few.y[None]))
-    found = []
-    for _ in range(kernel.num_poles):
-        pole, weight = best_addition(DenseSolver.of(covariance).whiten, few.y, partial(pole_basis, x), candidates)
-        covariance = covariance + weight * pole_basis(x, pole) @ pole_basis(x, pole).mH
-        found.append(pole)
-    poles = torch.stack(found)
+    poles, _ = best_poles(x, few.y, few.white(1e-2) + few.power, kernel.num_poles)
     basis = torch.cat([torch.ones_like(few.y[:, None]), pole_basis(x, poles)], 1)
     coefficients = torch.linalg.pinv(basis) @ few.y
     assign(kernel, "poles", poles)

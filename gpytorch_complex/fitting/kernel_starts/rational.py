@@ -38,21 +38,30 @@ def _start_delayed(kernel: kernels.DelayedKernel, guess: Guess) -> None:
 
 @start_kernel.register
 def _start_resonance(kernel: kernels.ResonanceKernel, guess: Guess) -> None:
-    """Start at poles of rational fits. Each in turn is the one that explains most beyond a smooth background."""
+    """Start at the poles that explain most beyond a smooth background."""
     guess = guess.few()
     x = real_inputs(kernel, guess.x)
     background = guess.power * guess.resolution / 2 * radial(x, x, guess.lengthscale().reshape(1, 1))
-    covariance = guess.white(1e-3) + background
-    candidates = pole_candidates(x, rational_fits(x, guess.y[None]))
-    found = []
-    for _ in range(kernel.num_poles):
-        whiten = DenseSolver.of(covariance).whiten
-        pole, weight = best_addition(whiten, guess.y, partial(pole_basis, x), candidates)
+    poles, weights = best_poles(x, guess.y, guess.white(1e-3) + background, kernel.num_poles)
+    assign(kernel, "poles", poles)
+    assign(kernel, "weights", weights)
+
+
+def best_poles(x: Tensor, y: Tensor, covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return poles of rational fits to y, and the variances of their residues, each (count,).
+
+    Each pole in turn is the one that explains most beyond the `covariance`, (n, n), and the poles before it.
+    """
+    candidates = pole_candidates(x, rational_fits(x, y[None]))
+    poles = []
+    weights = []
+    for _ in range(count):
+        pole, weight = best_addition(DenseSolver.of(covariance).whiten, y, partial(pole_basis, x), candidates)
         column = pole_basis(x, pole)
         covariance = covariance + weight * column @ column.mH
-        found.append((pole, weight))
-    for name, values in zip(("poles", "weights"), zip(*found, strict=True), strict=True):
-        assign(kernel, name, torch.stack(values))
+        poles.append(pole)
+        weights.append(weight)
+    return torch.stack(poles), torch.stack(weights)
 
 
 @kernel_steps.register(kernels.ResonanceKernel)

@@ -26,7 +26,7 @@ SEEDERS: dict[str, Seeder] = {
 """Each seeder stands under the label that the progress bar shows for it."""
 
 CURVE_SEEDERS: dict[str, Seeder] = {"a resonance on a background": resonators.seeds, "noise alone": white.seeds}
-"""The seeders for one whole curve, which a factor of a field is not."""
+"""The seeders that are not applied to the factors of a field."""
 
 SHAPE_MOVES: dict[str, Move] = {
     "fewer poles": rational.without_weak_poles,
@@ -42,4 +42,4 @@ SHAPE_MOVES: dict[str, Move] = {
 
 
 CURVE_MOVES: dict[str, Move] = {"a burst": bursts.with_a_burst}
-"""The moves for one whole curve, which a factor of a field is not."""
+"""The moves that are not applied to the factors of a field."""

@@ -174,7 +174,7 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
     alone = [
         blank.with_components(Szego.of(data.full(1.0), length, s)) for length in lengths_to_try(data) for s in signs
     ]
-    fits = cached_fits(blank)
+    fits = poles_of_rational_fits(blank)
     yield [_least_squares_start(blank, poles) for poles in fits]
     yield alone
     if not data.is_log:
@@ -202,7 +202,7 @@ def with_another_pole(candidate: Candidate) -> list[Model]:
         return []
     evaluator = candidate.proper_evaluator()
     bumps = poles_at_bumps(data.x, evaluator.weights * evaluator.precisions.rsqrt())
-    options = torch.cat([pole_candidates(data.x, cached_fits(model)), bumps])
+    options = torch.cat([pole_candidates(data.x, poles_of_rational_fits(model)), bumps])
 
     def basis(poles: Tensor) -> Tensor:
         return pole_basis(data.x, poles) * model.carrier.mT
@@ -264,7 +264,7 @@ def _max_poles(data: Data) -> int:
     return int(share * min(MAX_POLES, len(data) - 2))
 
 
-def cached_fits(model: Model) -> list[Tensor]:
+def poles_of_rational_fits(model: Model) -> list[Tensor]:
     """Return the poles of AAA fits of several orders.
 
     They cost as much as an optimisation, and depend only on the data and the noise model, so they are cached.

@@ -82,8 +82,9 @@ def phase_uncertainty(kernel: Any, x: Tensor) -> Tensor | None:
 
 @singledispatch
 def noise_gain(kernel: Any, x: Tensor) -> Tensor:
-    """Return the factor by which the learned noise follows a profile inside the kernel, at x, (m,). By default it
-    is 1.
+    """Return the factor on the learned noise's deviation at x, (m,).
+
+    It is 1, unless the kernel holds a fitted curve to which the noise is in proportion.
     """
     return torch.ones_like(x)
 

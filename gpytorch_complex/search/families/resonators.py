@@ -25,7 +25,7 @@ from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.units import Units
 from .lines import Matern
-from .rational import cached_fits, with_best_delay
+from .rational import poles_of_rational_fits, with_best_delay
 from .reporting import kernel_name, reported_values
 
 _MIN_POINTS = 16
@@ -101,7 +101,8 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
         return
     y = (data.y - data.origin)[0]
     cable = with_best_delay(blank, y[:0])
-    poles = torch.cat([best_resonance(data.x, y, blank.point_weights[0], cable.delay[0]), *cached_fits(blank)])
+    scanned = best_resonance(data.x, y, blank.point_weights[0], cable.delay[0])
+    poles = torch.cat([scanned, *poles_of_rational_fits(blank)])
     poles = poles[(data.x[0] < poles.real - poles.imag.abs()) & (poles.real + poles.imag.abs() < data.x[-1])]
     if not len(poles):
         return

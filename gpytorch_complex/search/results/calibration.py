@@ -112,8 +112,9 @@ def _corrections(x: Tensor, squared_z_scores: Tensor, variances: Tensor) -> Iter
     overall = squared_z_scores.mean(0, keepdim=True).clamp_min(1)
     yield Calibration(axis[:1], overall), overall.expand(n)
 
+    mean_squared_error = (squared_z_scores * variances).mean().item()
     for halvings in range(40):
-        extra_noise = (squared_z_scores * variances).mean().item() / 2**halvings
+        extra_noise = mean_squared_error / 2**halvings
         yield Calibration(axis[:1], one, extra_noise), 1 + extra_noise / variances
 
     if x.size(-1) > 1 or x.is_complex():

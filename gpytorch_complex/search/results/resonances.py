@@ -149,8 +149,9 @@ def _is_one_peak(poles: np.ndarray) -> np.ndarray:
 
 
 def _fitted_residues(poles: np.ndarray, axis: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return the sizes of the residues that fit best on a sloping background, where the points near a pole count
-    most.
+    """Return the size of each pole's residue, from a least-squares fit of the poles and a straight line to y.
+
+    The points nearest to a pole have the most weight.
     """
     fractions = 1 / (axis[:, None] - poles)
     weights = abs(fractions).max(1, keepdims=True)
@@ -160,10 +161,10 @@ def _fitted_residues(poles: np.ndarray, axis: np.ndarray, y: np.ndarray) -> np.n
 
 
 def _dominates_detail(peak: _Peak, axis: np.ndarray, y: np.ndarray) -> bool:
-    """Return whether the peak's size is within a factor of two of all that a smooth gain and a cable leave of the data.
+    """Return whether a peak, however shallow, is the main feature of the data apart from their background.
 
-    That of a weakly coupled resonance above the noise is, however shallow it is. The gain and the cable are a parabola
-    in log y.
+    The background is a parabola in log y, which stands for a smooth gain and a cable. Both the data and the peak are
+    taken relative to it. The peak's rms must be within a factor of two of the data's, which includes their noise.
     """
     if not y.all() or min(peak.pole.real - axis[0], axis[-1] - peak.pole.real) < 2 * abs(peak.pole.imag):
         return False
