@@ -67,6 +67,7 @@ def modulated_kernels():
         kernels.BurstKernel(smooth[0]).initialize(centre=2.0, width=0.5)
         + kernels.PoleZeroKernel(smooth[1]).initialize(poles=[2.4 + 0.1j], zeros=[2.3 - 0.2j])
         + kernels.GainProfileKernel(smooth[2], [1, 2, 4], [0, 1j, -1])
+        + kernels.DelayProfileKernel([0.0, 0.5], [0.2, 0.4]).initialize(powers=[0.3, 0.1])
     )
     return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel)
 

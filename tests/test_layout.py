@@ -18,7 +18,7 @@ LAYERS = {
     """.split(),
     "search": """
         constants task evidence families axes weights noise outliers loop stages held_out grids interpolation mirror
-        choice cross_validation results automatic tied given parallel columns
+        aliases choice cross_validation results automatic tied given parallel columns
     """.split(),
 }
 """For each folder, its modules and subfolders from the lowest to the highest."""

@@ -6,6 +6,7 @@ the kernel also takes `<name>_prior` and `<name>_constraint`, and stores the unc
 
 from .base import ComplexKernel, ScaleKernel
 from .check import check_kernel
+from .delay_profile import DelayProfileKernel
 from .helmholtz import HelmholtzKernel
 from .improper import MirroredKernel, WidelyLinearKernel
 from .index import IndexKernel
@@ -23,6 +24,7 @@ __all__ = [
     "ComplexGaussianKernel",
     "ComplexKernel",
     "ConvolutionKernel",
+    "DelayProfileKernel",
     "DelayedKernel",
     "GainProfileKernel",
     "HelmholtzKernel",

@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from . import grids, stages
+from .aliases import with_doubtful_lines_split
 from .evidence.data import Data
 from .evidence.model import Model
 from .evidence.newton import Candidate, optimise
@@ -44,7 +45,7 @@ class Choice:
         stages: Every stage of the search. The last one decided.
         searched: The best candidates of the last stage, before interpolation or the mirror could replace them.
         unmirrored: The winner before it was refitted with a mirror image.
-        linear: If the winner is a model of log y, the best model of y itself. Otherwise None.
+        described: The candidate that the report describes in the place of the winner, or None.
         members: The ensemble, with the winner first.
         originals: If the members are mirrored, a map from each mirrored candidate to its original. Otherwise empty.
     """
@@ -52,7 +53,7 @@ class Choice:
     stages: list[Search]
     searched: list[Candidate]
     unmirrored: Candidate
-    linear: Candidate | None
+    described: Candidate | None
     members: list[Weighted]
     originals: dict[Candidate, Candidate]
 
@@ -60,7 +61,7 @@ class Choice:
 def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: SharedShape | None = None) -> Choice:
     """Search the data, and return the ensemble that will predict.
 
-    The highest score wins, unless one of the four rules below overrules it.
+    The highest score wins, unless one of the five rules below overrules it.
 
     Args:
         axes: The same data on each axis that is worth trying.
@@ -92,7 +93,7 @@ def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: S
     members = final.members or weighted_by_score(final.tried)
     searched = [member.candidate for member in members]
 
-    # The other two rules are for one real input, when the last stage had all of its points.
+    # The other rules are for one real input, when the last stage had all of its points.
     is_whole_curve = data.is_one_axis and len(final.leader.model.data) == len(data)
 
     # 3. Plain interpolation replaces them all if its leave-one-out error is lower.
@@ -100,8 +101,14 @@ def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: S
     if interpolant is not None:
         members = [Weighted(interpolant, 1.0)]
     unmirrored = members[0].candidate
+    described = _described(unmirrored, in_order)
 
-    # 4. A frequency response is refitted with H(-f) = conj H(f), unless the data refute that.
+    # 4. A line that the gaps cannot tell from its alias shares its power with it. The report still shows one line.
+    if is_whole_curve and (split := with_doubtful_lines_split(unmirrored)) is not None:
+        members = [members[0]._replace(candidate=split), *members[1:]]
+        described = described or unmirrored
+
+    # 5. A frequency response is refitted with H(-f) = conj H(f), unless the data refute that.
     originals = mirrored([member.candidate for member in members]) if is_whole_curve and data.is_response else {}
     if originals:
         members = weighted_by_score(list(originals))
@@ -110,18 +117,29 @@ def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: S
         stages=in_order,
         searched=searched,
         unmirrored=unmirrored,
-        linear=_best_of_linear_y(in_order[0]) if unmirrored.model.data.is_log_y else None,
+        described=described,
         members=members,
         originals=originals,
     )
 
 
 @torch.inference_mode()
-def _best_of_linear_y(stage: Search) -> Candidate | None:
-    """Return the best model of y itself in this stage, fitted to its optimum, or None if there is none."""
-    tried = [each for each in stage.tried if not (each.model.data.is_log_y or each.has_failed)]
-    if not tried:
+def _described(winner: Candidate, in_order: list[Search]) -> Candidate | None:
+    """Return the candidate that the report should describe, fitted to its optimum, or None if that is the winner.
+
+    The poles and lines of log y are not those of y, so the best model of y itself stands in. A delay profile can draw
+    resonances without having poles, so the best other model stands in if it has some.
+    """
+    if not _hides_poles(winner):
+        return None
+    others = ([each for each in stage.tried if not (each.has_failed or _hides_poles(each))] for stage in in_order[::-1])
+    best = max(next(filter(None, others), []), key=lambda each: each.score, default=None)
+    if best is None or not (winner.model.data.is_log_y or "poles" in best.model.locations()):
         return None
     # The search has fitted it only loosely, since it was behind.
-    found = optimise([max(tried, key=lambda each: each.score).model])
+    found = optimise([best.model])
     return None if found.has_failed else found
+
+
+def _hides_poles(candidate: Candidate) -> bool:
+    return candidate.model.data.is_log_y or candidate.model.components[0].is_nonparametric

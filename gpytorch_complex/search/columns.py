@@ -22,6 +22,7 @@ from .families.lines import real_kernel
 from .given import fit_given, fit_tied
 from .parallel import for_each, repeatable
 from .results.conditioning import ColumnFit, conditioned, constant_column, with_error_bars
+from .results.echoes import with_echoes
 from .stages import on_subsets, searching
 from .task import Padding, Task
 
@@ -65,7 +66,7 @@ def fit_columns(
     results |= zip(rest, for_each(fit_column, list(rest.values()), n_jobs, "columns"), strict=True)
     for i in sharing:
         results[i] = results[i]._replace(report=replace(results[i].report, shared_with=tuple(sharing)))
-    return results
+    return {i: fit._replace(report=with_echoes(fit.report, fit.ensemble)) for i, fit in results.items()}
 
 
 def _together(

@@ -14,12 +14,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .._helpers.progress import progress_bar
+from ..heuristics.frequencies import loudest_band
 from ..heuristics.subsets import random_rows, rows_at_all_scales
 from . import constants, noise, outliers
 from .evidence.data import Data
 from .evidence.model import Model
 from .evidence.newton import Candidate
-from .families import CURVE_MOVES, CURVE_SEEDERS, SEEDERS, SHAPE_MOVES, Move, Seeder, bursts
+from .families import CURVE_MOVES, CURVE_SEEDERS, SEEDERS, SHAPE_MOVES, Move, Seeder, bursts, profiles
 from .loop import Search
 
 NOISE_SEEDERS: dict[str, Seeder] = {"outliers": outliers.seeds, "noisy peaks": noise.seeds}
@@ -34,6 +35,9 @@ NOISE_MOVES: dict[str, Move] = {
 """The moves that change the noise or the outliers, in the order in which they are tried."""
 IMPROPER_MOVES: dict[str, Move] = {"improper noise": noise.improper, "a widely linear signal": noise.widely_linear}
 """The moves to improper models. They cost the most, so they are tried on the leader alone."""
+
+_NEAR_THE_NOISE = 1.1
+"""A prediction whose variance is less than this many times the noise's is within 0.4 dB of the best there can be."""
 
 
 @contextmanager
@@ -60,7 +64,7 @@ def on_subsets(
         is_binding: Whether to use no seeds, unless no offered model can be fitted.
     """
     inherited = offered
-    for index, rows in enumerate(_subsets(axes[0], generator, bool(offered))):
+    for index, rows in enumerate(_subsets(axes[0], generator)):
         stage = Search(bar)
         parts = {data.axes: data.on(rows) for data in axes}
         heads = [stage.carry_over(model, parts[model.data.axes]) for model in inherited]
@@ -78,14 +82,14 @@ def _moves() -> dict[str, Move]:
     return {**SHAPE_MOVES, **NOISE_MOVES, **CURVE_MOVES}
 
 
-def _subsets(data: Data, generator: torch.Generator, has_offer: bool) -> Iterator[Tensor]:
+def _subsets(data: Data, generator: torch.Generator) -> Iterator[Tensor]:
     """Yield the rows of each stage's points. On one real input the last stage has all the points."""
     n = len(data)
     if not data.is_one_axis or data.known_pseudo_noise is not None:  # no solver takes linear time
         sizes = sorted({min(size, n) for size in constants.SUBSET_SIZES})
         yield from (random_rows(n, size, generator, data.x.device) for size in sizes)
         return
-    size = constants.LONG_SUBSET_SIZE if len(data.y) == 1 and not has_offer else constants.SUBSET_SIZES[0]
+    size = constants.LONG_SUBSET_SIZE if len(data.y) == 1 else constants.SUBSET_SIZES[0]
     if n > size:
         yield rows_at_all_scales(data.x[:, 0], size, 8, size // 10, generator)
     yield torch.arange(n, device=data.x.device)
@@ -100,8 +104,8 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
     heads += _seeded(stage, blanks)
     if not stage.has_leader:
         return
-    if stage.leader.model.is_shared:  # the group has been through the rest
-        stage.grow([head for head in heads if head and head.score > stage.best_score - constants.MAX_DEFICIT], _moves())
+    if stage.leader.model.is_shared and _leaves_only_noise(stage.leader):  # no kernel of its own could do better
+        stage.grow([stage.leader], _moves())
         return
     heads += _under_hidden_noise(stage, blanks)
     stage.grow(heads + _with_a_burst(stage), _moves())
@@ -110,8 +114,18 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
     if is_new and len(data) <= constants.SUBSET_SIZES[1] and _noise_gain(leader, stage.tried) > _restart_gain(data):
         stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())
+    stage.grow(stage.seed(map(profiles.in_place_of_the_kernel, [stage.leader]), "a delay profile"), _moves())
     if len(data.y) == 1 and data.may_be_complex and not data.is_response:
         stage.grow([stage.leader], IMPROPER_MOVES)
+
+
+def _leaves_only_noise(candidate: Candidate) -> bool:
+    """Return whether the leave-one-out errors of a curve are white, even along x, and hardly larger than its noise."""
+    model = candidate.model
+    if (candidate.variances / model.noise).mean() > _NEAR_THE_NOISE or noise.changing(candidate):
+        return False
+    z_scores = candidate.errors * candidate.variances.rsqrt() * ~model.outlier_mask
+    return loudest_band(model.data.x[:, 0], z_scores, z_scores).gain < constants.MAX_DEFICIT
 
 
 def _smooth_fits(stage: Search) -> list[Candidate]:

@@ -23,6 +23,7 @@ from gpytorch_complex.search.families.bursts import Burst
 from gpytorch_complex.search.families.complex_inputs import ComplexGaussian, Linear, PhaseEquivariant
 from gpytorch_complex.search.families.convolution import Convolution
 from gpytorch_complex.search.families.lines import Lines, Matern
+from gpytorch_complex.search.families.profiles import Profile
 from gpytorch_complex.search.families.rational import Poles, Szego
 from gpytorch_complex.search.families.resonators import Resonator
 from gpytorch_complex.search.task import Task
@@ -44,6 +45,11 @@ def lines(nu, d=1):
 def modulated():
     resonator = Resonator(values(1, 1, 5) + torch.tensor([0, 0, 1.0, 0, 0]), values(1, 1, 1), 0.5)
     return resonator, Burst(values(1, 1, 3), values(1, 1, 1, seed=1), 2.5)
+
+
+def profile():
+    delays = torch.tensor([-0.3, 0.2, 1.0], dtype=torch.float64)
+    return Profile(values(1, 1, 0), values(1, 1, 3), delays, values(3) + 0.8), modulated()[1]
 
 
 def model_of(components, n=14, d=1, is_complex=False, **parts):
@@ -71,6 +77,7 @@ MODELS = {
     **{f"long lines {nu}": model_of(lines(nu), 257, noise_values=3) for nu in (0.5, 1.5, 2.5)},
     "a resonance and a burst": model_of(modulated(), delay=1),
     "a long resonance and a burst": model_of(modulated(), 257),
+    "a delay profile and a burst": model_of(profile(), noise_values=3),
     "long poles": model_of(szego_and_poles(), 257, delay=1),
 }
 

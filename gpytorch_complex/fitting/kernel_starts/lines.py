@@ -73,3 +73,14 @@ def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -
 @kernel_steps.register(kernels.SpectralMixtureKernel)
 def _steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
     yield kernel.raw_frequencies, 1 / (4 * math.pi * torch.minimum(kernel.lengthscales, spread))
+
+
+@start_kernel.register
+def _start_profile(kernel: kernels.DelayProfileKernel, guess: Guess) -> None:
+    """Share the power among the bins as the periodogram does."""
+    few = guess.few()
+    x = real_inputs(kernel, few.x)
+    widths = kernel.widths.to(x)
+    within = (torch.linspace(-0.4, 0.4, 9).to(x)[:, None] * widths + kernel.delays.to(x)).view(-1, 1)
+    powers = squared_modulus(few.y @ wave_basis(x, within)).view(-1, len(widths)).mean(0) * widths
+    assign(kernel, "powers", guess.power * (powers / powers.sum()).nan_to_num(1.0).clamp_min(1e-6))

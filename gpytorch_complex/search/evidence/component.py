@@ -65,6 +65,7 @@ class Component(ABC):
             lengthscales. The tensor is empty if the shape is 1.
         reveals_bad_points: Whether the kernel is too even to fit a short stretch of junk, so that its errors show it.
         can_imitate_resonance: Whether the kernel can draw a broad resonance without having a pole for it.
+        is_nonparametric: Whether the kernel can draw any poles and lines without having them.
         converts_own_units: Whether `kernel` returns a kernel in the user's units, and not in standard units.
         is_fitted: Whether its values come from maximising the evidence.
     """
@@ -74,6 +75,7 @@ class Component(ABC):
 
     reveals_bad_points: ClassVar[bool] = False
     can_imitate_resonance: ClassVar[bool] = False
+    is_nonparametric: ClassVar[bool] = False
     converts_own_units: ClassVar[bool] = False
     is_fitted: ClassVar[bool] = True
 
@@ -106,6 +108,11 @@ class Component(ABC):
     def num_poles(self) -> int:
         """How many of its summands are poles. A component that has poles comes last in its model."""
         return 0
+
+    @property
+    def log_lengths(self) -> Tensor:
+        """Those of its shape values that are log lengthscales."""
+        return self.shape_values
 
     def structure_penalty(self) -> float:
         """Return the negative log prior of having this component at all, in nats."""

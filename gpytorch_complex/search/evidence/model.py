@@ -233,7 +233,7 @@ class Model:
 
     def _num_unresolved(self) -> int:
         """Return how many points are too far from all others for the shortest lengthscale to reach them."""
-        lengths = [each.shape_values for each in self.components if each.shape_values.numel()]
+        lengths = [each.log_lengths for each in self.components if each.log_lengths.numel()]
         if not (self.data.is_one_axis and lengths):
             return 0
         return int((self.data.nearest > RESOLVED_GAP * min(each.min() for each in lengths).exp()).sum())

@@ -1,6 +1,7 @@
 """One file for each family of kernels: its components, the seeds that it starts from, and the moves that change it.
 
-`fields` is not in the tables below. It builds products from the other families, and `search.grids` runs it.
+Two families are not in the tables below. `fields` builds products from the others, and `search.grids` runs it.
+`profiles` costs so much that `search.stages` tries it only once, in the place of the leader's kernel.
 """
 
 from collections.abc import Callable, Iterable

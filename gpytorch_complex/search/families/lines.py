@@ -310,7 +310,11 @@ def _name_of_lines(kernel: kernels.SpectralMixtureKernel) -> str:
 
 @reported_values.register
 def _values_of_lines(kernel: kernels.SpectralMixtureKernel) -> dict[str, Tensor]:
-    return {"frequencies": kernel.frequencies.squeeze(-1), "strengths": kernel.weights}
+    return {
+        "frequencies": kernel.frequencies.squeeze(-1),
+        "strengths": kernel.weights,
+        "lengthscales": kernel.lengthscales.squeeze(-1),
+    }
 
 
 @reported_values.register(kernels.ScaleKernel)

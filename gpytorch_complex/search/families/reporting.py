@@ -33,8 +33,9 @@ def kernel_name(kernel: Any) -> str:
 def reported_values(kernel: Any) -> dict[str, Tensor]:
     """Return what a report may show of this kernel itself, leaving out its children.
 
-    The keys are "frequencies" and "strengths" of spectral lines; "poles" and "residues"; "cables", the delays in front
-    of a kernel; "shifts" of convolution kernels; "wavenumbers"; "scale"; and "is_log".
+    The keys are "frequencies", "strengths" and "lengthscales" of spectral lines; "bin_reaches", the furthest that each
+    bin of a delay profile lies from delay zero, and "bin_densities"; "poles" and "residues"; "cables", the delays in
+    front of a kernel; "shifts" of convolution kernels; "wavenumbers"; "scale"; and "is_log".
     """
     return {}
 

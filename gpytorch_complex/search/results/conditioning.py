@@ -109,8 +109,8 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
         sharp = ComplexExactGP(task.x, task.y, *_modules(task, fitted))
         members.append(_member(task, fitted, sharp, 0.0, members[0].vote))
         members[0].vote = 0.0
-    if outcome.linear is not None:
-        fitted = as_given(outcome.linear)
+    if outcome.described is not None:
+        fitted = as_given(outcome.described)
         members.append(_member(task, fitted, ComplexExactGP(task.x, task.y, *_modules(task, fitted)), 0.0, 0.0))
     calibration, check = (None, None) if outcome.held_out is None else calibrated(outcome.held_out)
     for message in filter(None, (structure_left(leader), _poor_check(check))):

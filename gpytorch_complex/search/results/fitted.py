@@ -71,8 +71,8 @@ class Outcome:
         trials: The rows of the report's table.
         kept: The mask of the points that are no outliers, (n,).
         sharp: The winner with its poles taken as exact. It gives the better mean, but too narrow a band.
-        linear: If the winner is a model of log y, the best model of y itself. It has no say in the predictions, but
-            the report takes its poles, frequencies and delays, which those of log y are not.
+        described: A model that has no say in the predictions, but from which the report takes its poles, frequencies
+            and delays, as in `Choice`. It is None if the report describes the winner.
         optimum: That model, or else the winner, in standard units. Its information matrix gives the error bars. It is
             None for a kernel that the user gave.
         estimates: Error bars that do not come from the `optimum`: those of the user's kernel, or of a runner-up's
@@ -84,7 +84,7 @@ class Outcome:
     trials: list[Trial]
     kept: Tensor
     sharp: Fitted | None = None
-    linear: Fitted | None = None
+    described: Fitted | None = None
     optimum: Candidate | None = None
     estimates: Estimates = field(default_factory=dict)
     held_out: HeldOutErrors | None = None
@@ -121,7 +121,7 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
         )
 
     winner = choice.members[0].candidate
-    linear = choice.linear
+    described = choice.described
     models = [with_location_uncertainty(member.candidate).model for member in choice.members]
     is_sharp = models[0] is not winner.model and len(data) <= constants.SUBSET_SIZES[0]
     # A point's mirror image would give it away, and held-out lines have already checked a grid.
@@ -133,8 +133,8 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
         trials=_trials(choice, y_scale),
         kept=~is_outlier,
         sharp=fitted(choice.members[0], winner.model) if is_sharp else None,
-        linear=None if linear is None else fitted(Weighted(linear, 0.0), with_one_noise(linear.model)),
-        optimum=linear if winner.model.data.is_log_y else choice.originals.get(winner, winner),
+        described=None if described is None else fitted(Weighted(described, 0.0), with_one_noise(described.model)),
+        optimum=described or (None if winner.model.data.is_log_y else choice.originals.get(winner, winner)),
         estimates=error_bars.from_runner_up(choice.unmirrored, choice.searched),
         held_out=None if is_grid else cross_validation.of_ensemble(unmirrored, num_sharing, y_scale),
     )

@@ -45,9 +45,10 @@ class Report:
     Attributes:
         trials: Every kernel that was fitted.
         frequencies: The frequencies of the spectral lines, strongest first, in signed cycles per unit of x, or per unit
-            of ln x if `is_log`.
-        delays: If x is a frequency, the delays in units of 1 / x: first a cable's, then minus each of the
-            `frequencies`. The shift of each convolution kernel comes last, in units of x.
+            of ln x if `is_log`. A delay profile gives the peaks of its spectrum.
+        delays: If x is a frequency, the delays in units of 1 / x: first a cable's, then that of an echo for each of the
+            `frequencies`. For a narrow line this is minus its frequency, plus the cable's delay. A broad line gives
+            the clearest echo within it. The shift of each convolution kernel comes last, in units of x.
         poles: The complex poles, sorted by their real part, in units of x. Those that are so remote that they only
             shape the background are left out.
         noise_std: The root of the learned E|e|^2, averaged over the points, in units of y. It is None if the noise was

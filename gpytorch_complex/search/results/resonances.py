@@ -31,6 +31,9 @@ _BLIP = 20.0
 _CANCELLED = 4.0
 """A pole with this many times the power of the whole signal is cancelled by other poles."""
 
+_DWARFED = 0.01
+"""A peak that is lower than this share of the strongest resonance must be at least half of the signal there."""
+
 
 class Resonance(NamedTuple):
     """A resonance, which is a pole at `frequency` ± j `width` / 2.
@@ -104,10 +107,17 @@ def resonances(
     variance = np.var(y)
     total_power = np.mean(size**2)
 
+    def level(peak: _Peak) -> float:
+        return float(max(np.interp(peak.pole.real, axis, size), typical_size))
+
+    def is_dwarfed(peak: _Peak, strongest: _Peak) -> bool:
+        # Heights are taken at the points, because a pole between two of them may be far higher than the data show.
+        height, highest = (each.residue / abs(axis - each.pole).min() for each in (peak, strongest))
+        return height < min(_DWARFED * highest, level(peak) / 2)
+
     def is_clear(peak: _Peak) -> bool:
         half_width = abs(peak.pole.imag)
-        level = max(np.interp(peak.pole.real, axis, size), typical_size)
-        is_high = peak.residue / half_width > level * max(_FAINT, _STEEP * half_width / span)
+        is_high = peak.residue / half_width > level(peak) * max(_FAINT, _STEEP * half_width / span)
         rings = x[0] < 0 or peak.resonance(is_log).q > 1  # nothing rings below a Q of 1
         stands_out = is_high or power[peak] > variance / 2 or _dominates_detail(peak, axis, y)
         return stands_out and rings and not _SIGMAS * peak.relative_error > 1
@@ -118,7 +128,8 @@ def resonances(
         is_opposed = breadth < -0.5 and strength < _OPPOSED
         # A pole that seems the stronger, and yet is far less well known, is cancelled by the rest of the kernel.
         is_cancelled = abs(breadth) > 2 and 1 < strength < _BLIP and peak.relative_error > 2 * other.relative_error
-        return is_opposed or is_cancelled
+        overlaps = abs(peak.pole.real - other.pole.real) < _BLIP * abs(peak.pole.imag)
+        return is_opposed or (is_cancelled and overlaps)
 
     def is_next_rung(peak: _Peak, other: _Peak) -> bool:
         breadth = -other.pole.imag / peak.pole.imag
@@ -130,7 +141,8 @@ def resonances(
     clear = sorted(filter(is_clear, peaks), key=lambda peak: -power[peak])
     possible = [peak for peak in clear if not (power[peak] > _CANCELLED * total_power or peak in jumps)]
     found = [peak for peak in possible if not any(is_background(peak, other) for other in clear)]
-    return [peak.resonance(is_log) for peak in found if peak.pole.imag * found[0].pole.imag > 0]
+    found = [peak for peak in found if peak.pole.imag * found[0].pole.imag > 0]
+    return [peak.resonance(is_log) for peak in found if not is_dwarfed(peak, found[0])]
 
 
 def of_all(lists: Iterable[Iterable[Resonance]]) -> list[Resonance]:
