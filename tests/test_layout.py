@@ -17,8 +17,8 @@ LAYERS = {
         adaptive metrics heuristics fitting search options estimator io rf plot persistence command
     """.split(),
     "search": """
-        constants task evidence families axes weights noise outliers loop stages held_out grids interpolation mirror
-        aliases choice cross_validation results automatic tied given parallel columns
+        constants task evidence families axes weights noise outliers loop stages held_out ragged grids wrong_sweeps
+        interpolation mirror aliases choice cross_validation results automatic tied given parallel columns
     """.split(),
 }
 """For each folder, its modules and subfolders from the lowest to the highest."""

@@ -70,6 +70,7 @@ def of_ensemble(members: Sequence[Weighted], num_sharing: int, y_scale: float) -
     except TooSlowError:
         return None
     errors, variances = map(torch.stack, zip(*pairs, strict=True))
+    variances = variances * variances.new_tensor([member.widening for member in members])[:, None]
     weights = variances.new_tensor([member.weight for member in members])[:, None]
     weights = weights / weights.sum()
     error = (weights / variances * errors).sum(0) / (weights / variances).sum(0)

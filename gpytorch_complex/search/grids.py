@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from ..heuristics.limits import TooSlowError
 from ..heuristics.subsets import random_rows, rows_at_all_scales
-from . import constants, held_out, outliers
+from . import constants, held_out, outliers, ragged
 from .evidence.data import Data
 from .evidence.model import Model
 from .evidence.newton import NUMERICAL_ERRORS, Candidate
@@ -34,20 +34,42 @@ _SIDES = {SWEEP: "along the sweep", SETTINGS: "across the settings"}
 def on_sub_grids(data: Data, generator: torch.Generator, bar: tqdm) -> list[Search]:
     """Return the stages of a search on ever more of the grid, as far as can be afforded.
 
-    The list is empty if the points form no grid.
+    Ragged sweeps are searched on an interpolated table, and only the last stage has their own points. The list is empty
+    if the points are no sweeps.
     """
-    found: list[Search] = []
-    for budget in constants.GRID_BUDGETS if (sweeps := fields.sweeps_of(data)) else ():
-        stage = Search(bar)
+    table = ragged.as_a_table(data)
+    if table is None:
+        return []
+    stage = Search(bar)
+    _from_seeds(stage, first_part(table, generator))
+    found = [stage] if stage.members else []
+    _, middle, last = constants.GRID_BUDGETS
+    for whole, budget in (table, middle), (data, last):
         if not found:
-            _from_seeds(stage, data.on(_sub_grid(data, sweeps[0], budget, generator)))
-        elif len((best := found[-1].leader.model).data) < len(data):
-            part = data.on(_sub_grid(data, fields.field_of(best).sweep, budget, generator))
-            _from_members(stage, part, found[-1].members, is_last=budget == constants.GRID_BUDGETS[-1])
-        if not stage.members:
             break
+        best = found[-1].leader.model
+        if whole is table and len(best.data) == len(table):
+            continue
+        sweep = fields.field_of(best).sweep
+        part = whole.on(_sub_grid(whole, sweep, budget, generator))
+        stage = Search(bar)
+        is_costly = budget == last and (whole is table or _cost(part, sweep) > middle)
+        _from_members(stage, part, found[-1].members, is_costly)
+        if not stage.members:
+            return found if table is data else []
         found.append(stage)
     return found
+
+
+def first_part(table: Data, generator: torch.Generator) -> Data:
+    """Return as much of the table as the first stage can afford."""
+    return table.on(_sub_grid(table, fields.sweeps_of(table)[0], constants.GRID_BUDGETS[0], generator))
+
+
+def grow_plain_products(stage: Search, data: Data, sweeps: list[int]) -> None:
+    """Grow a product of Matérn kernels for each of these columns as the sweep, with a delay and outliers."""
+    blank = Model.blank(data)
+    stage.grow(stage.seed((fields.seeds(blank, sweep) for sweep in sweeps), "a product"), _FIELD_MOVES)
 
 
 def is_ahead(on_grid: list[Search], scattered: Search, data: Data) -> bool:
@@ -85,8 +107,7 @@ def _from_seeds(stage: Search, data: Data) -> None:
     Each input that may be the sweep begins a branch. The delay is tried first, because it changes what both factors
     see. Then each factor in turn is seeded afresh and grown.
     """
-    blank = Model.blank(data)
-    stage.grow(stage.seed((fields.seeds(blank, sweep) for sweep in fields.sweeps_of(data)), "a product"), _FIELD_MOVES)
+    grow_plain_products(stage, data, fields.sweeps_of(data))
     ranked = sorted(stage.heads, key=lambda head: head.score)
     heads = list({fields.field_of(head.model).sweep: head for head in ranked}.values())[::-1]
     for side, where in _SIDES.items():
@@ -101,17 +122,17 @@ def _from_seeds(stage: Search, data: Data) -> None:
     stage.members = held_out.members(stage.tried) if stage.has_leader else []
 
 
-def _from_members(stage: Search, data: Data, members: list[Weighted], is_last: bool) -> None:
+def _from_members(stage: Search, data: Data, members: list[Weighted], is_costly: bool) -> None:
     """Fill a later stage by refitting the members on more points.
 
-    The first member may grow along the sweep. The last stage affords only one refit, of the member with most weight.
+    The first member may grow along the sweep. A costly stage affords one refit, of the member with most weight.
     """
-    members = [max(members, key=lambda member: member.weight)] if is_last else members
+    members = [max(members, key=lambda member: member.weight)] if is_costly else members
     refitted: list[Weighted] = []
     for member in members:
         head = stage.carry_over(fields.with_settings_held(member.candidate.model, data), data)
         if head is not None and not head.has_failed:
-            if not (refitted or is_last):
+            if not (refitted or is_costly):
                 stage.grow([head], _moves(SWEEP))
             refitted.append(member._replace(candidate=head if refitted else stage.leader))
     total = sum(member.weight for member in refitted)
@@ -121,6 +142,11 @@ def _from_members(stage: Search, data: Data, members: list[Weighted], is_last: b
 def _moves(side: int) -> dict[str, Move]:
     """Return the moves that change the factor on this side of the grid."""
     return {f"{label} {_SIDES[side]}": fields.along(side, move) for label, move in SHAPE_MOVES.items()}
+
+
+def _cost(data: Data, sweep: int) -> float:
+    """Return the cost of a Newton step on all of these points, if they have the same noise."""
+    return step_cost(*data.grid(sweep).shape, len(data), len(data))
 
 
 def _sub_grid(data: Data, sweep: int, budget: float, generator: torch.Generator) -> Tensor:

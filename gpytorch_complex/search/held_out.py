@@ -7,6 +7,7 @@ the evidence alone can prefer a kernel that interpolates far worse.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from torch import Tensor
 from ..embedding import as_complex, squared_modulus
 from ..heuristics.limits import TooSlowError
 from .constants import MAX_MEMBERS
+from .evidence.model import Model
 from .evidence.newton import NUMERICAL_ERRORS, Candidate, optimise
 from .evidence.on_grid import GridEvaluator
 from .evidence.product import SETTINGS, SWEEP
@@ -35,6 +37,20 @@ The lines then lie too far apart to be predicted from each other.
 """
 _MAX_SQUARED_Z_SCORE = 4.0
 """Beyond this mean squared z-score a kernel is overconfident, and ranks last however well it predicts."""
+
+
+class HeldOutLines(NamedTuple):
+    """How well each line of a grid is predicted from the others. Each field is a table with a row for each line.
+
+    Attributes:
+        squared_errors: The squared error of each cell, in standard units.
+        squared_z_scores: The squared error that remains if the delay is known, over its predicted variance.
+        is_sound: Which cells hold a point that is no outlier.
+    """
+
+    squared_errors: Tensor
+    squared_z_scores: Tensor
+    is_sound: Tensor
 
 
 class _HeldOutScore(NamedTuple):
@@ -117,20 +133,31 @@ def _families(tried: list[Candidate]) -> list[list[Candidate]]:
 
 
 def _held_out_score(candidate: Candidate) -> _HeldOutScore:
-    """Return the error of leaving out each row of the grid in turn, plus that of leaving out each column.
+    """Return the error of leaving out each row of the grid in turn, plus that of leaving out each column."""
+    factors = fields.field_of(candidate.model).factors
+    error = 0.0
+    squared_z_score = 0.0
+    for factor, lines in zip(factors, held_out_lines(candidate.model), strict=True):
+        # A factor's own values were fitted to the line that is left out.
+        optimism = widening(len(lines.is_sound), factor.values.size(1) / 2)
+        error += optimism * _typical(lines.squared_errors, lines.is_sound).item()
+        squared_z_score = max(squared_z_score, lines.squared_z_scores[lines.is_sound].mean().item())
+    return _HeldOutScore(candidate, error, squared_z_score)
+
+
+def held_out_lines(model: Model) -> Iterator[HeldOutLines]:
+    """Yield the errors of leaving out each setting's sweep in turn, and then those of leaving out each frequency.
 
     In the basis of the other factor's eigenvectors a line's entries are independent, so each has the usual
     leave-one-out error (C^-1 y)_i / (C^-1)_ii. Gaps count as filled.
     """
-    model = candidate.model
-    field = fields.field_of(candidate.model)
+    field = fields.field_of(model)
     evaluator = GridEvaluator(model, field)
     table = evaluator.table()
     is_sound = evaluator.grid.spread(~model.outlier_mask[0])
     (a, left), (b, right) = map(torch.linalg.eigh, evaluator.factors)
     spectrum = 1 / (torch.outer(a.clamp_min(0), b.clamp_min(0)) + model.noise.median())
     rotated = as_complex(left).mH @ table @ as_complex(right).conj() * spectrum
-    found = []
     for side, (own, other) in enumerate(((left, right), (right, left))):
         weights, inverse, counts = (each if side == SETTINGS else each.mT for each in (rotated, spectrum, is_sound))
         precisions = squared_modulus(own) @ inverse
@@ -138,12 +165,7 @@ def _held_out_score(candidate: Candidate) -> _HeldOutScore:
         squared_z_scores = squared_modulus(errors) / (precisions.reciprocal() @ squared_modulus(other).mT)
         if side == SETTINGS and field.delay is not None:
             errors = errors + (table - errors) * (1 - field.held_out_carrier_errors())
-        # A factor's own values were fitted to the line that is left out.
-        optimism = widening(len(own), field.factors[side].values.size(1) / 2)
-        found.append(
-            (optimism * _typical(squared_modulus(errors), counts).item(), squared_z_scores[counts].mean().item())
-        )
-    return _HeldOutScore(candidate, sum(error for error, _ in found), max(found)[1])
+        yield HeldOutLines(squared_modulus(errors), squared_z_scores, counts)
 
 
 def _typical(sizes: Tensor, lines: Tensor) -> Tensor:

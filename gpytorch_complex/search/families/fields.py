@@ -34,7 +34,7 @@ from .reporting import kernel_name, log_columns, phase_uncertainty, reported_val
 from .starts import lengths_to_try
 
 _MIN_FILL = 0.6
-"""Points that fill less than this share of a table's cells count as scattered."""
+"""Points that fill less than this share of a table's cells are ragged sweeps, or scattered."""
 _MAX_LINES = 6
 """A view keeps this many of the strongest lines, which tell the most."""
 
@@ -86,15 +86,17 @@ class Field(Product):
         return self.factors[SWEEP].locations() if self.delay is None else {}
 
 
-def sweeps_of(data: Data) -> list[int]:
-    """Return the columns of x along which the points are sweeps at two or more settings, the longest first.
-
-    If the data are a frequency response, only the last column may be the sweep.
-    """
+def possible_sweeps(data: Data) -> range:
+    """Return the columns of x that may be the sweep of a field. Of a frequency response, that is only the last."""
     if data.x.size(-1) < 2 or data.x.is_complex() or len(data.y) > 1 or data.known_pseudo_noise is not None:
-        return []
+        return range(0)
+    return range(data.x.size(-1) - 1 if data.is_response else 0, data.x.size(-1))
+
+
+def sweeps_of(data: Data) -> list[int]:
+    """Return the columns of x along which the points are sweeps that fill a table, the longest first."""
     found = []
-    for column in range(data.x.size(-1) - 1 if data.is_response else 0, data.x.size(-1)):
+    for column in possible_sweeps(data):
         if MIN_POINTS_FOR_COMPLEX_KERNELS <= len(data.given_x[:, column].unique()) <= len(data) // 2:
             a, b = data.grid(column).shape
             found += [(b, column)] if len(data) >= _MIN_FILL * a * b else []

@@ -97,7 +97,6 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
     is_whole = len(leader.data) == len(data)
     is_outlier = leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data)
     is_mirrored = bool(choice.originals)
-    is_grid = bool(choice.stages[-1].members)
     y_scale = axes[-1].units[0].y_scale.item()
 
     def fitted(member: Weighted, model: Model) -> Fitted:
@@ -124,7 +123,7 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
     described = choice.described
     models = [with_location_uncertainty(member.candidate).model for member in choice.members]
     is_sharp = models[0] is not winner.model and len(data) <= constants.SUBSET_SIZES[0]
-    # A point's mirror image would give it away, and held-out lines have already checked a grid.
+    # A point's mirror image would give it away.
     unmirrored = [
         each._replace(candidate=choice.originals.get(each.candidate, each.candidate)) for each in choice.members
     ]
@@ -136,7 +135,7 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
         described=None if described is None else fitted(Weighted(described, 0.0), with_one_noise(described.model)),
         optimum=described or (None if winner.model.data.is_log_y else choice.originals.get(winner, winner)),
         estimates=error_bars.from_runner_up(choice.unmirrored, choice.searched),
-        held_out=None if is_grid else cross_validation.of_ensemble(unmirrored, num_sharing, y_scale),
+        held_out=cross_validation.of_ensemble(unmirrored, num_sharing, y_scale),
     )
 
 
