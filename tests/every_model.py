@@ -24,7 +24,7 @@ def sweep():
 def modulated():
     burst = kernels.BurstKernel(kernels.SpectralMixtureKernel(nu=1.5)).initialize(centre=3.0)
     notch = kernels.PoleZeroKernel(kernels.SpectralMixtureKernel(nu=0.5)).initialize(poles=[2 + 0.3j], zeros=[2 + 0.1j])
-    echoes = kernels.DelayProfileKernel([0.0, 0.25])
+    echoes = kernels.RippleKernel(kernels.DelayProfileKernel([0.0, 0.25]))
     return kernels.GainProfileKernel(burst + notch + echoes, [1, 3, 5], [0, 0.5j, -0.5])
 
 

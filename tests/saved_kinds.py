@@ -68,6 +68,7 @@ def modulated_kernels():
         + kernels.PoleZeroKernel(smooth[1]).initialize(poles=[2.4 + 0.1j], zeros=[2.3 - 0.2j])
         + kernels.GainProfileKernel(smooth[2], [1, 2, 4], [0, 1j, -1])
         + kernels.DelayProfileKernel([0.0, 0.5], [0.2, 0.4]).initialize(powers=[0.3, 0.1])
+        + kernels.RippleKernel(kernels.SzegoKernel()).initialize(amplitude=0.2j, delay=0.7, centre=2.0)
     )
     return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel)
 

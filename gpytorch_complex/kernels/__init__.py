@@ -11,7 +11,7 @@ from .helmholtz import HelmholtzKernel
 from .improper import MirroredKernel, WidelyLinearKernel
 from .index import IndexKernel
 from .linear import LinearKernel, PhaseEquivariantKernel
-from .modulated import BurstKernel, GainProfileKernel, PoleZeroKernel
+from .modulated import BurstKernel, GainProfileKernel, PoleZeroKernel, RippleKernel
 from .paper import BlockKernel, ComplexGaussianKernel, ConvolutionKernel, IndependentKernel
 from .rational import DelayedKernel, ResonanceKernel, SzegoKernel
 from .real_valued import RealValuedKernel
@@ -37,6 +37,7 @@ __all__ = [
     "PoleZeroKernel",
     "RealValuedKernel",
     "ResonanceKernel",
+    "RippleKernel",
     "ScaleKernel",
     "SpectralMixtureKernel",
     "SzegoKernel",

@@ -1,11 +1,13 @@
 """Kernels of a process that is multiplied by a known function of x, so that its amplitude changes along x."""
 
+import math
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._helpers.formulas import phasor
 from .._helpers.tensors import as_tensor, require_finite
 from ..embedding import Moments, as_complex, from_pairs, to_pairs
 from ..operators.terms import Term
@@ -107,6 +109,42 @@ class PoleZeroKernel(_GainKernel):
 
     def gain(self, x: Tensor) -> Tensor:
         return ((x - self.zeros.unsqueeze(-2)) / (x - self.poles.unsqueeze(-2))).prod(-1, keepdim=True)
+
+
+class RippleKernel(_GainKernel):
+    r"""The kernel of $(1 + a \exp(-2 \pi j \tau (x - c))) \, g(x)$: a frequency response g with one echo of itself.
+
+    A wave that bounces between two mismatches arrives once more, and so puts a ripple on whatever is measured.
+
+    Args:
+        base_kernel: The kernel of g, on one real input.
+
+    Attributes:
+        amplitude: The complex a, which has no unit. It is the size of the echo relative to g, and its phase at c.
+        delay: The time tau by which the echo comes later, in units of 1 / x.
+        centre: The position c, in units of x. It is not learned, and should lie among the data.
+
+    Examples:
+        >>> smooth = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
+        >>> kernel = gc.kernels.RippleKernel(smooth).initialize(amplitude=0.25, delay=0.5)
+        >>> kernel.gain(torch.tensor([[0.0], [1.0]])).abs().flatten().tolist()
+        [1.25, 0.75]
+    """
+
+    amplitude = Hyperparameter(Unit(), is_complex=True, is_own=True)
+    delay = Hyperparameter(Unit(x=-1))
+    centre = Hyperparameter(Unit(x=1, is_position=True))
+
+    def __init__(
+        self, base_kernel: Kernel, *, batch_shape: Any = None, active_dims: Any = None, **options: Any
+    ) -> None:
+        super().__init__(base_kernel, batch_shape, active_dims)
+        declare(self, options, amplitude=torch.tensor(0.1 + 0j), delay=torch.tensor(1.0), centre=torch.tensor(0.0))
+        self.raw_centre.requires_grad_(False)  # it only sets the meaning of the amplitude's phase
+
+    def gain(self, x: Tensor) -> Tensor:
+        angle = -2 * math.pi * self.delay[..., None, None] * (x - self.centre[..., None, None])
+        return 1 + self.amplitude[..., None, None] * phasor(angle)
 
 
 class GainProfileKernel(_GainKernel):

@@ -43,7 +43,6 @@ class Choice:
 
     Attributes:
         stages: Every stage of the search. The last one decided.
-        searched: The best candidates of the last stage, before interpolation or the mirror could replace them.
         unmirrored: The winner before it was refitted with a mirror image.
         described: The candidate that the report describes in the place of the winner, or None.
         members: The ensemble, with the winner first.
@@ -51,7 +50,6 @@ class Choice:
     """
 
     stages: list[Search]
-    searched: list[Candidate]
     unmirrored: Candidate
     described: Candidate | None
     members: list[Weighted]
@@ -91,7 +89,6 @@ def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: S
 
     # 2. On a grid the members and their weights come from held-out lines (`held_out.members`), and not from the score.
     members = final.members or weighted_by_score(final.tried)
-    searched = [member.candidate for member in members]
 
     # The other rules are for one real input, when the last stage had all of its points.
     is_whole_curve = data.is_one_axis and len(final.leader.model.data) == len(data)
@@ -115,7 +112,6 @@ def choose(axes: Sequence[Data], generator: torch.Generator, bar: tqdm, shape: S
 
     return Choice(
         stages=in_order,
-        searched=searched,
         unmirrored=unmirrored,
         described=described,
         members=members,

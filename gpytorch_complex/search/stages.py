@@ -20,7 +20,17 @@ from . import constants, noise, outliers
 from .evidence.data import Data
 from .evidence.model import Model
 from .evidence.newton import Candidate
-from .families import CURVE_MOVES, CURVE_SEEDERS, SEEDERS, SHAPE_MOVES, Move, Seeder, bursts, profiles
+from .families import (
+    CURVE_MOVES,
+    CURVE_SEEDERS,
+    SEEDERS,
+    SHAPE_MOVES,
+    Move,
+    Seeder,
+    bursts,
+    profiles,
+    ripples,
+)
 from .loop import Search
 
 NOISE_SEEDERS: dict[str, Seeder] = {"outliers": outliers.seeds, "noisy peaks": noise.seeds}
@@ -35,6 +45,7 @@ NOISE_MOVES: dict[str, Move] = {
 """The moves that change the noise or the outliers, in the order in which they are tried."""
 IMPROPER_MOVES: dict[str, Move] = {"improper noise": noise.improper, "a widely linear signal": noise.widely_linear}
 """The moves to improper models. They cost the most, so they are tried on the leader alone."""
+
 
 _NEAR_THE_NOISE = 1.1
 """A prediction whose variance is less than this many times the noise's is within 0.4 dB of the best there can be."""
@@ -114,6 +125,7 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
     if is_new and len(data) <= constants.SUBSET_SIZES[1] and _noise_gain(leader, stage.tried) > _restart_gain(data):
         stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())
+    stage.grow(stage.seed(map(ripples.in_place_of_the_background, _best_with_poles(stage)), "a ripple"), _moves())
     stage.grow(stage.seed(map(profiles.in_place_of_the_kernel, [stage.leader]), "a delay profile"), _moves())
     if len(data.y) == 1 and data.may_be_complex and not data.is_response:
         stage.grow([stage.leader], IMPROPER_MOVES)
@@ -131,6 +143,12 @@ def _leaves_only_noise(candidate: Candidate) -> bool:
 def _smooth_fits(stage: Search) -> list[Candidate]:
     """Return the candidates whose kernels are too even to hide a local feature, or a stretch of junk."""
     return [each for each in stage.tried if each.model.components[0].reveals_bad_points and not each.has_failed]
+
+
+def _best_with_poles(stage: Search) -> list[Candidate]:
+    """Return a list with the best candidate that has poles, or an empty list if none has."""
+    with_poles = [each for each in stage.tried if not each.has_failed and "poles" in each.model.locations()]
+    return sorted(with_poles, key=lambda each: each.score)[-1:]
 
 
 def _with_a_burst(stage: Search) -> list[Candidate | None]:

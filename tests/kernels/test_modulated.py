@@ -22,6 +22,10 @@ CASES = {
         lambda base: kernels.PoleZeroKernel(base, 2).double().initialize(poles=POLES, zeros=ZEROS),
         ((X[:, None] - ZEROS) / (X[:, None] - POLES)).prod(1),
     ),
+    "ripple": (
+        lambda base: kernels.RippleKernel(base).double().initialize(amplitude=0.25j, delay=0.75, centre=0.5),
+        1 + 0.25j * np.exp(-1.5j * np.pi * (X - 0.5)),
+    ),
     "profile": (
         lambda base: kernels.GainProfileKernel(base, [0.0, 1, 2], [0, 1j, -1]).double(),
         np.exp(np.interp(X, [0, 1, 2], [0, 1j, -1])),
@@ -70,3 +74,13 @@ def test_fit_finds_a_pulse_in_seconds_from_its_own_start():
     y = np.exp(-(((t - 7e-7) / 4e-8) ** 2)) * 1j + 0.003 * reference.complex_normal(np.random.default_rng(0), 60)
     model = gc.ComplexGPRegressor(kernels.BurstKernel(smooth()), random_state=0).fit(t, y)
     assert model.kernel_.centre.item() == pytest.approx(7e-7, abs=2e-8) and model.report_.noise_std < 0.005
+
+
+def test_fit_finds_a_ripple_in_hertz_from_its_own_start():
+    f = np.linspace(4e9, 6e9, 60)
+    y = (1 + 0.2j * f / 5e9) * (1 - 0.1 * np.exp(-2j * np.pi * (f - 5e9) * 3.2e-9))
+    y = y + 0.003 * reference.complex_normal(np.random.default_rng(0), 60)
+    model = gc.ComplexExactGP(f, y, gc.ComplexGaussianLikelihood(), kernels.RippleKernel(smooth()))
+    gc.fit(model)
+    assert model.covar_module.delay.item() == pytest.approx(3.2e-9, rel=0.01, abs=0)
+    assert model.covar_module.amplitude.item() == pytest.approx(-0.1, abs=0.005)

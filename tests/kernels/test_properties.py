@@ -29,6 +29,7 @@ REAL_INPUT = [
     lambda d, b: kernels.SzegoKernel(batch_shape=b, active_dims=[0]),
     lambda d, b: kernels.ResonanceKernel(2, batch_shape=b, active_dims=[d - 1]),
     lambda d, b: kernels.DelayProfileKernel([-0.2, 0.5], [0.3, 0.1], batch_shape=b, active_dims=[0]),
+    lambda d, b: kernels.RippleKernel(kernels.SzegoKernel(), batch_shape=b, active_dims=[0]),
     lambda d, b: kernels.BurstKernel(kernels.SzegoKernel(), batch_shape=b, active_dims=[0]),
     lambda d, b: kernels.PoleZeroKernel(kernels.SzegoKernel(), 2, batch_shape=b, active_dims=[0]),
     lambda d, b: kernels.GainProfileKernel(kernels.SzegoKernel(), [-1, 1], [0, 1j], batch_shape=b, active_dims=[0]),

@@ -116,6 +116,26 @@ def test_a_notch_under_a_wandering_phase_is_listed():
     assert "PoleZero" in report.winner and abs(found.q - 1e6) < 3 * found.q_std < 4e5
 
 
+def test_a_broad_notch_that_a_smooth_kernel_fits_as_well_is_listed():
+    f = 4e9 + 1.2e4 * np.linspace(-1, 1, 250)
+    wander = np.exp(0.025j * np.random.default_rng(4).standard_normal(250).cumsum())
+    report = fit(f, (1 - 0.7 / (1 + 2j * 3e5 * (f / 4e9 - 1))) * wander + 0.05 * noise(250, 4)).report_
+    [found] = report.resonances
+    assert "PoleZero" not in report.winner and abs(found.q - 3e5) < 2 * found.q_std
+
+
+@pytest.mark.parametrize("n", [61, 600])
+def test_a_peak_under_a_ripple_is_fitted_with_its_echo(n):
+    f = 5e9 + np.linspace(-2e6, 2e6, n)
+    ripple = 1 + 0.12 * np.exp(-2j * np.pi * (f - 5e9) * 6e-7)
+    truth = (0.02 + 0.7 / (1 + 2j * 1e4 * (f / 5.0002e9 - 1))) * np.exp(-2j * np.pi * (f - 5e9) * 3e-7) * ripple
+    model = fit(f, truth + 1e-3 * noise(n))
+    [found] = model.report_.resonances
+    assert "Ripple" in model.report_.winner and nmse_db(truth, model.predict(f)) < -53
+    assert abs(found.q - 1e4) < 3 * found.q_std < 200
+    assert abs(found.frequency - 5.0002e9) < 3 * found.frequency_std < 5e3
+
+
 @pytest.mark.parametrize(("n", "is_tried"), [(15, False), (16, True)])
 def test_a_resonance_on_a_background_needs_sixteen_points(n, is_tried):
     x = np.linspace(-1, 1, n)

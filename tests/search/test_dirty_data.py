@@ -147,7 +147,11 @@ TEN_POINTS = np.array(
 )
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The fit passes through the noise, and finds 0.005.")
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The fit finds 0.005. Even over all lengthscales and amplitudes, the posterior median is only 0.02.",
+)
 def test_the_noise_is_found_on_ten_points_that_a_smooth_curve_can_pass_through():
     x, real, imaginary = TEN_POINTS.T
     model = smooth_estimator().fit(x, real + 1j * imaginary)

@@ -26,6 +26,7 @@ from gpytorch_complex.search.families.lines import Lines, Matern
 from gpytorch_complex.search.families.profiles import Profile
 from gpytorch_complex.search.families.rational import Poles, Szego
 from gpytorch_complex.search.families.resonators import Resonator
+from gpytorch_complex.search.families.ripples import RippledResonator
 from gpytorch_complex.search.task import Task
 
 
@@ -77,6 +78,7 @@ MODELS = {
     **{f"long lines {nu}": model_of(lines(nu), 257, noise_values=3) for nu in (0.5, 1.5, 2.5)},
     "a resonance and a burst": model_of(modulated(), delay=1),
     "a long resonance and a burst": model_of(modulated(), 257),
+    "a rippled resonance": model_of([RippledResonator(values(1, 1, 8), values(1, 1, 1), 1.5)], delay=1),
     "a delay profile and a burst": model_of(profile(), noise_values=3),
     "long poles": model_of(szego_and_poles(), 257, delay=1),
 }

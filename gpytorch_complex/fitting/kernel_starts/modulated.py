@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...embedding import squared_modulus
+from ...heuristics.frequencies import frequency_candidates, wave_basis
 from ...heuristics.poles import pole_basis
 from ...kernels.base import real_inputs
 from ..coordinates import kernel_steps
@@ -43,6 +44,30 @@ def _start_pole_zero(kernel: kernels.PoleZeroKernel, guess: Guess) -> None:
     assign(kernel, "poles", poles)
     assign(kernel, "zeros", poles - coefficients[1:] / coefficients[0])
     start(kernel.base_kernel, guess)
+
+
+@start_kernel.register
+def _start_ripple(kernel: kernels.RippleKernel, guess: Guess) -> None:
+    """Start at the strongest ripple in the log magnitude. The echo is taken to come after the response."""
+    few = guess.few()
+    x = real_inputs(kernel, few.x)
+    centre = x.mean()
+    level = few.y.abs().clamp_min(1e-6 * few.y.abs().max()).log()
+    basis = ((x - centre) / guess.lengthscale()) ** torch.arange(3, device=x.device)
+    detail = level - basis @ torch.linalg.pinv(basis) @ level
+    delays = frequency_candidates(x)
+    amplitudes = 2 * (detail + 0j) @ wave_basis(x, delays) / len(x)
+    best = (amplitudes.abs() * (delays[:, 0] > 0)).argmax()
+    assign(kernel, "centre", centre)
+    assign(kernel, "delay", delays[best, 0])
+    assign(kernel, "amplitude", amplitudes[best] / (2 * amplitudes[best].abs()).clamp_min(1))
+    start(kernel.base_kernel, guess)
+
+
+@kernel_steps.register(kernels.RippleKernel)
+def _echo_steps(kernel: Any, spread: Tensor, n: int) -> Iterator[tuple[Tensor, Tensor]]:
+    yield kernel.raw_delay, 0.1 / spread.squeeze()
+    yield kernel.raw_amplitude, torch.full_like(kernel.raw_amplitude, 0.05)
 
 
 @kernel_steps.register(kernels.BurstKernel)

@@ -1,7 +1,7 @@
 """One file for each family of kernels: its components, the seeds that it starts from, and the moves that change it.
 
-Two families are not in the tables below. `fields` builds products from the others, and `search.grids` runs it.
-`profiles` costs so much that `search.stages` tries it only once, in the place of the leader's kernel.
+Three families are not in the tables below. `fields` builds products from the others, and `search.grids` runs it.
+`ripples` and `profiles` replace a whole kernel, and `search.stages` tries each once, when the others have grown.
 """
 
 from collections.abc import Callable, Iterable
@@ -42,5 +42,5 @@ SHAPE_MOVES: dict[str, Move] = {
 """The moves that change the kernel, in the order in which they are tried."""
 
 
-CURVE_MOVES: dict[str, Move] = {"a burst": bursts.with_a_burst}
+CURVE_MOVES: dict[str, Move] = {"a burst": bursts.with_a_burst, "no cable": resonators.without_the_cable}
 """The moves that are not applied to the factors of a field."""

@@ -23,6 +23,7 @@ from ..constants import CHOICE_PENALTY, COMPONENT_PENALTY
 from ..evidence.component import Component, Scales
 from ..evidence.data import Data
 from ..evidence.model import Model
+from ..evidence.newton import Candidate
 from ..evidence.units import Units
 from .lines import Matern
 from .rational import poles_of_rational_fits, with_best_delay
@@ -30,6 +31,8 @@ from .reporting import kernel_name, reported_values
 
 _MIN_POINTS = 16
 """The family is tried from this many points on, which is two for each of its hyperparameters."""
+_SHORT_CABLE = 0.25
+"""A smooth background can imitate a cable that turns the phase by less than this many turns over the sweep."""
 _MAX_BIAS = 1.5
 """A resonance can shift the best delay of a constant by up to this many turns over the sweep."""
 
@@ -43,14 +46,19 @@ class Resonator(Matern):
     reveals_bad_points = False
 
     @property
+    def pole_zero_values(self) -> Tensor:
+        """The location parameters of its poles and zeros, (c, 4 q)."""
+        return self.gain_values[:, 0, 1:]
+
+    @property
     def poles(self) -> Tensor:
         """The complex p, (c, q)."""
-        return torch.complex(self.gain_values[:, 0, 1::4], self.gain_values[:, 0, 2::4])
+        return torch.complex(self.pole_zero_values[:, 0::4], self.pole_zero_values[:, 1::4])
 
     @property
     def zeros(self) -> Tensor:
         """The complex z, (c, q)."""
-        return torch.complex(self.gain_values[:, 0, 3::4], self.gain_values[:, 0, 4::4])
+        return torch.complex(self.pole_zero_values[:, 2::4], self.pole_zero_values[:, 3::4])
 
     @property
     def name(self) -> str:
@@ -89,15 +97,35 @@ class Resonator(Matern):
         return replace(self, gain_values=torch.cat([self.gain_values, images[None, None]], -1))
 
 
+def _may_apply(data: Data) -> bool:
+    """Return whether the data are one complex sweep on linear axes, with enough points for this family."""
+    is_linear_sweep = data.is_one_axis and len(data.y) == 1 and not (data.is_log or data.is_log_y)
+    return is_linear_sweep and data.may_be_complex and len(data) >= _MIN_POINTS
+
+
+def main_pole(model: Model) -> complex | None:
+    """Return that one of the model's poles within the sweep which fits best by itself, or None if it has none there."""
+    data = model.data
+    if not _may_apply(data) or model.is_shared or "poles" not in model.locations():
+        return None
+    [units] = data.units
+    poles = (model.locations()["poles"][0] - units.x_offset) / units.x_scale
+    poles = poles[(data.x[0] < poles.real) & (poles.real < data.x[-1]) & (poles.imag != 0)]
+    return _likeliest_pole(model, poles) if len(poles) else None
+
+
+def _likeliest_pole(model: Model, poles: Tensor) -> complex:
+    """Return that one of the poles, (q,), which fits best by itself, with a constant and behind the model's delay."""
+    return complex(poles[_least_squares(model, poles[:, None]).misfit.argmin()])
+
+
 def seeds(blank: Model) -> Iterator[list[Model]]:
     """Yield starts with the one resonance that fits best, with and without a cable.
 
     There are none unless that resonance lies within the sweep, and explains most of what a constant leaves.
     """
     data = blank.data
-    if not (data.is_one_axis and data.may_be_complex and len(data.y) == 1) or data.is_log or data.is_log_y:
-        return
-    if len(data) < _MIN_POINTS:
+    if not _may_apply(data):
         return
     y = (data.y - data.origin)[0]
     cable = with_best_delay(blank, y[:0])
@@ -106,14 +134,22 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
     poles = poles[(data.x[0] < poles.real - poles.imag.abs()) & (poles.real + poles.imag.abs() < data.x[-1])]
     if not len(poles):
         return
-    likeliest = {int(_least_squares(each, poles[:, None]).misfit.argmin()) for each in (blank, cable)}
-    options = [
-        (each, poles[[i]]) for i in sorted(likeliest) for each in (blank, _with_refined_delay(cable, poles[[i]]))
-    ]
+    likeliest = dict.fromkeys(_likeliest_pole(each, poles) for each in (blank, cable))
+    lone_poles = poles.new_tensor(list(likeliest))[:, None]
+    options = [(each, pole) for pole in lone_poles for each in (blank, _with_refined_delay(cable, pole))]
     to_beat = min(_least_squares(each, poles[:0]).misfit.item() for each in (blank, cable)) / 2
     options = [option for option in options if _least_squares(*option).misfit < to_beat]
     for nu in (2.5, 0.5):  # an instrument's gain may be smooth, or may drift while it sweeps
         yield [start for option in options for start in _starts(*option, nu)]
+
+
+def without_the_cable(candidate: Candidate) -> list[Model]:
+    """Propose a resonator without its delay, if that is so short that the background can take its place."""
+    model = candidate.model
+    if not (isinstance(model.components[0], Resonator) and model.is_delayed):
+        return []
+    turns = model.delay.abs() * (model.data.x[-1] - model.data.x[0])
+    return [replace(model, delay=model.delay[:, :0])] if turns < _SHORT_CABLE else []
 
 
 def _with_refined_delay(cable: Model, pole: Tensor) -> Model:

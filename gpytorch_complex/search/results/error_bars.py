@@ -71,17 +71,26 @@ def from_optima(optima: Sequence[Candidate]) -> list[Estimates]:
 def from_runner_up(winner: Candidate, candidates: Sequence[Candidate]) -> Estimates:
     """Return the poles of a runner-up, if the winner has drawn a broad resonance without having a pole for it.
 
-    A Szegő kernel can do that, or an interpolant that has replaced one. The resonance is then read from a candidate
-    with one or two poles that scores nearly as well as the first of the candidates.
+    The runner-up must have one or two poles, and score nearly as well as the best of the candidates. Poles that are
+    added to a background count only if that best one is of a kind that imitates them, as a Szegő kernel is. Beside
+    other kernels they mostly fit a bend of the background. A resonance that multiplies its background always counts.
     """
-    best = candidates[0]
-    if winner.model.components[-1].num_poles or not best.model.components[0].can_imitate_resonance:
+    if _num_poles(winner) or not winner.model.data.is_one_axis:
         return {}
-    for each in candidates:
-        is_close = each.score > best.score - _MAX_RUNNER_UP_DEFICIT
-        if is_close and 1 <= each.model.components[-1].num_poles <= 2 and each.model.data is winner.model.data:
-            return {name: found for name, found in from_optima([each])[0].items() if name != "cables"}
+    ranked = sorted(candidates, key=lambda each: -each.score)
+    best = ranked[0]
+    for each in ranked:
+        is_close = each.score > best.score - _MAX_RUNNER_UP_DEFICIT and each.model.data is winner.model.data
+        counts = best.model.components[0].can_imitate_resonance or not each.model.components[-1].num_poles
+        if is_close and counts and 1 <= _num_poles(each) <= 2:
+            return {name: found for name, found in from_optima([each])[0].items() if name in ("poles", "residues")}
     return {}
+
+
+def _num_poles(candidate: Candidate) -> int:
+    """Return how many poles the candidate has, whether they are added to its background or multiply it."""
+    locations = candidate.model.locations()
+    return locations["poles"].size(1) if "poles" in locations else 0
 
 
 def with_ensemble_spread(estimates: Estimates, ensemble: Ensemble) -> Estimates:

@@ -134,7 +134,7 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
         sharp=fitted(choice.members[0], winner.model) if is_sharp else None,
         described=None if described is None else fitted(Weighted(described, 0.0), with_one_noise(described.model)),
         optimum=described or (None if winner.model.data.is_log_y else choice.originals.get(winner, winner)),
-        estimates=error_bars.from_runner_up(choice.unmirrored, choice.searched),
+        estimates=error_bars.from_runner_up(choice.unmirrored, choice.stages[-1].tried),
         held_out=cross_validation.of_ensemble(unmirrored, num_sharing, y_scale),
     )
 
