@@ -19,7 +19,10 @@ _OVERSAMPLING = 6
 _NUM_STARTS = 3
 """So many of the best echoes of the scan are refined. A pole that the ripple has biased distorts the scan."""
 
-_MAX_EVALUATIONS = 25
+_MIN_EXPLAINED = 0.02
+"""An echo is refined only if it explains this share of what the resonance leaves."""
+
+_MAX_EVALUATIONS = 10
 """The most steps of one refinement."""
 
 
@@ -67,6 +70,9 @@ def best_rippled_resonance(x: np.ndarray, y: np.ndarray, weights: np.ndarray, po
     waves = _waves(x[:, None], delays)
     undelayed = np.linalg.qr(basis(pole.real, pole.imag, 0.0)).Q
     cable = delays[np.linalg.norm(undelayed.conj().T @ (target[:, None] * waves.conj()), axis=0).argmax()]
+    # The strongest echo leaves a quarter of the power unexplained, and a rough cable and pole as much again.
+    if _misfit(basis(pole.real, pole.imag, cable), target) > 2 * MAX_AMPLITUDE**2 * np.mean(abs(target) ** 2):
+        return None
     plain_misfit, plain = refined(pole.real, pole.imag, cable)
 
     # In the scan for the echo, the pole and the cable may change to first order.
@@ -78,13 +84,14 @@ def best_rippled_resonance(x: np.ndarray, y: np.ndarray, weights: np.ndarray, po
     amplitudes = target @ echoes.conj() / sizes
     explained = abs(amplitudes) ** 2 * sizes * (abs(amplitudes) < MAX_AMPLITUDE)
     peaks = np.flatnonzero((explained > np.roll(explained, 1)) & (explained > np.roll(explained, -1)))
+    peaks = peaks[explained[peaks] > max(_MIN_EXPLAINED * len(x) * plain_misfit, explained.max() / 2)]
     best = peaks[np.argsort(-explained[peaks])[:_NUM_STARTS]]
     fits = [refined(*plain, amplitudes[i].real, amplitudes[i].imag, delays[i]) for i in best]
     fits = [(misfit, values) for misfit, values in fits if misfit > 0 and np.hypot(*values[3:5]) < MAX_AMPLITUDE]
     if not fits:
         return None
     misfit, values = min(fits, key=lambda fit: fit[0])
-    if not np.mean(abs(_beyond(basis(*values)[:, :1], target)) ** 2) > 2 * misfit:
+    if not _misfit(basis(*values)[:, :1], target) > 2 * misfit:
         return None
     level, residue = np.linalg.lstsq(basis(*values), target, rcond=None)[0]
     gain = len(x) * np.log(plain_misfit / misfit)
@@ -95,6 +102,11 @@ def best_rippled_resonance(x: np.ndarray, y: np.ndarray, weights: np.ndarray, po
 
 def _waves(x: np.ndarray, delays: np.ndarray | float) -> np.ndarray:
     return np.exp(-2j * np.pi * x * delays)
+
+
+def _misfit(basis: np.ndarray, target: np.ndarray) -> float:
+    """Return the mean squared residual of a least-squares fit."""
+    return np.mean(abs(_beyond(basis, target)) ** 2)
 
 
 def _beyond(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ kernel is not chosen again, so these errors are still a little optimistic. Outli
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -32,8 +33,8 @@ Each point is then left out alone, which has a closed form.
 """
 _MAX_POINTS_OF_MODEL = 64
 """A kernel that the user gave is refitted on up to this many points. GPyTorch's steps are slow beside the search's."""
-_MAX_MEMBERS = 3
-"""Only so many of the ensemble's first members are refitted. The others weigh little, and mostly widen the band."""
+_REFITTED_WEIGHT = 0.6
+"""The ensemble's first members are refitted until they hold this much of its weight. The rest mostly widen the band."""
 _MAX_STEPS = 6
 """The most Newton steps in one refit."""
 _UNSEEN = 1e4
@@ -64,7 +65,8 @@ def of_ensemble(members: Sequence[Weighted], num_sharing: int, y_scale: float) -
     rows = (~leader.outlier_mask[0]).nonzero()[:, 0]
     if len(rows) < MIN_POINTS:
         return None
-    members = members[:_MAX_MEMBERS]
+    weights_before = itertools.accumulate((member.weight for member in members), initial=0.0)
+    members = [member for member, before in zip(members, weights_before, strict=False) if before < _REFITTED_WEIGHT]
     try:
         pairs = [_of_candidate(member.candidate, rows, num_sharing) for member in members]
     except TooSlowError:

@@ -24,7 +24,7 @@ from .constants import JUNK_VARIANCE, MAX_OUTLIER_SHARE, MAX_STEPS, MIN_POINTS_F
 from .evidence.data import Data
 from .evidence.model import Model
 from .evidence.newton import Candidate, optimise
-from .families import Starts, lines, rational
+from .families import Starts, bursts, lines, rational
 
 _MAX_ROUNDS = 12
 """The most times that a candidate is refitted while its mask keeps changing."""
@@ -131,6 +131,19 @@ def in_place_of_poles(candidate: Candidate) -> Starts:
         variances = model.outlier_variances.scatter_add(1, points[:, lone, 0], powers)
         starts.append(replace(rational.without_poles(model, lone), outlier_variances=variances))
     return starts
+
+
+def in_place_of_a_burst(candidate: Candidate) -> Starts:
+    """Propose outliers in the place of a strong burst. A burst finds a dropout that the other guesses have missed."""
+    data = candidate.model.data
+    found = bursts.without_the_burst(candidate.model) if _may_have_outliers(data) else None
+    if found is None:
+        return []
+    model, power = found
+    is_under = power > power.kthvalue(math.ceil((1 - MAX_OUTLIER_SHARE) * len(data))).values
+    if not power.max() > JUNK_VARIANCE:
+        return []
+    return [replace(model, outlier_variances=model.outlier_variances + is_under * power.max())]
 
 
 def as_a_resonance(candidate: Candidate) -> Starts:

@@ -37,6 +37,7 @@ NOISE_SEEDERS: dict[str, Seeder] = {"outliers": outliers.seeds, "noisy peaks": n
 """The seeders that start from a guess at the outliers or at the noise."""
 NOISE_MOVES: dict[str, Move] = {
     "outliers in place of poles": outliers.in_place_of_poles,
+    "outliers in place of a burst": outliers.in_place_of_a_burst,
     "outliers": outliers.reviewed,
     "a pole in place of outliers": outliers.as_a_resonance,
     "changing noise": noise.changing,

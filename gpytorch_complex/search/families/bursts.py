@@ -26,7 +26,7 @@ from ..evidence.component import Scales
 from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import Candidate, optimise
-from .lines import Matern
+from .lines import Lines, Matern
 from .reporting import kernel_name
 
 _MAX_BURSTS = 3
@@ -97,7 +97,20 @@ def with_a_burst(candidate: Candidate) -> list[Model]:
     if quiet.has_failed:
         return []
     background = replace(quiet.model, outlier_variances=model.outlier_variances)
-    return [background.with_components(*background.components, each) for each in _starts(quiet, rows)]
+    # Spectral lines stay last, where further lines join them.
+    place = len(model.components) - isinstance(model.components[-1], Lines)
+    before = background.components[:place]
+    after = background.components[place:]
+    return [background.with_components(*before, each, *after) for each in _starts(quiet, rows)]
+
+
+def without_the_burst(model: Model) -> tuple[Model, Tensor] | None:
+    """Return the model without its last burst, and that burst's power at each point, (1, n), or None if it has none."""
+    found = [i for i, each in enumerate(model.components) if isinstance(each, Burst)]
+    if not found:
+        return None
+    rest = (each for i, each in enumerate(model.components) if i != found[-1])
+    return model.with_components(*rest), model.powers[found[-1]][:, 0]
 
 
 def _most_surprising(squared_z_scores: Tensor) -> slice | None:

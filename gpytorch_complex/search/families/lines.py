@@ -185,12 +185,17 @@ def with_another_line(candidate: Candidate) -> list[Model]:
     data = candidate.model.data
     last = candidate.model.components[-1]
     count = last.gain_values.size(1) if isinstance(last, Lines) else 0
-    if not (isinstance(last, Matern) and _may_rotate(data) and count < min(MAX_LINES, len(data) // 5)):
+    if not (
+        isinstance(last, Matern)
+        and isinstance(model.components[0], Matern)
+        and _may_rotate(data)
+        and count < min(MAX_LINES, len(data) // 5)
+    ):
         return []
     frequency, weight, lengths = _best_line(candidate.proper_evaluator())
     if not isinstance(last, Lines):
         return [
-            model.with_components(last, _line(data, frequency, weight, length, nu))
+            model.with_components(*model.components, _line(data, frequency, weight, length, nu))
             for length in lengths
             for nu in (1.5, math.inf)
         ]
