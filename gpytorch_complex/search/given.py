@@ -22,7 +22,7 @@ from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
 from ..settings import memory_limit
 from . import constants, cross_validation
-from .automatic import fit_automatically
+from .automatic import fit_automatically, kept_by_the_search
 from .families.reporting import forbids_constant, kernel_name
 from .results import error_bars
 from .results.fitted import Fitted, Outcome
@@ -79,7 +79,7 @@ def _fitted_without_outliers(task: Task, kernel: Kernel) -> tuple[ComplexExactGP
     """
     kept = torch.ones_like(task.y, dtype=torch.bool)
     if task.is_robust and len(task.y) >= constants.MIN_POINTS_FOR_NOISE_MODELS:
-        kept = fit_automatically(task).kept
+        kept = kept_by_the_search(task)
     with memory_limit(math.inf):  # a dense subset is small; the limit decides about the final model
         model, result = _fitted(task, kernel, kept)
     if not result.converged:

@@ -140,10 +140,14 @@ def in_place_of_a_burst(candidate: Candidate) -> Starts:
     if found is None:
         return []
     model, power = found
-    is_under = power > power.kthvalue(math.ceil((1 - MAX_OUTLIER_SHARE) * len(data))).values
     if not power.max() > JUNK_VARIANCE:
         return []
-    return [replace(model, outlier_variances=model.outlier_variances + is_under * power.max())]
+    is_under = power > power.kthvalue(math.ceil((1 - MAX_OUTLIER_SHARE) * len(data))).values
+    there = optimise([replace(model, outlier_variances=model.outlier_variances + is_under * power.max())], max_steps=0)
+    if there.has_failed:
+        return []
+    start = _masked(there, _next_mask(there))
+    return [start] if start.outlier_mask.any() and not leaves_out_signal(replace(there, model=start)) else []
 
 
 def as_a_resonance(candidate: Candidate) -> Starts:

@@ -5,7 +5,7 @@ afford.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -90,8 +90,9 @@ def on_subsets(
         inherited = stage.finalists()
 
 
-def _moves() -> dict[str, Move]:
-    return {**SHAPE_MOVES, **NOISE_MOVES, **CURVE_MOVES}
+def _moves(without: Container[str] = ()) -> dict[str, Move]:
+    """Return the moves for any leader, in the order in which they are tried, but for those with these labels."""
+    return {label: move for label, move in (SHAPE_MOVES | NOISE_MOVES | CURVE_MOVES).items() if label not in without}
 
 
 def _subsets(data: Data, generator: torch.Generator) -> Iterator[Tensor]:
@@ -120,13 +121,17 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
         stage.grow([stage.leader], _moves())
         return
     heads += _under_hidden_noise(stage, blanks)
-    stage.grow(heads + _with_a_burst(stage), _moves())
+    # A burst can draw a resonance too, and would end that branch early. So it is tried when the others have grown.
+    plain = _best_plain_smooth_fit(stage)
+    stage.grow(heads, _moves(without={"a burst"}))
+    stage.grow(stage.seed(map(bursts.with_a_burst, dict.fromkeys([*plain, stage.leader])), "a burst"), _moves())
     leader = stage.leader
     data = stage.leader.model.data
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
     if is_new and len(data) <= constants.SUBSET_SIZES[1] and _noise_gain(leader, stage.tried) > _restart_gain(data):
         stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())
-    stage.grow(stage.seed(map(ripples.in_place_of_the_background, _best_with_poles(stage)), "a ripple"), _moves())
+    rippled = stage.seed(map(ripples.in_place_of_the_background, _best_with_poles(stage)), "a ripple")
+    stage.grow(rippled, _moves(without={"another line", "a burst"}))  # a resonance without the ripple has tried those
     stage.grow(stage.seed(map(profiles.in_place_of_the_kernel, [stage.leader]), "a delay profile"), _moves())
     if len(data.y) == 1 and data.may_be_complex and not data.is_response:
         stage.grow([stage.leader], IMPROPER_MOVES)
@@ -152,14 +157,13 @@ def _best_with_poles(stage: Search) -> list[Candidate]:
     return sorted(with_poles, key=lambda each: each.score)[-1:]
 
 
-def _with_a_burst(stage: Search) -> list[Candidate | None]:
-    """Return a further head: the best smooth fit with plain noise, plus a burst.
+def _best_plain_smooth_fit(stage: Search) -> list[Candidate]:
+    """Return a list with the best smooth fit that has plain noise, or an empty list if there is none.
 
-    A pulse puts that fit so far behind a sum of poles that its branch would end before it came to this move.
+    A pulse shows best in its errors. The leader may have spent many poles or lines on it.
     """
     plain = [each for each in _smooth_fits(stage) if _has_plain_noise(each)]
-    best = sorted(plain, key=lambda each: each.score)[-1:]
-    return stage.seed(map(bursts.with_a_burst, best), "a burst")
+    return sorted(plain, key=lambda each: each.score)[-1:]
 
 
 def _under_hidden_noise(stage: Search, blanks: list[Model]) -> list[Candidate | None]:

@@ -144,9 +144,9 @@ def seeds(blank: Model) -> Iterator[list[Model]]:
 
 
 def without_the_cable(candidate: Candidate) -> list[Model]:
-    """Propose a resonator without its delay, if that is so short that the background can take its place."""
+    """Propose a lone resonator without its delay, if that is so short that the background can take its place."""
     model = candidate.model
-    if not (isinstance(model.components[0], Resonator) and model.is_delayed):
+    if not (all(isinstance(each, Resonator) for each in model.components) and model.is_delayed):
         return []
     turns = model.delay.abs() * (model.data.x[-1] - model.data.x[0])
     return [replace(model, delay=model.delay[:, :0])] if turns < _SHORT_CABLE else []

@@ -93,11 +93,10 @@ class Outcome:
 def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcome:
     """Convert the search's choice for one column, whose shape `num_sharing` columns have paid for."""
     leader = choice.stages[-1].leader.model
-    [data] = [each for each in axes if each.axes == leader.data.axes]
+    data = axes[-1]
     is_whole = len(leader.data) == len(data)
-    is_outlier = leader.outlier_mask[0] if is_whole else outliers.among_all(leader, data)
     is_mirrored = bool(choice.originals)
-    y_scale = axes[-1].units[0].y_scale.item()
+    y_scale = data.units[0].y_scale.item()
 
     def fitted(member: Weighted, model: Model) -> Fitted:
         # A noise that changes is known only at the points that it was fitted on.
@@ -130,13 +129,20 @@ def outcome_of(choice: Choice, axes: Sequence[Data], num_sharing: int) -> Outcom
     return Outcome(
         fits=list(map(fitted, choice.members, models)),
         trials=_trials(choice, y_scale),
-        kept=~is_outlier,
+        kept=kept_points(choice, axes),
         sharp=fitted(choice.members[0], winner.model) if is_sharp else None,
         described=None if described is None else fitted(Weighted(described, 0.0), with_one_noise(described.model)),
         optimum=described or (None if winner.model.data.is_log_y else choice.originals.get(winner, winner)),
         estimates=error_bars.from_runner_up(choice.unmirrored, choice.stages[-1].tried),
         held_out=cross_validation.of_ensemble(unmirrored, num_sharing, y_scale),
     )
+
+
+def kept_points(choice: Choice, axes: Sequence[Data]) -> Tensor:
+    """Return the mask, (n,), of the points that are no outliers, those that the search has not seen included."""
+    leader = choice.stages[-1].leader.model
+    [data] = [each for each in axes if each.axes == leader.data.axes]
+    return ~(leader.outlier_mask[0] if len(leader.data) == len(data) else outliers.among_all(leader, data))
 
 
 def _trials(choice: Choice, y_scale: float) -> list[Trial]:
