@@ -32,6 +32,15 @@ def test_a_pulse_with_corners_is_a_burst():
     assert nmse_db(truth, model.predict(fine)) < -45
 
 
+def test_a_dropout_that_a_burst_can_draw_is_left_out():
+    t = np.linspace(0, 12, 120)
+    truth = np.exp(0.8j * np.pi * t) + 0.4 * np.exp(-0.26j * np.pi * t)
+    is_lost = (np.arange(120) >= 68) & (np.arange(120) < 80)
+    with pytest.warns(UserWarning, match="Left out 12 of 120"):
+        model = fit(t, truth * ~is_lost + 0.01 * noise(120))
+    assert np.array_equal(model.outliers_, is_lost) and nmse_db(truth, model.predict(t)) < -45
+
+
 def test_interpolation_takes_over_on_steps():
     x = np.flatnonzero(np.arange(200) % 3 == 0)
     assert "interpolating" in fit(x, (noise(10, 4).repeat(20) + 0.02 * noise(200))[x]).report_.winner

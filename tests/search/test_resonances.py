@@ -302,3 +302,12 @@ def test_a_saved_estimator_keeps_its_errors():
 )
 def test_a_value_is_rounded_to_its_error(value, std, text):
     assert with_error(value, std) == text
+
+
+@pytest.mark.parametrize(("height", "count"), [(0.008, 1), (0.012, 2)])
+def test_a_blip_on_the_flank_of_a_tall_peak_must_have_a_hundredth_of_its_height(height, count):
+    x = np.linspace(1, 3, 2001)
+    poles = np.array([1.9 + 0.01j, 2.1 + 0.004j])
+    residues = np.array([1, height]) * poles.imag
+    y = 1 / (x[:, None] - poles) @ residues
+    assert len(resonances(poles, np.full(2, 1e-5 + 1e-5j), residues, x, y, False)) == count
