@@ -29,6 +29,7 @@ from .families import (
     Seeder,
     bursts,
     profiles,
+    rational,
     ripples,
 )
 from .loop import Search
@@ -122,9 +123,9 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
         return
     heads += _under_hidden_noise(stage, blanks)
     # A burst can draw a resonance too, and would end that branch early. So it is tried when the others have grown.
-    plain = _best_plain_smooth_fit(stage)
+    smooth_seeds = _smooth_fits(stage)
     stage.grow(heads, _moves(without={"a burst"}))
-    stage.grow(stage.seed(map(bursts.with_a_burst, dict.fromkeys([*plain, stage.leader])), "a burst"), _moves())
+    stage.grow(_with_a_burst(stage, smooth_seeds), _moves())
     leader = stage.leader
     data = stage.leader.model.data
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
@@ -157,13 +158,18 @@ def _best_with_poles(stage: Search) -> list[Candidate]:
     return sorted(with_poles, key=lambda each: each.score)[-1:]
 
 
-def _best_plain_smooth_fit(stage: Search) -> list[Candidate]:
-    """Return a list with the best smooth fit that has plain noise, or an empty list if there is none.
+def _with_a_burst(stage: Search, smooth_seeds: list[Candidate]) -> list[Candidate | None]:
+    """Return further heads: the leader plus a burst, and the best smooth seed with plain noise plus a burst.
 
-    A pulse shows best in its errors. The leader may have spent many poles or lines on it.
+    The second is for a leader that has spent poles or lines on the feature. It is left out if a smooth leader shows the
+    feature itself.
     """
-    plain = [each for each in _smooth_fits(stage) if _has_plain_noise(each)]
-    return sorted(plain, key=lambda each: each.score)[-1:]
+    is_smooth = stage.leader.model.components[0].reveals_bad_points
+    heads = stage.seed(map(bursts.with_a_burst, [stage.leader]), "a burst")
+    if is_smooth and stage.leader in heads:
+        return heads
+    best = sorted(filter(_has_plain_noise, smooth_seeds), key=lambda each: each.score)[-1:]
+    return heads + stage.seed(map(bursts.with_a_burst, best), "a burst")
 
 
 def _under_hidden_noise(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
@@ -184,12 +190,21 @@ def _under_hidden_noise(stage: Search, blanks: list[Model]) -> list[Candidate | 
 
 
 def _seeded(stage: Search, blanks: list[Model]) -> list[Candidate | None]:
-    """Fit the seeds of every family from each of these models without components, and return the candidates."""
+    """Fit the seeds of every family from each of these models without components, and return the candidates.
+
+    Poles cost the most. On log y they mean nothing physical, and gain little over a smooth kernel. So there they come
+    last, and only if a model of log y is near the lead.
+    """
     heads: list[Candidate | None] = []
     stage.seeded += blanks
     for blank in blanks:
         for label, seeder in (SEEDERS | CURVE_SEEDERS | NOISE_SEEDERS).items():
-            heads += stage.seed(seeder(blank), label)
+            if not (blank.data.is_log_y and seeder is rational.seeds):
+                heads += stage.seed(seeder(blank), label)
+    for blank in (each for each in blanks if each.data.is_log_y):
+        scores = [each.score for each in stage.tried if each.model.data is blank.data]
+        if max(scores, default=-torch.inf) > stage.best_score - _restart_gain(blank.data):
+            heads += stage.seed(rational.seeds(blank), "poles")
     return heads
 
 
