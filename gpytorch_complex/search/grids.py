@@ -40,22 +40,22 @@ def on_sub_grids(data: Data, generator: torch.Generator, bar: tqdm) -> list[Sear
     table = ragged.as_a_table(data)
     if table is None:
         return []
-    stage = Search(bar)
-    _from_seeds(stage, first_part(table, generator))
-    found = [stage] if stage.members else []
+    found = [Search(bar)]
+    _from_seeds(found[0], first_part(table, generator))
+    if not found[0].members:
+        return []
     _, middle, last = constants.GRID_BUDGETS
     for whole, budget in (table, middle), (data, last):
-        if not found:
-            break
         best = found[-1].leader.model
         if whole is table and len(best.data) == len(table):
             continue
         sweep = fields.field_of(best).sweep
         part = whole.on(_sub_grid(whole, sweep, budget, generator))
-        stage = Search(bar)
         is_costly = budget == last and (whole is table or _cost(part, sweep) > middle)
+        stage = Search(bar)
         _from_members(stage, part, found[-1].members, is_costly)
         if not stage.members:
+            # A kernel that was fitted only to interpolated points has the wrong noise.
             return found if table is data else []
         found.append(stage)
     return found

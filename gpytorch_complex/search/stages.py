@@ -131,9 +131,15 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
     is_new = not any(map(leader.model.has_noise_of, stage.seeded))
     if is_new and len(data) <= constants.SUBSET_SIZES[1] and _noise_gain(leader, stage.tried) > _restart_gain(data):
         stage.grow(_seeded(stage, [blank.with_noise_of(leader.model) for blank in blanks]), _moves())
+    _from_the_best(stage)
+
+
+def _from_the_best(stage: Search) -> None:
+    """Try the models that start from a finished fit: a ripple, a delay profile, and then improper models."""
     rippled = stage.seed(map(ripples.in_place_of_the_background, _best_with_poles(stage)), "a ripple")
     stage.grow(rippled, _moves(without={"another line", "a burst"}))  # a resonance without the ripple has tried those
     stage.grow(stage.seed(map(profiles.in_place_of_the_kernel, [stage.leader]), "a delay profile"), _moves())
+    data = stage.leader.model.data
     if len(data.y) == 1 and data.may_be_complex and not data.is_response:
         stage.grow([stage.leader], IMPROPER_MOVES)
 

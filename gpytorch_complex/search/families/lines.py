@@ -185,12 +185,8 @@ def with_another_line(candidate: Candidate) -> list[Model]:
     data = candidate.model.data
     last = candidate.model.components[-1]
     count = last.gain_values.size(1) if isinstance(last, Lines) else 0
-    if not (
-        isinstance(last, Matern)
-        and isinstance(model.components[0], Matern)
-        and _may_rotate(data)
-        and count < min(MAX_LINES, len(data) // 5)
-    ):
+    is_all_matern = all(isinstance(each, Matern) for each in model.components)
+    if not (is_all_matern and _may_rotate(data) and count < min(MAX_LINES, len(data) // 5)):
         return []
     frequency, weight, lengths = _best_line(candidate.proper_evaluator())
     if not isinstance(last, Lines):

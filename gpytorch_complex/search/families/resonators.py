@@ -93,7 +93,7 @@ class Resonator(Matern):
         return Scales((sizes + data.spacing) / 2, 1 + sizes)
 
     def with_image(self, zero: Tensor) -> Component:
-        images = _as_values(2 * zero - self.poles[0].conj(), 2 * zero - self.zeros[0].conj())
+        images = as_values(2 * zero - self.poles[0].conj(), 2 * zero - self.zeros[0].conj())
         return replace(self, gain_values=torch.cat([self.gain_values, images[None, None]], -1))
 
 
@@ -183,7 +183,7 @@ def _starts(blank: Model, pole: Tensor, nu: float) -> Iterator[Model]:
     data = blank.data
     (level, residue), misfit = _least_squares(blank, pole)
     power = squared_modulus(level)
-    values = torch.cat([power.log(), _as_values(pole, pole - residue / level)])[None, None]
+    values = torch.cat([power.log(), as_values(pole, pole - residue / level)])[None, None]
     # Over one unit of x, a Matérn process changes by about its deviation times (1 / length)^min(nu, 1).
     wander = (misfit / power).clamp_max(1).item()
     for length in (wander**-0.5, 1.0) if nu > 1 else (10 / wander, 1 / wander):
@@ -192,7 +192,7 @@ def _starts(blank: Model, pole: Tensor, nu: float) -> Iterator[Model]:
             yield blank.with_components(component).with_noise(share * misfit[None])
 
 
-def _as_values(poles: Tensor, zeros: Tensor) -> Tensor:
+def as_values(poles: Tensor, zeros: Tensor) -> Tensor:
     """Return complex poles and zeros, each (q,), as the location parameters of a `Resonator`, (4 q,)."""
     return torch.stack([poles.real, poles.imag, zeros.real, zeros.imag], -1).flatten()
 

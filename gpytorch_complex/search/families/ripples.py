@@ -16,7 +16,7 @@ from torch import Tensor
 from ... import kernels
 from ..._helpers.formulas import phasor
 from ...heuristics.ripples import MAX_AMPLITUDE, best_rippled_resonance
-from ..constants import COMPONENT_PENALTY, MAX_DEFICIT
+from ..constants import COMPONENT_PENALTY
 from ..evidence.component import Scales, frequency_width
 from ..evidence.data import Data
 from ..evidence.model import Model
@@ -27,6 +27,9 @@ from .resonators import Resonator
 
 _MAX_POINTS_FITTED = 500
 """A longer sweep is thinned for the least-squares fit that gives the start."""
+
+_MIN_GAIN = 5.0
+"""An echo is proposed if it gains this many nats by least squares. The best of many delays gains less on noise."""
 
 _LENGTHS = 10.0, 100.0, 1000.0
 """The background starts at these lengthscales. The ripple has taken most of its changes."""
@@ -94,12 +97,12 @@ def in_place_of_the_background(candidate: Candidate) -> list[Model]:
     rows = slice(None, None, len(data) // _MAX_POINTS_FITTED + 1)
     x, y, weights = (each[0, rows].cpu().numpy() for each in (data.x.mT, data.y - data.origin, model.point_weights))
     found = best_rippled_resonance(x, y, weights, pole)
-    if found is None or not (found.gain > MAX_DEFICIT / 3 and found.level):
+    if found is None or not (found.gain > _MIN_GAIN and found.level):
         return []
-    zero = found.pole - found.residue / found.level
-    complex_values = found.amplitude, found.pole, zero
-    amplitude, *pole_zero = ([each.real, each.imag] for each in complex_values)
-    values = data.x.new_tensor([2 * math.log(abs(found.level)), *amplitude, found.delay, *sum(pole_zero, [])])
+    poles = data.y.new_tensor([found.pole])
+    zeros = poles - complex(found.residue / found.level)
+    own = data.x.new_tensor([2 * math.log(abs(found.level)), found.amplitude.real, found.amplitude.imag, found.delay])
+    values = torch.cat([own, resonators.as_values(poles, zeros)])
     blank = replace(Model.blank(data).with_noise_of(model), delay=data.full(found.cable, 1))
     blank = blank.with_noise(data.full(max(found.misfit, 1e-11)))
     lengths = (data.full(math.log(length), 1, 1) for length in _LENGTHS)
