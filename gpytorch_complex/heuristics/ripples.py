@@ -106,7 +106,7 @@ def _waves(x: np.ndarray, delays: np.ndarray | float) -> np.ndarray:
 
 def _misfit(basis: np.ndarray, target: np.ndarray) -> float:
     """Return the mean squared residual of a least-squares fit."""
-    return np.mean(abs(_beyond(basis, target)) ** 2)
+    return float(np.mean(abs(_beyond(basis, target)) ** 2))
 
 
 def _beyond(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
