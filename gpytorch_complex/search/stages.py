@@ -167,15 +167,22 @@ def _best_with_poles(stage: Search) -> list[Candidate]:
 def _with_a_burst(stage: Search, smooth_seeds: list[Candidate]) -> list[Candidate | None]:
     """Return further heads: the leader plus a burst, and the best smooth seed with plain noise plus a burst.
 
-    The second is for a leader that has spent poles or lines on the feature. It is left out if a smooth leader shows the
-    feature itself.
+    The second is for a leader that has spent poles or lines on the feature, and so hides it. If a smooth leader is
+    still far ahead of that head, its lines are real. It then takes over the burst, so that they are not grown twice.
     """
-    is_smooth = stage.leader.model.components[0].reveals_bad_points
-    heads = stage.seed(map(bursts.with_a_burst, [stage.leader]), "a burst")
-    if is_smooth and stage.leader in heads:
+    leader = stage.leader
+    is_smooth = leader.model.components[0].reveals_bad_points
+    heads = stage.seed(map(bursts.with_a_burst, [leader]), "a burst")
+    if is_smooth and stage.leader is not leader:
         return heads
     best = sorted(filter(_has_plain_noise, smooth_seeds), key=lambda each: each.score)[-1:]
-    return heads + stage.seed(map(bursts.with_a_burst, best), "a burst")
+    for head in filter(None, stage.seed(map(bursts.with_a_burst, best), "a burst")):
+        is_far_behind = not head.has_failed and head.score < leader.score - _restart_gain(head.model.data)
+        if is_smooth and is_far_behind and head.model.data is leader.model.data:
+            heads.append(stage.fit([bursts.with_the_burst_of(leader.model, head.model)], "a burst"))
+        else:
+            heads.append(head)
+    return heads
 
 
 def _under_hidden_noise(stage: Search, blanks: list[Model]) -> list[Candidate | None]:

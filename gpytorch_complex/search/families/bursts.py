@@ -97,11 +97,20 @@ def with_a_burst(candidate: Candidate) -> list[Model]:
     if quiet.has_failed:
         return []
     background = replace(quiet.model, outlier_variances=model.outlier_variances)
-    # Spectral lines stay last, where further lines join them.
-    place = len(model.components) - isinstance(model.components[-1], Lines)
-    before = background.components[:place]
-    after = background.components[place:]
-    return [background.with_components(*before, each, *after) for each in _starts(quiet, rows)]
+    return [_added(background, each) for each in _starts(quiet, rows)]
+
+
+def with_the_burst_of(model: Model, other: Model) -> Model:
+    """Return the model with the other one's first burst added."""
+    return _added(model, next(each for each in other.components if isinstance(each, Burst)))
+
+
+def _added(model: Model, burst: Burst) -> Model:
+    """Return the model with the burst as a further component. Spectral lines stay last, where more can join them."""
+    *others, last = model.components
+    if isinstance(last, Lines):
+        return model.with_components(*others, burst, last)
+    return model.with_components(*others, last, burst)
 
 
 def without_the_burst(model: Model) -> tuple[Model, Tensor] | None:
