@@ -155,7 +155,9 @@ class StateSpace:
             new = own if others is None else others[i]
             powers = _powers(term.shape, own.position.dtype, own.position.device)
             since = self._since_start(term, leaves, new.position)
-            until = (own.position[:, -1:] - new.position).abs() * term.rate
+            # Only a point beyond the data lies past its leaf's end, and there the end has no say. abs would lose the
+            # derivative of a point at the end itself.
+            until = (own.position[:, -1:] - new.position).clamp_min(0) * term.rate
             to_start.append((new.gain[..., None] * _decayed(since, powers[:, 0])).flatten(-2))
             to_end.append((new.gain[..., None] * _decayed(until, powers[..., 0])).flatten(-2))
             to_leaf.append(_between(new, own, powers[:, 0, :1]))
@@ -303,7 +305,10 @@ def _as_systems(terms: list[Term]) -> list[Term]:
 def _between(new: Term, own: Term, coefficients: Tensor) -> Tensor:
     """Return the kernel between new points and the own points of each leaf, (leaves, new, own)."""
     if new is not own:
-        apart = (new.position - own.position).abs() * own.rate
+        # A new point counts as lying before an own point at the same place, as it does with its leaf's end. The
+        # derivative of a Matérn-1/2 function there is then that from the left.
+        ahead = own.position - new.position
+        apart = torch.where(ahead < 0, -ahead, ahead) * own.rate
         return (_decayed(apart, coefficients)[..., 0] * new.gain * own.gain.conj()).sum(-1).unsqueeze(1)
     size = own.gain.size(1)
     later, earlier = torch.tril_indices(size, size, -1, device=own.gain.device)  # the rest follows by symmetry

@@ -218,3 +218,31 @@ def test_tensors_follow_the_data(name, dtype):
         posterior = model.eval()(NEW)
         assert value.dtype == posterior.variance.dtype == model.leave_one_out().variance.dtype == dtype.to_real()
     close(posterior.mean, model_of(name).eval()(NEW).mean, 2e-3)
+
+
+def slopes(model, x):
+    """The derivatives of the mean's real part and of the variance in each new input."""
+    at = x.clone().requires_grad_()
+    posterior = model(at)
+    return [
+        torch.autograd.grad(each.sum(), at, retain_graph=True)[0] for each in (posterior.mean.real, posterior.variance)
+    ]
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_slopes_at_the_training_inputs_are_those_just_before_them(nu):
+    model = gc.ComplexExactGP(X, Y, likelihood_of(), lines(nu)).eval()
+    at = X[:-1]
+    for found, expected in zip(slopes(model, at), slopes(model, at - 1e-9), strict=True):
+        close(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize("nu", [1.5, 2.5])
+def test_gradients_to_training_inputs_that_repeat(nu):
+    x = X[:100].repeat(3).requires_grad_()
+    kernel = lines(nu).double()
+    likelihood = gc.ComplexGaussianLikelihood().double()
+    structured = likelihood(gc.ComplexMultivariateNormal(0 * Y, kernel(x)))
+    dense = likelihood(gc.ComplexMultivariateNormal.from_covariance(0 * Y, kernel.covariance(x)))
+    assert isinstance(structured.lazy_covariance_matrix.solver, state_space.StateSpace)
+    close(*(torch.autograd.grad(each.log_prob(Y), x)[0] for each in (structured, dense)), 1e-6)
