@@ -7,17 +7,18 @@ from __future__ import annotations
 
 import re
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 
-from .._compat.private_api import next_node_number, node_number
+from .._compat.private_api import after_this_backward_pass, next_node_number, node_number
 
 F = TypeVar("F", bound=Callable)
 
@@ -40,11 +41,26 @@ def in_full_precision(function: F) -> F:
         is_on = any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES)) or _RoundedProducts.are_wanted()
         if not is_on or _SUSPENSION.get() is not None:
             return function(*args, **kwargs)
-        with ExitStack() as suspension:
-            _suspend(suspension)
-            return function(*args, **kwargs)
+        return _never_compiled(_call_suspended)(function, args, kwargs)
 
     return cast(F, guarded)
+
+
+def _call_suspended(function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Call the function with reduced precision switched off."""
+    with ExitStack() as suspension:
+        _suspend(suspension)
+        return function(*args, **kwargs)
+
+
+@cache
+def _never_compiled(function: Callable) -> Callable:
+    """Return a version of the function that `torch.compile` leaves alone, with all that it calls.
+
+    Traced under `_GuardedGraph`, torch's functions return each other's results. The version is made only when it is
+    first needed, because importing the compiler takes a second.
+    """
+    return torch.compiler.disable(function)
 
 
 @contextmanager
@@ -75,13 +91,13 @@ def autocasts() -> dict[str, torch.dtype]:
 def _suspend(suspension: ExitStack) -> None:
     """Switch reduced precision off, also for the graph that is built from now on, until the stack is closed."""
     suspension.callback(_SUSPENSION.reset, _SUSPENSION.set(suspension))
-    _switch_off(suspension)
+    suspension.enter_context(_RoundedProducts.suspended())
+    _switch_autocast_off(suspension)
     suspension.enter_context(_GuardedGraph())
 
 
-def _switch_off(stack: ExitStack) -> None:
-    """Switch TF32 and autocast off until the stack is closed."""
-    stack.enter_context(_RoundedProducts.suspended())
+def _switch_autocast_off(stack: ExitStack) -> None:
+    """Switch autocast off in this thread until the stack is closed."""
     for kind in autocasts():
         stack.enter_context(torch.autocast(kind, enabled=False))
 
@@ -157,6 +173,24 @@ class _GuardedGraph(TorchFunctionMode):
 
 def _guard(node: Any) -> None:
     """Switch reduced precision off while this node runs."""
-    stack = ExitStack()
-    node.register_prehook(lambda _: _switch_off(stack))
-    node.register_hook(lambda *_: stack.close())
+    of_thread = ExitStack()
+    of_process = ExitStack()
+
+    def before(_: Any) -> None:
+        of_process.enter_context(_RoundedProducts.suspended())
+        _switch_autocast_off(of_thread)
+
+        # If the node raises, `after` is never called. Autograd then restores the thread's autocast by itself, and drops
+        # this callback, which releases the process's switch.
+        def callback() -> None:
+            pass
+
+        weakref.finalize(callback, of_process.close)
+        after_this_backward_pass(callback)
+
+    def after(*_: Any) -> None:
+        of_thread.close()
+        of_process.close()
+
+    node.register_prehook(before)
+    node.register_hook(after)
