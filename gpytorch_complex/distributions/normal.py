@@ -19,6 +19,7 @@ from .._compat.stack_guards import (
     refuse_stock_likelihood_as_caller,
     refuse_stock_likelihood_as_sampler,
 )
+from .._helpers.gaps import observed_in_every_item
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import broadcast_shapes, cast
 from .._helpers.waits import checked_together, refuse_if
@@ -174,11 +175,11 @@ class ComplexMultivariateNormal(MultivariateNormal):
                 f"The targets have shape {tuple(value.shape)} for {n} points. Pass one complex value each."
             )
         if gpytorch.settings.observation_nan_policy.value() != "ignore" and (gaps := value.isnan()).any():
-            observed = ~gaps.reshape(-1, n).any(0)
-            if gpytorch.settings.observation_nan_policy.value() == "fill" and (gaps == observed).any():
+            if gpytorch.settings.observation_nan_policy.value() == "fill" and (gaps != gaps.reshape(-1, n)[0]).any():
                 values = value.expand(broadcast_shapes(value.shape, self.mean.shape))  # each has its own gaps
                 batch = self.expand(values.shape[:-1])
                 return torch.stack([batch[i].log_prob(entry) for i, entry in enumerate(values)])
+            observed = observed_in_every_item(gaps)
             return self[..., observed].log_prob(value[..., observed])
         return self._log_density(value - self.mean)
 

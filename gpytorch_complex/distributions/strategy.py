@@ -17,6 +17,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._helpers.gaps import observed_in_every_item
 from .._helpers.precision import in_full_precision
 from ..embedding import Moments, deinterleave, diagonal_blocks
 from ..operators import IndependentOperator, KernelOperator, StructuredOperator, cholesky, evaluate, select, widest
@@ -282,7 +283,7 @@ def observed_points(targets: Tensor) -> Tensor | None:
     gaps = targets.isnan()
     if policy == "ignore" or not gaps.any():
         return None
-    return ~(gaps.reshape(-1, gaps.size(-1)).any(0) if policy == "mask" else gaps)
+    return observed_in_every_item(gaps) if policy == "mask" else ~gaps
 
 
 def whiten_scaled(lower: Tensor, scale: Tensor, columns: Tensor) -> Tensor:

@@ -378,3 +378,18 @@ def test_stock_spectral_and_random_feature_kernels_on_complex_inputs(make):
 def test_features_drawn_for_real_columns_are_refused(base):
     with pytest.raises(ValueError, match="num_dims=4"):
         kernels.RealValuedKernel(base).covariance(Z)
+
+
+@pytest.mark.parametrize(
+    ("policy", "gaps", "warns"), [("mask", [3, 5], True), ("mask", [3, 3], False), ("fill", [3, 5], False)]
+)
+@pytest.mark.parametrize("is_training", [False, True])
+def test_a_mask_that_deletes_another_items_targets_says_so(policy, gaps, warns, is_training, recwarn):
+    x = torch.linspace(0, 3, 10, dtype=torch.float64)
+    y = torch.exp(2j * x).repeat(2, 1)
+    y[[0, 1], gaps] = complex("nan+nanj")
+    with gpytorch.settings.observation_nan_policy(policy):
+        model = gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), gc.kernels.SpectralMixtureKernel())
+        found = model.likelihood(model(x)).log_prob(y) if is_training else model.eval()(x + 0.1).mean
+    assert found.isfinite().all()
+    assert any('policy "fill"' in str(each.message) for each in recwarn) == warns
