@@ -21,6 +21,7 @@ from ..kernels.base import ComplexKernel, children_of
 from ..operators.forms import outermost_kernels
 from ..parameters import Accessor
 from .objective import Objective
+from .wrappers import Wrapping, is_users_own, wrapping_of
 
 NUM_RESOLUTIONS = 6
 """How many lengthscales are tried, from twice the inputs' spread down to a few times their spacing."""
@@ -110,8 +111,8 @@ def walk(kernel: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
     """Yield every kernel in a tree, parents first, with the inputs that it sees, (n, d)."""
     x = _inputs_of(kernel, x)
     yield kernel, first_of_batch(x, 2)
-    for child in children_of(kernel):
-        yield from walk(child, _inputs_passed_on(kernel, x))
+    for index, child in enumerate(children_of(kernel)):
+        yield from walk(child, _passed_on(kernel, index, first_of_batch(x, 2)).inputs)
 
 
 def assign(module: nn.Module, name: str, value: Any) -> None:
@@ -176,9 +177,13 @@ def _inputs_of(kernel: stock.Kernel, x: Tensor) -> Tensor:
     return x if kernel.active_dims is None or repeats_its_base else x[..., kernel.active_dims]
 
 
-def _inputs_passed_on(kernel: nn.Module, x: Tensor) -> Tensor:
-    """Return the inputs that the kernel gives to its children."""
-    return kernel.warp(x) if isinstance(kernel, ComplexKernel) and hasattr(kernel, "warp") else x
+def _passed_on(kernel: Any, index: int, x: Tensor) -> Wrapping:
+    """Return the inputs that the kernel gives to its child with this index, and the gain that it puts on that child."""
+    found = wrapping_of(kernel, index, x) if is_users_own(kernel) else None
+    if found is not None:
+        return found
+    inputs = kernel.warp(x) if isinstance(kernel, ComplexKernel) and hasattr(kernel, "warp") else x
+    return Wrapping(inputs, x.real.new_ones(len(x)))
 
 
 def start(kernel: nn.Module, guess: Guess) -> None:
@@ -192,8 +197,11 @@ def start_kernel(kernel: Any, guess: Guess) -> None:
 
     By default the guess is passed on to the kernel's children, and its lengthscale is set if it has one.
     """
-    for child in children_of(kernel):
-        start(child, replace(guess, x=_inputs_passed_on(kernel, guess.x)))
+    for index, child in enumerate(children_of(kernel)):
+        inputs, gain = _passed_on(kernel, index, guess.x)
+        # Multiplying by the conjugate undoes the gain's phase, and does not blow up the noise where the gain is small.
+        power = squared_modulus(gain).mean()
+        start(child, replace(guess, x=inputs, y=guess.y * gain.conj() / power, power=guess.power / power))
     if isinstance(kernel, (*_DISTANCE_KERNELS, ComplexKernel)) and hasattr(kernel, "raw_lengthscale"):
         assign(kernel, "lengthscale", guess.lengthscale(kernel.raw_lengthscale.size(-1)))
 
