@@ -199,6 +199,7 @@ def start_kernel(kernel: Any, guess: Guess) -> None:
     """
     for index, child in enumerate(children_of(kernel)):
         inputs, gain = _passed_on(kernel, index, guess.x)
+        gain = gain.to(guess.y)
         # Multiplying by the conjugate undoes the gain's phase, and does not blow up the noise where the gain is small.
         power = squared_modulus(gain).mean()
         start(child, replace(guess, x=inputs, y=guess.y * gain.conj() / power, power=guess.power / power))

@@ -62,7 +62,7 @@ def _around_a_constant(
     def constant(a: Tensor, b: Tensor, **_: Any) -> Tensor:
         received.extend([a, b])
         batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], child.batch_shape)
-        return a.real.new_full((*batch, a.size(-2), b.size(-2)), level)
+        return level * a.real.new_ones(*batch, a.size(-2), b.size(-2))
 
     # The user's own modules stay as they are.
     outer: Any = copy_with(kernel, lambda _, parameter: parameter)
