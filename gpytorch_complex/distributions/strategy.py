@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +30,9 @@ from ..settings import ITERATIVE
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional
 from .structured import StructuredConditional
+
+_DATA_NEED_GRADIENTS: ContextVar[bool] = ContextVar("data_need_gradients", default=False)
+"""Whether a gradient must reach the training data. Unlike GPyTorch's settings, it is each thread's own."""
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
@@ -291,18 +295,28 @@ def whiten_scaled(lower: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
     return cholesky.whiten(lower, scale * columns)
 
 
-def keeping_gradients_to(*data: Tensor) -> AbstractContextManager:
-    """Return a context in which caches keep their graph, if any of these data require a gradient.
+@contextmanager
+def keeping_gradients_to(*data: Tensor) -> Iterator[None]:
+    """Make caches keep their graph inside the block, if any of these data require a gradient.
 
     GPyTorch detaches its caches by default, which would cut that gradient.
     """
-    wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
-    return gpytorch.settings.detach_test_caches(False) if wanted else nullcontext()
+    is_needed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
+    token = _DATA_NEED_GRADIENTS.set(is_needed or _DATA_NEED_GRADIENTS.get())
+    try:
+        yield
+    finally:
+        _DATA_NEED_GRADIENTS.reset(token)
+
+
+def caches_keep_graph() -> bool:
+    """Return whether a cache that is computed now must let gradients through."""
+    return torch.is_grad_enabled() and (_DATA_NEED_GRADIENTS.get() or gpytorch.settings.detach_test_caches.off())
 
 
 @contextmanager
 def _cache_grad_mode() -> Iterator[None]:
     """Set the grad mode in which a cache is computed. A cache outlives inference mode, so it must leave that mode."""
-    records = torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()
-    with torch.inference_mode(False), torch.set_grad_enabled(records):
+    keeps_graph = caches_keep_graph()
+    with torch.inference_mode(False), torch.set_grad_enabled(keeps_graph):
         yield

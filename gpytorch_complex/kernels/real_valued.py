@@ -4,7 +4,6 @@ import math
 from functools import reduce
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch import kernels as stock
 from linear_operator import to_dense
@@ -106,8 +105,7 @@ def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     centre = x2.detach().mean(-2, keepdim=True) if isinstance(kernel, _SHIFT_INVARIANT) else 0
     batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2], kernel.batch_shape)
     x1, x2 = on_both(lambda x: real_features(x - centre).expand(*batch, -1, -1), x1, x2)
-    with gpytorch.settings.lazily_evaluate_kernels(False):
-        return to_dense(kernel.forward(x1, x2))
+    return to_dense(kernel.forward(x1, x2))
 
 
 def _fit_features_to_parts(kernel: stock.Kernel, num_parts: int) -> None:

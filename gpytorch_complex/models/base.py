@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import compress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import gpytorch
 import numpy as np
@@ -21,13 +23,16 @@ from .._helpers.precision import in_full_precision, users_precision
 from .._helpers.tensors import as_inputs, as_targets, cast, device_for, inputs_for, precision_of, require_columns
 from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
-from ..distributions.strategy import keeping_gradients_to
+from ..distributions.strategy import caches_keep_graph, keeping_gradients_to
 from ..embedding import as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import require_complex
 from ..likelihoods import ComplexLikelihood
 from ..means import ComplexZeroMean
 from ..settings import ITERATIVE
+
+_CACHE_LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
+"""Each model's lock, under which one thread fills its cache while the others wait. A model itself must stay copyable."""
 
 
 class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
@@ -138,13 +143,14 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         if self.train_inputs is None:
             raise RuntimeError("The model has no training data. Call set_train_data first.")
         with keeping_gradients_to(*self.train_inputs, self.train_targets):
-            if torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off() or kwargs:
+            if caches_keep_graph() or kwargs:
                 return self._condition(**kwargs)  # a graph, or a result that depends on arguments, cannot be shared
-        if self.prediction_strategy is None or not self._cache_is_current():
-            self._clear_cache()
-            with torch.inference_mode(False), torch.no_grad():
-                self._remember(self._condition)
-        return self.prediction_strategy
+        with _CACHE_LOCKS.setdefault(self, threading.RLock()):
+            if self.prediction_strategy is None or not self._cache_is_current():
+                self._clear_cache()
+                with torch.inference_mode(False), torch.no_grad():
+                    self._remember(self._condition)
+            return self.prediction_strategy
 
     @in_full_precision
     def _remember(self, condition: Callable[[], Any]) -> None:

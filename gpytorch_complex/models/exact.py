@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import threading
 from typing import Any
 
 import gpytorch
@@ -18,6 +19,9 @@ from ..embedding import as_complex, to_pairs
 from ..operators import evaluate, select
 from ..settings import iterative_solvers
 from .base import ComplexGP, concatenate
+
+_STOCK_SOLVERS = threading.RLock()
+"""GPyTorch's iterative solvers switch settings that the whole process shares, so one thread at a time may run them."""
 
 
 class ComplexExactGP(ComplexGP):
@@ -64,7 +68,7 @@ class ComplexExactGP(ComplexGP):
         new = slice(n, None)
         prior = evaluate(select(covariance, new, new))
         cross = evaluate(select(covariance, new, slice(n)))
-        with gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):
+        with _STOCK_SOLVERS, gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):
             return from_embedding(*strategy.exact_prediction(joint.loc[..., 2 * n :], prior, cross))
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> ComplexExactGP:

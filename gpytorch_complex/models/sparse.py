@@ -17,6 +17,7 @@ from ..distributions import ComplexMultivariateNormal
 from ..distributions.normal import pointwise_log_density
 from ..distributions.posterior import Conditional
 from ..distributions.strategy import observed_points
+from ..distributions.strategy import caches_keep_graph
 from ..embedding import PART_SHARE, Moments, embed_marginals, squared_modulus
 from ..likelihoods import ComplexLikelihood
 from ..operators import ImproperOperator, NoisyOperator, cholesky, evaluate, marginals, select
@@ -160,7 +161,7 @@ class ComplexSparseGP(ComplexGP):
     def _condition(self, progress: bool = False) -> Conditional:
         """Pass over the data once, and return the `Conditional` that predicts from the inducing inputs."""
         y = self.train_targets
-        with torch.set_grad_enabled(torch.is_grad_enabled() and gpytorch.settings.detach_test_caches.off()):
+        with torch.set_grad_enabled(caches_keep_graph()):
             _, form, lower, inner, shift = self._collapse(
                 self.train_inputs[0], y, self.likelihood.noise_at(y), progress
             )

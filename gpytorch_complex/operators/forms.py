@@ -410,8 +410,13 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
 def is_embedding(operator: Any) -> bool:
     """Return whether the operator is known to stand for a complex covariance."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
-        return any(hasattr(kernel, "pseudo_formula") for kernel in outermost_kernels(operator.kernel))
+        return is_complex_kernel(operator.kernel)
     return isinstance(operator, EmbeddingOperator) or hasattr(type(operator), "evaluated")
+
+
+def is_complex_kernel(kernel: Any) -> bool:
+    """Return whether the kernel is one of ours, or one of GPyTorch's scalings, sums and products of such."""
+    return any(hasattr(inner, "pseudo_formula") for inner in outermost_kernels(kernel))
 
 
 def outermost_kernels(kernel: Any) -> list:
@@ -446,8 +451,7 @@ def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:
     forms: list[Form] = []
 
     def stored_matrix(kernel: Any, x1: Tensor, x2: Tensor) -> Tensor:
-        with gpytorch.settings.lazily_evaluate_kernels(False):
-            block = evaluate(kernel.forward(x1, x2, **params))
+        block = _kernel_block(kernel, x1, x2, params)
         forms.append(type(block))
         return block.matrix
 
@@ -455,6 +459,23 @@ def _evaluate_kernel(operator: LazyEvaluatedKernelTensor) -> EmbeddingOperator:
     with grad_mode_of(operator):
         matrix = blockwise(stored_matrix, operator.kernel, operator.x1, operator.x2)
         return forms[0].of(matrix)
+
+
+def _kernel_block(kernel: Any, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> EmbeddingOperator:
+    """Return a kernel's matrix between inputs to which its `active_dims` have been applied.
+
+    GPyTorch's own scalings, sums and products are taken apart here. Left to itself, it would multiply embeddings entry
+    by entry, and would evaluate each part under a setting that all threads share.
+    """
+    forward = type(kernel).forward
+    if forward is gpytorch.kernels.ScaleKernel.forward:
+        return _kernel_block(kernel.base_kernel, x1, x2, params)._mul_constant(kernel.outputscale)
+    if forward is gpytorch.kernels.AdditiveKernel.forward:
+        return reduce(_add_exactly, (evaluate(term(x1, x2, **params)) for term in kernel.kernels))
+    if forward is gpytorch.kernels.ProductKernel.forward and is_complex_kernel(kernel):
+        factors = (factor_moments(factor(x1, x2, **params)) for factor in kernel.kernels)
+        return EmbeddingOperator.from_moments(reduce(Moments.times, factors))
+    return evaluate(kernel.forward(x1, x2, **params))
 
 
 def _add_exactly(total: EmbeddingOperator, term: LinearOperator) -> LinearOperator:
