@@ -136,7 +136,7 @@ def require_columns(x: Tensor, num_columns: int, owner: str) -> None:
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """Return the broadcast shape. Torch's function costs as much as a small kernel, so equal shapes bypass it."""
-    distinct = {tuple(shape) for shape in shapes if shape}
+    distinct = dict.fromkeys(tuple(shape) for shape in shapes if shape)  # in order, so that two traces agree
     return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(*distinct)
 
 
@@ -165,6 +165,14 @@ def euclidean_distances(first: Tensor, second: Tensor) -> Tensor:
     They come from the differences. Torch's default, a matrix product, leaves errors of sqrt(eps) between equal points.
     """
     return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def row_medians(values: Tensor) -> Tensor:
+    """Return the lower median along the last dimension, (...).
+
+    `Tensor.median(dim)` also returns indices, which deterministic mode refuses to compute on CUDA.
+    """
+    return values.sort(-1).values[..., (values.size(-1) - 1) // 2]
 
 
 def windows(values: Tensor, reach: int) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._helpers.tensors import row_medians
 from .evidence.data import GAP, Data, nearest_distances
 from .evidence.units import Units, unwrapped_log
 from .task import Task
@@ -76,7 +77,7 @@ def _may_take_log(task: Task, data: Data) -> bool:
     if not 0 < _MIN_RANGE * sizes.min() < sizes.max():
         return False
     # The median of each three neighbours passes over a lone spike.
-    phases = unwrapped_log(task.y).imag.unfold(0, 3, 1).median(-1).values
+    phases = row_medians(unwrapped_log(task.y).imag.unfold(0, 3, 1))
     return bool(phases.diff().abs().max() < _MAX_TURN)
 
 

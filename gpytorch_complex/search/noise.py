@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._helpers.tensors import windows
+from .._helpers.tensors import row_medians, windows
 from ..embedding import squared_modulus
 from .constants import CHOICE_PENALTY, JUNK_VARIANCE, MIN_GAIN_PER_POINT, MIN_POINTS_FOR_NOISE_MODELS, OUTLIER_THRESHOLD
 from .evidence.model import Model
@@ -52,7 +52,7 @@ def seeds(blank: Model) -> Iterator[Starts]:
     if not (data.is_one_axis and data.learns_noise and len(data.y) == 1) or len(data) < MIN_POINTS_FOR_NOISE_MODELS:
         return
     # The median of five neighbours passes over spikes.
-    power = windows(squared_modulus(data.y - data.origin), 2).median(-1).values[0]
+    power = row_medians(windows(squared_modulus(data.y - data.origin), 2))[0]
     if blank.has_changing_noise or data.is_log_y or not power.max() > OUTLIER_THRESHOLD**2 * power.median() > 0:
         return
     level = (power + power.median()).log()

@@ -15,7 +15,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._helpers.tensors import euclidean_distances, windows
+from .._helpers.tensors import euclidean_distances, row_medians, windows
 from ..embedding import squared_modulus
 from ..heuristics.limits import TooSlowError
 from ..kernels.radial import real_features
@@ -49,7 +49,7 @@ def seeds(blank: Model) -> Iterator[Starts]:
     starts = []
     for anomaly in _anomaly_scores(data):
         anomaly = anomaly * data.observed
-        if (anomaly.amax(-1) > OUTLIER_THRESHOLD * anomaly.median(-1).values / math.log(2)).any():
+        if (anomaly.amax(-1) > OUTLIER_THRESHOLD * row_medians(anomaly) / math.log(2)).any():
             is_anomalous = (
                 anomaly > anomaly.kthvalue(math.ceil((1 - MAX_OUTLIER_SHARE) * len(data)), keepdim=True).values
             )
@@ -246,7 +246,7 @@ def _scatter(data: Data, squared_z_scores: Tensor) -> Tensor:
     a quantile of the exponential distribution.
     """
     if data.is_one_axis:
-        return windows(squared_z_scores, _NEIGHBOURS).median(-1).values / math.log(2)
+        return row_medians(windows(squared_z_scores, _NEIGHBOURS)) / math.log(2)
     # Such a region may be an edge, which holds fewer than half of a point's neighbours.
     scatter = torch.zeros_like(squared_z_scores)
     points = real_features(data.x)
@@ -292,7 +292,7 @@ def _anomaly_scores(data: Data) -> Iterator[Tensor]:
     The first compares its log magnitude with the median of all. The second compares it with its neighbours' median.
     """
     level = (data.y - data.origin).abs().clamp_min(1e-12).log()
-    yield (level - level.median(-1, keepdim=True).values).square()
+    yield (level - row_medians(level)[..., None]).square()
     if data.is_one_axis:
-        medians = (windows(part, 3).median(-1).values for part in (data.y.real, data.y.imag))
+        medians = (row_medians(windows(part, 3)) for part in (data.y.real, data.y.imag))
         yield squared_modulus(data.y - torch.complex(*medians))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._helpers.formulas import phasor
+from ..._helpers.tensors import row_medians
 from ...embedding import squared_modulus
 from ...heuristics.limits import noise_floor
 from ..constants import (
@@ -107,7 +108,7 @@ class Model:
     def on(self, data: Data) -> Model:
         """Return the same kernel on other points, with constant noise at the median level and no outliers."""
         blank = Model.blank(data)
-        level = self.learned_noise.median(-1, keepdim=True).values.log()
+        level = row_medians(self.learned_noise)[..., None].log()
         return replace(
             self,
             data=data,
@@ -286,7 +287,7 @@ class Model:
     def point_weights(self) -> Tensor:
         """The factor on each point's residual in a least-squares fit, (c, n). It is 1 at the median noise."""
         noise = self.learned_noise + self.data.known_noise + self.outlier_variances + noise_floor(self.delay.dtype)
-        return (noise.median(-1, keepdim=True).values / noise).sqrt()
+        return (row_medians(noise)[..., None] / noise).sqrt()
 
     @property
     def pseudo_noise(self) -> Tensor | None:
