@@ -6,6 +6,7 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.exceptions import NotFittedError
 
 from ._helpers import swept
@@ -40,7 +41,9 @@ class _OfNetworks(Options):
         y = np.concatenate([each.s.reshape(-1, len(names)) for each in networks])
         noise = np.reshape(noise, y.shape) if np.ndim(noise) > 2 else noise
         estimator = ComplexGPRegressor(**self.get_params(deep=False))
-        self.estimator_ = fit_estimator(estimator, swept.inputs(rows, hertz), y, noise, is_response=True, names=names)
+        x = swept.inputs(rows, hertz)
+        with torch.inference_mode(False):
+            self.estimator_ = fit_estimator(estimator, x, y, noise, is_response=True, names=names)
         order = hertz.argsort(kind="stable")
         self._hertz = hertz[order]
         self._z0 = np.array(first.z0)[order]

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import skrf
+import torch
 from cases import close
 from fields import HERTZ, line
 from saved_kinds import network_set
@@ -54,3 +55,11 @@ def test_sets_that_cannot_be_fitted(second, message):
         gc.rf.NetworkSetRegressor().fit(
             [skrf.Network(**first), skrf.Network(**first | {"params": {"bias": 2}} | second)]
         )
+
+
+def test_a_network_is_fitted_in_inference_mode():
+    network = skrf.data.ring_slot[::25].s11
+    regressor = gc.rf.NetworkRegressor(gc.kernels.SzegoKernel(), random_state=0)
+    expected = regressor.fit(network).predict(network.frequency).s
+    with torch.inference_mode():
+        close(regressor.fit(network).predict(network.frequency).s, expected)
