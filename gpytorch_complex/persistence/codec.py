@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
+from sklearn.utils.metadata_routing import MetadataRequest
 from torch import Tensor, nn
 
 from .._compat.old_estimators import upgrade_estimator
@@ -83,6 +84,9 @@ class Encoder:
             return {"kind": kind, "items": [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, dict) and all(type(key) in (str, int) for key in value):
             return {"kind": "dict", "items": self._each(value, path)}
+        if isinstance(value, MetadataRequest):
+            requests = {method: part.requests for method, part in vars(value).items() if hasattr(part, "requests")}
+            return {"kind": "metadata_request", "requests": self.encode(requests, path)}
         if isinstance(value, (Options, *_REPORT_CLASSES)):
             fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
@@ -141,6 +145,8 @@ class Decoder:
                 return rng
             case "dict":
                 return self._each(node["items"])
+            case "metadata_request":
+                return _metadata_request(self.decode(node["requests"]))
             case "record":
                 return self._record(node)
             case "parameter":
@@ -190,6 +196,15 @@ class Decoder:
         if node["extra_state"] is not None:
             module.set_extra_state(self.decode(node["extra_state"]))
         return module
+
+
+def _metadata_request(requests: dict[str, dict[str, Any]]) -> MetadataRequest:
+    """Rebuild what scikit-learn's `set_fit_request` and its kin stored, from each method's aliases."""
+    request = MetadataRequest(owner="the loaded estimator")
+    for method, aliases in requests.items():
+        for name, alias in aliases.items():
+            getattr(request, method).add_request(param=name, alias=alias)
+    return request
 
 
 class _Attribute:
