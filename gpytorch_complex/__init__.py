@@ -19,8 +19,17 @@ if TYPE_CHECKING:
     from .estimator import ComplexGPRegressor
     from .fitting.errors import standard_errors
     from .fitting.fit import fit
-    from .likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood, ImproperGaussianLikelihood
-    from .models import ComplexExactGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
+    from .likelihoods import (
+        ComplexGaussianLikelihood,
+        ComplexLikelihood,
+        ComplexStudentTLikelihood,
+        FixedNoiseComplexGaussianLikelihood,
+        ImproperGaussianLikelihood,
+        MagnitudeLikelihood,
+        MultitaskComplexGaussianLikelihood,
+        PartwiseLikelihood,
+    )
+    from .models import ComplexExactGP, ComplexMultitaskGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
     from .persistence import load, save
     from .settings import iterative_solvers, memory_limit
     from .signals import tapped_delay
@@ -31,12 +40,18 @@ __all__ = [
     "ComplexExactGP",
     "ComplexGPRegressor",
     "ComplexGaussianLikelihood",
+    "ComplexLikelihood",
+    "ComplexMultitaskGP",
     "ComplexMultivariateNormal",
     "ComplexSparseGP",
+    "ComplexStudentTLikelihood",
     "ComplexVariationalStrategy",
     "FixedNoiseComplexGaussianLikelihood",
     "ImproperGaussianLikelihood",
+    "MagnitudeLikelihood",
+    "MultitaskComplexGaussianLikelihood",
     "OnlineGP",
+    "PartwiseLikelihood",
     "adaptive",
     "fit",
     "io",
@@ -58,8 +73,11 @@ _HOMES = {
     "estimator": "ComplexGPRegressor",
     "fitting": "fit",
     "fitting.errors": "standard_errors",
-    "likelihoods": "ComplexGaussianLikelihood FixedNoiseComplexGaussianLikelihood ImproperGaussianLikelihood",
-    "models": "ComplexExactGP ComplexSparseGP ComplexVariationalStrategy OnlineGP",
+    "likelihoods": (
+        "ComplexGaussianLikelihood ComplexLikelihood ComplexStudentTLikelihood FixedNoiseComplexGaussianLikelihood "
+        "ImproperGaussianLikelihood MagnitudeLikelihood MultitaskComplexGaussianLikelihood PartwiseLikelihood"
+    ),
+    "models": "ComplexExactGP ComplexMultitaskGP ComplexSparseGP ComplexVariationalStrategy OnlineGP",
     "persistence": "load save",
     "settings": "iterative_solvers memory_limit",
     "signals": "tapped_delay",

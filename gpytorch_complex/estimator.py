@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import gpytorch
 import numpy as np
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
@@ -26,6 +25,7 @@ from ._helpers.tensors import as_array, device_for, inputs_for
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
+from .operators import evaluate
 from .options import Options
 from .search.columns import fit_columns
 from .search.results.conditioning import ColumnFit, unobserved_column
@@ -152,9 +152,9 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
                 draws.append(posterior.mean[:, None].expand(-1, n_samples))
                 continue
             white = torch.from_numpy(rng.standard_normal((n_samples, *posterior.loc.shape))).to(posterior.loc)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NumericalWarning)  # a smooth function on a fine grid is always singular
-                draws.append(posterior.sample(base_samples=white).mT)
+            # A smooth function on a fine grid is always singular, so the jitter is no news.
+            evaluate(posterior.lazy_covariance_matrix).factorise(warn=False)
+            draws.append(posterior.sample(base_samples=white).mT)
         return self._stacked(draws, 1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

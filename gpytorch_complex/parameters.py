@@ -170,9 +170,10 @@ def copy_with(module: M, replace: Callable[[nn.Module, Tensor], Tensor]) -> M:
 
     Gradients reach the original.
     """
-    return copy.deepcopy(
-        module, {id(p): replace(owner, p) for owner in module.modules() for p in own_parameters(owner)}
-    )
+    replaced = {id(p): replace(owner, p) for owner in module.modules() for p in own_parameters(owner)}
+    # A trace can follow a clone, but not the way in which deepcopy fills a tensor.
+    cloned = {id(buffer): buffer.clone() for buffer in module.buffers()}
+    return copy.deepcopy(module, cloned | replaced)
 
 
 if not TYPE_CHECKING:  # a type checker would take it to mean that every name exists here

@@ -49,6 +49,11 @@ KERNELS = (
     ON_COMPLEX_INPUTS
     | ON_A_LINE
     | {"tasks": lambda: real_rbf(active_dims=[0]) * kernels.IndexKernel(2, active_dims=[1])}
+    | {
+        "tabulated": lambda: (
+            real_rbf(active_dims=[0]) * kernels.TabulatedKernel([[1, 0.5j], [-0.5j, 2]], active_dims=[1])
+        )
+    }
     | {"grid": lambda: real_rbf(active_dims=[0]) * kernels.SzegoKernel(active_dims=[1])}
 )
 
@@ -59,7 +64,7 @@ def data_for(name, n, device, precision):
     if name not in ON_COMPLEX_INPUTS:
         x = torch.from_numpy(np.random.default_rng(0).uniform(1, 5, (n + 5, 1)))
         y = torch.exp(2j * x[:, 0]) + 0.1 * y
-    if name == "tasks":
+    if name in ("tasks", "tabulated"):
         x = torch.cat([x, torch.arange(n + 5)[:, None] % 2], 1)
     if name == "grid":  # with gaps, and the new points beside it
         cells = torch.randperm(n + 20, generator=torch.Generator().manual_seed(0))[: n + 5]
@@ -121,8 +126,8 @@ def sparse(name, x, y, new):
 
 
 class Variational(gpytorch.models.ApproximateGP):
-    def __init__(self, inducing_points, kernel, proper=True):
-        super().__init__(gc.ComplexVariationalStrategy(self, inducing_points, proper=proper))
+    def __init__(self, inducing_points, kernel, **options):
+        super().__init__(gc.ComplexVariationalStrategy(self, inducing_points, **options))
         self.mean_module = gc.means.ComplexZeroMean()
         self.covar_module = kernel
 
@@ -137,6 +142,26 @@ def variational(name, x, y, new):
         parameter.data.mul_(0.2).add_(0.01)
     value = elbo(model(x), y)
     return [value, gradient(value, elbo), *readings(elbo.likelihood(model.eval()(new)))]
+
+
+def natural(build_likelihood, name, x, y, new):
+    model = Variational(x[:3], KERNELS[name](), proper=name != "improper", batch_shape=[2], natural=True)
+    elbo = gpytorch.mlls.VariationalELBO(build_likelihood(), model, len(y)).to(x.device, y.dtype.to_real())
+    targets = torch.stack([y, 2j * y])
+    targets = targets.abs() if build_likelihood is gc.MagnitudeLikelihood else targets
+    model.variational_strategy.values.natural_vec.data.add_(0.3)
+    (-elbo(model(x), targets).sum()).backward()
+    gpytorch.optim.NGD(model.variational_parameters(), len(y), 0.05).step()
+    value = elbo(model(x), targets).sum()
+    return [value, gradient(value, elbo), elbo.likelihood.log_marginal(targets, model(x)), *readings(model.eval()(new))]
+
+
+def multitask(gaps, name, x, y, new):
+    table = torch.stack([y, 2j * y, y * y], 1)
+    table[gaps, 1] = torch.nan
+    likelihood = gc.MultitaskComplexGaussianLikelihood(3).initialize(noise=[0.05, 0.1, 0.2])
+    model = gc.ComplexMultitaskGP(x, table, likelihood, KERNELS[name](), mean_module=gc.means.ComplexConstantMean([3]))
+    return trained_and_asked(model, new)
 
 
 def online(budget, name, x, y, new):
@@ -159,6 +184,10 @@ CASES = {
         ("stock", stock_model, ["state space", "low rank", "grid"], 300),
         ("sparse", sparse, ["real", "convolution", "improper", "low rank"], 25),
         ("variational", variational, ["real", "convolution", "improper", "lines"], 25),
+        ("student", partial(natural, gc.ComplexStudentTLikelihood), ["real", "convolution"], 25),
+        ("magnitude", partial(natural, gc.MagnitudeLikelihood), ["improper"], 25),
+        ("multitask", partial(multitask, slice(0)), ["real", "lines"], 25),
+        ("multitask with gaps", partial(multitask, slice(4, 9)), ["real", "lines"], 25),
         ("online", partial(online, None), ["real", "lines"], 25),
         ("budget", partial(online, 5), ["real", "convolution"], 25),
         ("filters", filters, ["convolution"], 25),

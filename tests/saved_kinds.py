@@ -73,6 +73,13 @@ def modulated_kernels():
     return gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernel)
 
 
+def multitask():
+    y = np.c_[RESPONSE, 2j * RESPONSE, Y]
+    y[3, 1] = np.nan
+    likelihood = gc.MultitaskComplexGaussianLikelihood(3).initialize(noise=[0.01, 0.1, 1])
+    return gc.ComplexMultitaskGP(LINE, y, likelihood, kernels.SzegoKernel(), 1, gc.means.ComplexConstantMean([3]))
+
+
 def estimator_of_log_y():
     x = np.linspace(LINE.min(), LINE.max(), 30)
     wander = np.random.default_rng(0).standard_normal((30, 2)).cumsum(0) @ [0.05, 0.05j]
@@ -110,6 +117,7 @@ KINDS = {
     "network_set": lambda: copy.deepcopy(network_set()),
     "diffuse": lambda: gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernels.HelmholtzKernel(1)),
     "modulated_kernels": modulated_kernels,
+    "multitask": multitask,
     "estimator_of_log_y": estimator_of_log_y,
     "estimator_widened": estimator_widened,
     "estimator_columns": lambda: smooth_estimator().set_params(num_inducing=6).fit(LINE, np.c_[RESPONSE, Y]),

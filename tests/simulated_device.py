@@ -1,8 +1,9 @@
 """A torch device that computes on the host and keeps a GPU's rules.
 
-It refuses to mix with CPU tensors, rounds the factors of matrix products while TF32 is on, can lack float64 as Apple's
-devices do, and counts what a GPU would launch and wait for. It says nothing about speed, or about which operations a
-real backend has. Importing this module registers it for the process, which must not have run a backward pass yet.
+It refuses to mix with CPU tensors, rounds the factors of matrix products while TF32 is on, and counts what a GPU would
+launch and wait for. It refuses the median that CUDA's deterministic mode refuses. It can lack what Apple's MPS lacks:
+float64, complex factorisations and eigendecompositions. It says nothing about speed, or about a real backend's other
+gaps. Importing this module registers it for the process, which must not have run a backward pass yet.
 """
 
 import sys
@@ -29,6 +30,11 @@ _READ_BY_HOST = (
     "_linalg_eigh _linalg_svd _local_scalar_dense _unique2 bincount equal linalg_eig linalg_lstsq masked_select "
     "nonzero repeat_interleave unique_consecutive unique_dim"
 ).split()
+_NOT_COMPLEX_ON_MPS = (
+    "_linalg_slogdet _linalg_solve_ex cholesky_inverse linalg_cholesky_ex linalg_inv_ex linalg_lu linalg_lu_factor_ex "
+    "linalg_lu_solve linalg_qr linalg_solve_triangular _cholesky_solve_helper triangular_solve"
+).split()
+_NOT_ON_MPS = "_linalg_eigh _linalg_eigvals _linalg_svd linalg_eig linalg_lstsq".split()
 
 
 @dataclass
@@ -41,7 +47,7 @@ class Tally:
 
 class _State:
     tally = None
-    has_float64 = True
+    is_like_mps = False
 
 
 @contextmanager
@@ -54,12 +60,12 @@ def counting():
 
 
 @contextmanager
-def without_float64():
-    _State.has_float64 = False
+def like_mps():
+    _State.is_like_mps = True
     try:
         yield
     finally:
-        _State.has_float64 = True
+        _State.is_like_mps = False
 
 
 def _wait():
@@ -91,7 +97,7 @@ def _laid_out(tensor, storage, like):
 
 
 def _device_twin(tensor):
-    if not _State.has_float64 and tensor.dtype in (torch.float64, torch.complex128):
+    if _State.is_like_mps and tensor.dtype in (torch.float64, torch.complex128):
         raise TypeError(f"The {NAME} device has no float64.")
     return _laid_out(
         torch._C._acc.create_empty_tensor((0,), tensor.dtype), _twin_storage(tensor.untyped_storage()), tensor
@@ -117,6 +123,10 @@ def _tensors_in(*values):
 
 
 def _enforce_rules(op, name, args, kwargs):
+    if _State.is_like_mps and (name in _NOT_ON_MPS or (name in _NOT_COMPLEX_ON_MPS and args[0].is_complex())):
+        raise NotImplementedError(f"MPS has no {op} for {args[0].dtype}.")
+    if name in ("median", "nanmedian") and len(args) > 1:
+        raise RuntimeError(f"{op} with indices has no deterministic implementation on CUDA.")
     if name == "copy_":
         return _wait() if args[0].device != args[1].device else None
     if kwargs.get("generator") is not None:

@@ -8,8 +8,11 @@ from pathlib import Path
 import channel_equalisation
 import demo
 import distributed_training
+import many_outputs
+import natural_gradients
 import next_frequency
 import numpy as np
+import other_likelihoods
 import paper_surface
 import plain_gpytorch
 import power_amplifier
@@ -45,6 +48,24 @@ def test_demo_names_a_file_it_cannot_use(content, tmp_path, capsys):
 def test_plain_gpytorch(capsys):
     plain_gpytorch.main(["--steps", "40", "--device", "cpu"])
     assert decibels(capsys.readouterr().out)[0] < -20
+
+
+def test_many_outputs(capsys):
+    many_outputs.main(["--antennas", "6"])
+    together, alone = decibels(capsys.readouterr().out)
+    assert together < alone - 2
+
+
+def test_natural_gradients(capsys):
+    natural_gradients.main(["--steps", "60"])
+    errors = decibels(capsys.readouterr().out)
+    assert len(errors) == 3 and max(errors) < -20
+
+
+def test_other_likelihoods(capsys):
+    other_likelihoods.main(["--steps", "120"])
+    student, gaussian, magnitude, gaussian_of_magnitude = decibels(capsys.readouterr().out)
+    assert student < gaussian - 5 and magnitude < gaussian_of_magnitude - 3
 
 
 def test_botorch_finds_the_match():

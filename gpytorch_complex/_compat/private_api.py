@@ -82,6 +82,11 @@ def node_number(node: Any) -> int:
     return node._sequence_nr()
 
 
+def is_in_function_transform() -> bool:
+    """Return whether one of the transforms of `torch.func`, such as `grad`, is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def after_this_backward_pass(callback: Callable[[], Any]) -> None:
     """Have autograd call the function when the running backward pass ends. If that fails, the function is dropped."""
     torch.autograd.Variable._execution_engine.queue_callback(callback)

@@ -15,19 +15,19 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from .. import embedding
-from .._compat.stack_guards import (
-    refuse_stock_likelihood_as_caller,
-    refuse_stock_likelihood_as_sampler,
-)
+from .._compat.stack_guards import refuse_stock_likelihood
+from .._helpers import decompositions
 from .._helpers.gaps import observed_in_every_item
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import broadcast_shapes, cast
 from .._helpers.waits import checked_together, refuse_if
 from ..embedding import Moments, as_complex, deinterleave, interleave, squared_modulus
 from ..operators import (
+    DeferredOperator,
     EmbeddingOperator,
     IndependentOperator,
     KernelOperator,
+    ProductOperator,
     cholesky,
     evaluate,
     marginals,
@@ -35,6 +35,7 @@ from ..operators import (
     widest,
     with_noise,
 )
+from ..operators.deferred import require_joint_memory
 
 
 class ComplexMultivariateNormal(MultivariateNormal):
@@ -95,7 +96,6 @@ class ComplexMultivariateNormal(MultivariateNormal):
     @property
     def mean(self) -> Tensor:
         """The complex mean, (..., n)."""
-        refuse_stock_likelihood_as_caller()
         return deinterleave(self.loc)
 
     @property
@@ -106,6 +106,8 @@ class ComplexMultivariateNormal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         """The real variance E|z - mean|^2, (..., n)."""
+        if not self._is_prediction():
+            refuse_stock_likelihood(is_drawing=False)
         return self._marginals().covariance
 
     @property
@@ -132,7 +134,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
     @in_full_precision
     def precision_matrix(self) -> Tensor:
         """The inverse of the real embedding, (..., 2n, 2n)."""
-        return torch.cholesky_inverse(self.scale_tril)
+        return decompositions.cholesky_inverse(self.scale_tril)
 
     def confidence_region(self) -> tuple[Tensor, Tensor]:
         """Return the lower and the upper complex corner of the box of two standard deviations in each part."""
@@ -150,8 +152,18 @@ class ComplexMultivariateNormal(MultivariateNormal):
         refuse_if(moments.covariance < 0, lambda: NotPSDError(message))
         return moments
 
+    def _is_prediction(self) -> bool:
+        """Return whether a model has made this distribution in eval mode, or a likelihood has added its noise."""
+        return isinstance(self._covar, DeferredOperator)
+
     def _evaluated(self) -> EmbeddingOperator:
-        return evaluate(self._covar).expand(*self.batch_shape, -1, -1)
+        return self._formed().expand(*self.batch_shape, -1, -1)
+
+    def _formed(self) -> EmbeddingOperator:
+        """Return the dense covariance, after checking that it fits in memory."""
+        if isinstance(self._covar, KernelOperator | ProductOperator):  # the other lazy operators check for themselves
+            require_joint_memory(self._covar)
+        return evaluate(self._covar)
 
     def _moments(self) -> Moments:
         return self._evaluated().moments
@@ -194,7 +206,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
 
     def entropy(self) -> Tensor:
         """Return the differential entropy in nats, with the batch's shape."""
-        logdet = evaluate(self._covar).logdet().expand(self.batch_shape)
+        logdet = self._formed().logdet().expand(self.batch_shape)
         return logdet / 2 + self.event_shape[0] * math.log(2 * math.pi * math.e)
 
     # Samples
@@ -214,11 +226,12 @@ class ComplexMultivariateNormal(MultivariateNormal):
         Returns:
             The complex draws, (*sample_shape, ..., n).
         """
-        refuse_stock_likelihood_as_sampler(ComplexMultivariateNormal)
+        if not self._is_prediction():
+            refuse_stock_likelihood(is_drawing=True)
         white = self.get_base_samples(torch.Size(sample_shape)) if base_samples is None else base_samples
         if white.is_complex() or white.shape[-self.loc.dim() :] != self.loc.shape:
             raise ValueError(f"base_samples must be real and end in {tuple(self.loc.shape)}. Use get_base_samples.")
-        covariance = self._covar if isinstance(self._covar, IndependentOperator) else evaluate(self._covar)
+        covariance = self._covar if isinstance(self._covar, IndependentOperator) else self._formed()
         draws = covariance.colour(white.reshape(-1, *self.loc.shape).movedim(0, -1).to(covariance.dtype))
         return deinterleave(self.loc + draws.movedim(-1, 0).reshape(white.shape))
 
@@ -242,7 +255,7 @@ class ComplexMultivariateNormal(MultivariateNormal):
 
     def expand(self, batch_size: Any) -> ComplexMultivariateNormal:
         """Return the distribution with its batch expanded to this shape."""
-        return ComplexMultivariateNormal(self.mean.expand(*batch_size, -1), self._covar)
+        return type(self)(self.mean.expand(*batch_size, -1), self._covar)
 
     def unsqueeze(self, dim: int) -> ComplexMultivariateNormal:
         """Return the distribution with a new batch dimension of size one at `dim`."""

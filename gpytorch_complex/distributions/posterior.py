@@ -13,10 +13,12 @@ from linear_operator import LinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from .._compat.private_api import is_in_function_transform
 from .._helpers.precision import in_full_precision, recomputed
 from .._helpers.waits import block_entries, refuse_if
 from ..embedding import Moments, Points, deinterleave, interleave
 from ..operators import DeferredOperator, EmbeddingOperator, cholesky, evaluate, marginals, select, snapshot
+from ..operators.deferred import require_joint_memory
 from ..operators.forms import Form
 from .normal import ComplexMultivariateNormal
 
@@ -56,7 +58,7 @@ class Conditional:
         def shift(points: slice) -> Tensor:
             return self.form.unpack_vector(self.block(cross, points) @ self.weights)
 
-        loc = loc + interleave(_by_chunks(shift, cross))
+        loc = loc + interleave(by_chunks(shift, cross))
         return loc, PosteriorOperator(self, prior, cross, loc.shape[:-1])
 
     def posterior(self, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
@@ -88,6 +90,10 @@ class PosteriorOperator(PosteriorCovariance):
         self.prior = prior
         self.cross = cross
 
+    def require_memory(self) -> None:
+        """Raise `MemoryError` if the matrix would not fit, with the covariance to the centres that it is made from."""
+        require_joint_memory(self, 2 * self.cross.size(-1))
+
     def _evaluate(self) -> EmbeddingOperator:
         form = self.conditional.form
         prior = evaluate(self.prior).stored_as(form)
@@ -96,7 +102,8 @@ class PosteriorOperator(PosteriorCovariance):
         posterior.rounding_scale = cholesky.mean_diagonal(prior).expand(self.batch_shape)
         return posterior
 
-    def _marginals(self) -> Moments:
+    def _explained(self) -> Moments:
+        """Return how much the data lower the variances and the pseudo-variances, (..., m)."""
         form = self.conditional.form
 
         def reduction(points: slice) -> Tensor:
@@ -106,9 +113,11 @@ class PosteriorOperator(PosteriorCovariance):
             )
             return (left.conj().unsqueeze(-1) * right.unsqueeze(-2)).sum(-4).movedim(-3, -1)
 
+        return form.marginals_of(by_chunks(reduction, self.cross).movedim(-1, -3))
+
+    def _marginals(self) -> Moments:
         prior = marginals(self.prior)
-        explained = form.marginals_of(_by_chunks(reduction, self.cross).movedim(-1, -3))
-        variance, pseudo = prior.plus(explained.map(torch.neg))
+        variance, pseudo = prior.plus(self._explained().map(torch.neg))
         message = (
             "A posterior variance is negative beyond rounding, so the kernel is not positive semi-definite. "
             "Test it with gc.kernels.check_kernel(kernel, x); if it passes, use float64 or more noise."
@@ -139,7 +148,7 @@ def from_embedding(loc: Tensor, covariance: LinearOperator) -> ComplexMultivaria
     return ComplexMultivariateNormal(deinterleave(loc), covariance)
 
 
-def _by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Tensor:
+def by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Tensor:
     """Return `function(points)`, (..., points), for all the new points, computed in chunks of bounded memory."""
     num_points = cross.size(-2) // 2
     entries = block_entries(CHUNK_ENTRIES, cross.device)
@@ -147,7 +156,8 @@ def _by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Te
         # Above 32 MiB glibc maps each allocation apart. Below, the graph's small nodes pin freed chunks in the heap.
         entries *= 36 // cross.dtype.itemsize + 1
     size = max(256, entries // max(1, cross.batch_shape.numel() * cross.size(-1) // 2))
-    if num_points <= size:
+    # A trace would fix the number of chunks, and the transforms of torch.func cannot recompute one.
+    if torch.jit.is_tracing() or is_in_function_transform() or num_points <= size:
         return function(slice(None))
     chunks = [slice(start, start + size) for start in range(0, num_points, size)]
     if torch.is_grad_enabled():  # recompute in the backward pass, or the graph would hold every chunk

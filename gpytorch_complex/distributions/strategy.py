@@ -18,6 +18,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._helpers import decompositions
 from .._helpers.gaps import observed_in_every_item
 from .._helpers.precision import in_full_precision
 from ..embedding import Moments, deinterleave, diagonal_blocks
@@ -38,9 +39,10 @@ _DATA_NEED_GRADIENTS: ContextVar[bool] = ContextVar("data_need_gradients", defau
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
     """Return a structured strategy if one applies, and else the dense one.
 
-    Inside `iterative_solvers()` it is GPyTorch's.
+    Inside `iterative_solvers()` it is GPyTorch's, unless there are gaps, which that leaves out of the mean alone.
     """
-    if ITERATIVE.get():
+    has_gaps = gpytorch.settings.observation_nan_policy.value() != "ignore" and bool(targets.isnan().any())
+    if ITERATIVE.get() and not has_gaps:
         return DefaultPredictionStrategy(inputs, prior, targets, likelihood)
     return StructuredStrategy.of(inputs, prior, targets, likelihood) or ExactStrategy(
         inputs, prior, targets, likelihood
@@ -175,7 +177,7 @@ class ExactStrategy:
 
         With P = C^-1, point i has the covariance P_ii^-1 and the error P_ii^-1 (P y)_i.
         """
-        covariances = torch.linalg.inv(diagonal_blocks(cholesky.inverse(self.lower), self.form.rows_per_point))
+        covariances = decompositions.inv(diagonal_blocks(cholesky.inverse(self.lower), self.form.rows_per_point))
         return self._held_out(covariances @ self._by_point(self.conditional.weights), covariances)
 
     def _by_point(self, columns: Tensor) -> Tensor:

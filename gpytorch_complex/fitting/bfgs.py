@@ -13,6 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._helpers import decompositions
+
 Evaluation = tuple[float, Callable[[], Tensor]]
 """A value, and a function that returns the gradient. That is called only at points that are worth keeping."""
 
@@ -99,9 +101,9 @@ def _direction(gradient: Tensor, moves: list[Tensor], changes: list[Tensor], sca
     y = torch.stack(changes)
     products = s @ y.mT
     shrink = scale or products[-1, -1] / (y[-1] @ y[-1])
-    first = torch.linalg.solve_triangular(products, (s @ gradient)[:, None], upper=True)[:, 0]
+    first = decompositions.solve_triangular(products, (s @ gradient)[:, None], upper=True)[:, 0]
     reduced = shrink * (gradient - first @ y)
-    second = torch.linalg.solve_triangular(
+    second = decompositions.solve_triangular(
         products.mT, (products.diagonal() * first - y @ reduced)[:, None], upper=False
     )
     return -(reduced + second[:, 0] @ s)

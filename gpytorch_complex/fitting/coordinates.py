@@ -122,14 +122,15 @@ def _natural_steps(objective: Objective) -> Iterator[tuple[Tensor, Tensor]]:
         for kernel, x in walk(root, inputs):
             yield from kernel_steps(kernel, spread_of(x), len(x))
     x_spread = spread_of(objective.x)
-    y_spread = spread_of(objective.y[~objective.y.isnan()].unsqueeze(-1))
     for module in objective.model.modules():
         if isinstance(module, means.ComplexConstantMean):
-            yield module.raw_constant, y_spread[0] / 4
+            yield module.raw_constant, objective.spread_of_targets(module.batch_shape)[..., None] / 4
         elif isinstance(module, means.ComplexLinearMean):
-            yield module.raw_bias, y_spread[0] / 4
+            y_spread = objective.spread_of_targets(module.batch_shape)[..., None]
+            yield module.raw_bias, y_spread / 4
             size = objective.x.abs().reshape(-1, len(x_spread)).mean(0) + x_spread
-            yield module.raw_weights, y_spread / 4 / (size[:, None] if len(size) == module.weights.size(-1) else 1)
+            per_column = size[:, None] if len(size) == module.weights.size(-1) else 1
+            yield module.raw_weights, y_spread[..., None] / 4 / per_column
         elif isinstance(module, InducingPoints):
             yield module.raw_points, (x_spread[:, None] if module.is_complex else x_spread) / 10
 

@@ -20,10 +20,13 @@ from ..models.base import require_complex_likelihood
 from ..settings import iterative_solvers
 from .coordinates import Coordinates, free_parameters
 from .fit import fitting_mode
+from .multitask import objective_of
 from .objective import Objective
 
 _CENTRAL = (0.01, -0.01)
-"""The offsets of central differences, in natural steps."""
+"""The first offsets of central differences, in natural steps."""
+_NEGLIGIBLE_ASYMMETRY = 1e-6
+"""A Hessian that is less asymmetric than this, against its diagonal, gains nothing from shorter differences."""
 
 _FORWARD = (1e-4,)
 """The offset of forward differences. They take half the time, but on clean data they are lost in rounding."""
@@ -76,7 +79,7 @@ def standard_errors(gp: gpytorch.Module) -> dict[str, Tensor]:
         model.inducing.requires_grad_(False)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         return {}
-    laplace = Laplace(Objective(model))
+    laplace = Laplace(objective_of(model))
     errors = {}
     if laplace.predicted_decrease > _MAX_PREDICTED_DECREASE:
         warnings.warn(
@@ -114,7 +117,7 @@ class Laplace:
             unfloored = self._evaluated(self.coordinates.origin) or start
             hessian = self._hessian(*unfloored, _FORWARD) if try_forward_differences else None
             if hessian is None or _asymmetries(hessian).max() > _MAX_FORWARD_ASYMMETRY:
-                hessian = self._hessian(*unfloored, _CENTRAL)
+                hessian = self._central_hessian(*unfloored)
         self.jacobian = self.coordinates.move_to(self.coordinates.origin)
         hessian = _restricted(hessian, _asymmetries(hessian) < _MAX_ASYMMETRY)
         self.covariances = [_covariance(hessian, width) for width in (_NARROW, _WIDE, _WIDEST)]
@@ -136,6 +139,22 @@ class Laplace:
     def _evaluated(self, point: Tensor) -> tuple[float, Tensor] | None:
         found = self.coordinates.evaluate(point)
         return None if found is None else (found[0], found[1]())
+
+    def _central_hessian(self, loss: float, gradient: Tensor) -> Tensor:
+        """Return the Hessian from central differences, whose offsets shrink while that makes it more symmetric.
+
+        Where the data fix a ratio of two parameters far better than either, as they do the ties between outputs, the
+        error of a long difference would hide all that they say about the rest.
+        """
+        offsets = _CENTRAL
+        best = self._hessian(loss, gradient, offsets)
+        while _asymmetries(best).max() > _NEGLIGIBLE_ASYMMETRY:
+            offsets = (offsets[0] / 30, offsets[1] / 30)
+            finer = self._hessian(loss, gradient, offsets)
+            if not 0 < _asymmetries(finer).max() < _asymmetries(best).max() / 2:
+                break
+            best = finer
+        return best
 
     def _hessian(self, loss: float, gradient: Tensor, steps: tuple[float, ...]) -> Tensor:
         """Return the Hessian, (p, p), from differences of the gradient, since the solvers have no second

@@ -20,6 +20,7 @@ from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
+from .multitask import MultitaskObjective, MultitaskStart, objective_of
 from .objective import Objective
 from .starts import restart_kernel, start_model, walk
 
@@ -73,7 +74,8 @@ def fit(
     raises an error or is interrupted, the parameters are left as they were.
 
     Args:
-        model: A `ComplexExactGP`, a `ComplexSparseGP`, or a stock `ExactGP` with a complex kernel and likelihood.
+        model: A `ComplexExactGP`, `ComplexMultitaskGP` or `ComplexSparseGP`, or a stock `ExactGP` with a complex kernel
+            and likelihood.
         restarts: How many of the best starting points are optimised. The present values compete as one of them.
         initialize: Whether to take starting values from the data. If False, it only optimises from the present ones.
         max_iterations: The most BFGS steps from each start.
@@ -97,7 +99,7 @@ def fit(
     require_complex_likelihood(model.likelihood)
     if restarts < 1 or max_iterations < 0:
         raise ValueError(f"Need restarts >= 1 and max_iterations >= 0, got {restarts} and {max_iterations}.")
-    objective = Objective(model)
+    objective = objective_of(model)
     if objective.y.isnan().all():
         raise ValueError("Every target in y is NaN, so there is nothing to fit. Pass at least one observed target.")
     with fitting_mode(model), progress_bar(progress, "trying starts") as bar:
@@ -105,13 +107,12 @@ def fit(
         if not (initialize and objective.has_terms()):  # then it depends on the hyperparameters
             objective.require_memory()
         if initialize:
-            optimise_from_starts(
-                objective,
-                optimiser,
-                restarts,
-                torch.Generator().manual_seed(seed),
-                max(tolerance, _SCREENING_TOLERANCE),
-            )
+            generator = torch.Generator().manual_seed(seed)
+            screening_tolerance = max(tolerance, _SCREENING_TOLERANCE)
+            if isinstance(objective, MultitaskObjective):
+                _start_outputs(objective, optimiser, restarts, generator, screening_tolerance)
+            else:
+                optimise_from_starts(objective, optimiser, restarts, generator, screening_tolerance)
         if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
             model.choose_inducing_points(keep_count=True)
         objective.require_memory()
@@ -225,6 +226,23 @@ def optimise_from_starts(
         restore(model, original)
         if value <= _value_if_it_fits(full):
             restore(model, found)
+
+
+def _start_outputs(
+    full: MultitaskObjective, optimiser: Optimiser, restarts: int, generator: torch.Generator, tolerance: float
+) -> None:
+    """Leave a multitask model at starting values from the data, or at its present ones if those are better.
+
+    The starts of the kernel are compared on one output, which costs far less.
+    """
+    original = state_of(full.model)
+    original_value = full.value()
+    start = MultitaskStart(full)
+    one_output = start.one_output()
+    optimise_from_starts(Objective(one_output), optimiser, restarts, generator, tolerance)
+    start.start_tasks(one_output.likelihood.noise)
+    if original_value < full.value():
+        restore(full.model, original)
 
 
 def _value_if_it_fits(objective: Objective) -> float:

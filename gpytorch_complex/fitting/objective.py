@@ -12,13 +12,14 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from .._helpers.precision import users_precision
+from .._helpers.tensors import spread_of
 from ..distributions import ComplexMultivariateNormal
 from ..embedding import from_pairs
 from ..heuristics.limits import TooSlowError, noise_floor
-from ..likelihoods import as_complex_normal
+from ..likelihoods.base import as_complex_normal
 from ..models import ComplexSparseGP
 from ..operators import (
-    NoisyOperator,
+    DeferredOperator,
     ProductOperator,
     StructuredOperator,
     linear_time,
@@ -94,15 +95,15 @@ class Objective:
         """Return the model's outermost kernels, each with the inputs that reach it before its `active_dims` apply."""
         with torch.no_grad():
             covariance = self.prior().lazy_covariance_matrix
-        if (found := _lazy_kernels(covariance)) or self.inputs[1:]:
+        if (found := lazy_kernels(covariance)) or self.inputs[1:]:
             return found
         return [(child, self.x) for child in self.model.children() if isinstance(child, gpytorch.kernels.Kernel)]
 
     def require_memory(self) -> None:
         """Raise `MemoryError` if an exact model would not fit in memory with its present hyperparameters."""
         covariance = self.marginal().lazy_covariance_matrix
-        if isinstance(covariance, NoisyOperator) and not self.is_sparse:
-            covariance.require_memory()
+        if isinstance(covariance, DeferredOperator) and not self.is_sparse:
+            covariance.require_memory_to_solve()
 
     def log_likelihood(self) -> Tensor:
         return self.marginal().log_prob(self.y).sum()
@@ -115,8 +116,16 @@ class Objective:
         loss = -marginal.log_prob(self.y).sum() - self._log_prior()
         if not self.learns_noise:
             return loss
+        return self._with_noise_floor(loss, *self._variance_and_noise(marginal))
+
+    def spread_of_targets(self, batch_shape: torch.Size) -> Tensor:
+        """Return the standard deviation of the targets that a mean of this batch shape describes."""
+        return spread_of(self.y[~self.y.isnan()].unsqueeze(-1))[0]
+
+    def _variance_and_noise(self, marginal: ComplexMultivariateNormal) -> tuple[Tensor, Tensor]:
+        """Return the prior variance of y and that of its noise, each with the points along the last dimension."""
         variance = (marginal[..., :_PROBE] if self.is_sparse or self.forbids_dense else marginal).variance
-        return self._with_noise_floor(loss, variance, self.model.likelihood.noise_at(self.all_y).covariance)
+        return variance, self.model.likelihood.noise_at(self.all_y).covariance
 
     def _with_noise_floor(self, loss: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
         """Return the loss plus n log(floor / noise)^2, wherever the noise is below its floor."""
@@ -148,10 +157,10 @@ class Objective:
         return total
 
 
-def _lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
+def lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
     """Return the unevaluated kernels in a covariance, each with inputs that its `active_dims` would select from."""
     if isinstance(covariance, ProductOperator):
-        return [pair for factor in covariance.factors for pair in _lazy_kernels(factor)]
+        return [pair for factor in covariance.factors for pair in lazy_kernels(factor)]
     if not isinstance(covariance, LazyEvaluatedKernelTensor):
         return []
     kernel = covariance.kernel

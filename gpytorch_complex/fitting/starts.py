@@ -76,7 +76,7 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[fl
     scanned = torch.searchsorted(rows, scanned)
     y = first_of_batch(objective.y, 1)[rows]
     for module in model.modules():
-        _start_mean(module, objective.x, objective.y)
+        start_mean(module, objective.x, objective.y)
     with torch.no_grad():
         residual = y - first_of_batch(objective.prior().mean, 1)[rows]
     power = next((p for p in (squared_modulus(v).mean() for v in (residual, y)) if p > 0), y.real.new_ones(()))
@@ -140,12 +140,12 @@ def assign(module: nn.Module, name: str, value: Any) -> None:
     Accessor(name).set(module, value.squeeze() if value.numel() == 1 else value.expand(raw.shape))
 
 
-def _start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
+def start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
     """Start a constant or a linear mean at the average of the targets. Any other module is left alone."""
     if not isinstance(module, means.ComplexConstantMean | means.ComplexLinearMean):
         return
     observed = ~y.isnan()
-    average = torch.where(observed, y, 0).sum(-1) / observed.sum(-1)
+    average = torch.where(observed, y, 0).sum(-1) / observed.sum(-1).clamp_min(1)
     average = average if average.shape == module.batch_shape else average.mean()
     if isinstance(module, means.ComplexConstantMean):
         assign(module, "constant", average)

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._helpers import decompositions
 from ..embedding import squared_modulus
 from .frequencies import frequency_candidates, wave_basis
 from .scans import CHUNK_ENTRIES, MAX_POINTS_SCANNED
@@ -25,7 +26,7 @@ def best_cable_delay(x: Tensor, y: Tensor, poles: Tensor) -> Tensor:
 
     The coefficients c, d and r_q are fitted by least squares at each delay of a grid. x is (n, 1) and y is (n,).
     """
-    basis = torch.linalg.qr(torch.cat([pole_basis(x, poles), torch.ones_like(y)[:, None]], 1)).Q.mH
+    basis = decompositions.qr(torch.cat([pole_basis(x, poles), torch.ones_like(y)[:, None]], 1)).Q.mH
     n = len(y)
 
     def explained(delays: Tensor) -> Tensor:
@@ -57,7 +58,7 @@ def best_resonance(x: Tensor, y: Tensor, weights: Tensor, delay: Tensor) -> Tens
     columns = torch.cat(torch.broadcast_tensors(straight, x, torch.ones_like(x), straight * x), -1) * weights[:, None]
     for _ in range(4):
         basis, target = (columns / denominator.abs()).split(3, -1)
-        coefficients = torch.linalg.solve_ex(basis.mH @ basis, basis.mH @ target).result
+        coefficients = decompositions.solve_ex(basis.mH @ basis, basis.mH @ target).result
         denominator = x - coefficients[:, :1]
     misfits = squared_modulus((columns[..., :3] @ coefficients - columns[..., 3:]) / denominator).sum((1, 2))
     return coefficients[misfits.nan_to_num(math.inf).argmin(), 0]
@@ -94,14 +95,14 @@ def rational_fits(x: Tensor, y: Tensor, weights: Tensor | None = None, most: int
         is_rest[support[-1]] = False
         cauchy = torch.where(is_rest[:, None], 1 / (points[:, None] - points[support]), 0).to(y.dtype)
         loewner = ((y[..., None] - y[:, None, support]) * cauchy * weights[..., None]).flatten(0, 1)
-        barycentric = torch.linalg.svd(loewner, full_matrices=False).Vh[-1].conj()
+        barycentric = decompositions.svd(loewner, full_matrices=False).Vh[-1].conj()
         fit = (y[:, support] * barycentric) @ cauchy.mT / (cauchy @ barycentric)
         if order in _ORDERS or order == most:
             # The denominator times (x - its first node) is a determinant, whose zeros are eigenvalues.
             first = points[support[0]]
             nodes = points[support[1:]]
             matrix = nodes.diag() - barycentric[1:] * (nodes - first) / barycentric.sum()
-            poles = torch.linalg.eigvals(matrix) if matrix.isfinite().all() else y[0, :0]
+            poles = decompositions.eigvals(matrix) if matrix.isfinite().all() else y[0, :0]
             is_clear = (points[:, None] - poles).abs().amin(0) > 1e-3 / len(points)
             found.append(centre + span * poles[is_clear & (poles.abs() < 30)])
     return [poles for poles in found if len(poles)]

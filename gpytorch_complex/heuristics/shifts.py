@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._helpers import decompositions
 from ..embedding import as_complex, squared_modulus
 from ..kernels.paper import odd_part
 from ..kernels.radial import real_features
@@ -27,7 +28,7 @@ def best_delays(x: Tensor, residual: Tensor, lower: Tensor, lengthscale: Tensor,
     """
     candidates = _delay_candidates(x, lengthscale)
     a = cholesky.solve(as_complex(lower), residual[:, None])
-    inverse = torch.cholesky_inverse(lower).real
+    inverse = decompositions.cholesky_inverse(lower).real
     correlation = (a @ a.mH).imag
     scores = []
     information = []

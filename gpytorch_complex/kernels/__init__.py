@@ -16,6 +16,7 @@ from .paper import BlockKernel, ComplexGaussianKernel, ConvolutionKernel, Indepe
 from .rational import DelayedKernel, ResonanceKernel, SzegoKernel
 from .real_valued import RealValuedKernel
 from .spectral import SpectralMixtureKernel
+from .tabulated import TabulatedKernel
 from .warped import LogInputKernel
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "ScaleKernel",
     "SpectralMixtureKernel",
     "SzegoKernel",
+    "TabulatedKernel",
     "WidelyLinearKernel",
     "check_kernel",
 ]

@@ -14,8 +14,8 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor, nn
 
 from .._compat.private_api import own_batch_shape
-from .._compat.stack_guards import refuse_stock_product_kernel, refuse_stock_variational
-from .._compat.variational_guards import refuse_inducing_points
+from .._compat.refusals import refuse_inducing_points
+from .._compat.stack_guards import refuse_stock_product
 from .._helpers.modules import ComplexModule
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import (
@@ -31,7 +31,7 @@ from ..distributions.strategy import prediction_strategy
 from ..embedding import Moments, as_complex, embed_diagonal
 from ..operators import EmbeddingOperator, KernelOperator
 from ..operators.deferred import points_as_batch
-from ..operators.forms import is_embedding, outermost_kernels
+from ..operators.forms import is_complex_kernel
 from ..operators.terms import Term
 from ..parameters import Hyperparameter, Unit, copy_with, declare
 from .separable import column_groups
@@ -163,9 +163,8 @@ class ComplexKernel(ComplexModule, Kernel):
         """Return the embedding, (..., 2n, 2m), or with `diag` its diagonal. GPyTorch calls this; do not override it."""
         if last_dim_is_batch:
             raise NotImplementedError("Complex kernels do not support GPyTorch's deprecated last_dim_is_batch.")
-        refuse_stock_product_kernel(self, outermost_kernels)
-        refuse_stock_variational(is_embedding)
         if diag:
+            refuse_stock_product(is_complex_kernel)
             return embed_diagonal(_diagonal(_selected_moments, self, x1, x2))
         return EmbeddingOperator.from_moments(_selected_moments(self, x1, x2))
 
@@ -286,7 +285,7 @@ class ProductKernel(_CombinedKernel):
     _combines = "product"
 
     def _formulas(self, x1: Tensor, x2: Tensor) -> Moments:
-        return reduce(Moments.times, (moments(kernel, x1, x2) for kernel in self.kernels))
+        return _multiplied(self.kernels, x1, x2)
 
 
 OPERATIONS = ConjugateKernel, ProductKernel, SumKernel
@@ -294,7 +293,7 @@ OPERATIONS = ConjugateKernel, ProductKernel, SumKernel
 
 
 def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
-    """Return K and P of a complex kernel, or of GPyTorch's scalings and sums of such. K is real where it can be."""
+    """Return K and P of a complex kernel, or of GPyTorch's combinations of such. K is real where it can be."""
     return _selected_moments(kernel, *_active_columns(kernel, x1, x2))
 
 
@@ -338,14 +337,14 @@ def require_complex(kernel: Any) -> Kernel:
     """Return the kernel if `moments` can evaluate it, and otherwise raise a `TypeError` that names the fix."""
     if isinstance(kernel, gpytorch.kernels.ScaleKernel):
         require_complex(kernel.base_kernel)
-    elif isinstance(kernel, gpytorch.kernels.AdditiveKernel):
+    elif isinstance(kernel, gpytorch.kernels.AdditiveKernel | gpytorch.kernels.ProductKernel):
         for term in kernel.kernels:
             require_complex(term)
     elif not isinstance(kernel, ComplexKernel):
         refuse_inducing_points(kernel)
         raise TypeError(
             f"{type(kernel).__name__} is not a complex kernel. Wrap a stock real kernel in "
-            "gc.kernels.RealValuedKernel; scale and multiply complex ones with gc.kernels.ScaleKernel and *."
+            "gc.kernels.RealValuedKernel; scale, add and multiply complex ones with gc.kernels.ScaleKernel, + and *."
         )
     return kernel
 
@@ -357,6 +356,8 @@ def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
         return _scaled(_selected_moments(kernel.base_kernel, x1, x2), kernel.outputscale)
     if isinstance(kernel, gpytorch.kernels.AdditiveKernel):
         return _summed(kernel.kernels, x1, x2)
+    if isinstance(kernel, gpytorch.kernels.ProductKernel):
+        return _multiplied(kernel.kernels, x1, x2)
     name = type(require_complex(kernel)).__name__
     if kernel.ard_num_dims is not None:
         require_columns(x1, kernel.ard_num_dims, name)
@@ -418,6 +419,10 @@ def _scaled(base: Moments, outputscale: Tensor) -> Moments:
 
 def _summed(kernels: nn.ModuleList, x1: Tensor, x2: Tensor) -> Moments:
     return reduce(Moments.plus, (moments(kernel, x1, x2) for kernel in kernels))
+
+
+def _multiplied(kernels: nn.ModuleList, x1: Tensor, x2: Tensor) -> Moments:
+    return reduce(Moments.times, (moments(kernel, x1, x2) for kernel in kernels))
 
 
 def _operands(kernel: Kernel, combination: type[_CombinedKernel]) -> list[Kernel]:

@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .._helpers import decompositions
 from .._helpers.tensors import inputs_for
 from ..embedding import PART_SHARE, embed
 from .base import moments
@@ -52,7 +53,7 @@ def check_kernel(kernel: Kernel, x: Tensor) -> KernelCheck:
     covariance, pseudo = moments(kernel, x, x.clone())  # distinct tensors, so that no formula assumes symmetry
     matrix = embed(covariance, pseudo) / PART_SHARE
     tolerance = torch.finfo(matrix.dtype).eps ** 0.6 * matrix.abs().amax((-2, -1))
-    eigenvalues = torch.linalg.eigvalsh((matrix + matrix.mT) / 2)[..., 0]
+    eigenvalues = decompositions.eigvalsh((matrix + matrix.mT) / 2)[..., 0]
     hermitian = bool(((matrix - matrix.mT).abs().amax((-2, -1)) <= tolerance).all())
     return KernelCheck(
         hermitian=hermitian,

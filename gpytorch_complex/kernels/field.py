@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from .._helpers import decompositions
 from .._helpers.formulas import phasor
 from ..embedding import Moments
 from .base import ComplexKernel, moments, on_both
@@ -42,7 +43,7 @@ class DelayMap(nn.Module):
     def __init__(self, knots: Tensor, lengthscale: Tensor, nu: float, offset: Tensor, amplitude: Tensor) -> None:
         super().__init__()
         self.nu = nu
-        values, vectors = torch.linalg.eigh(1 + radial(knots, knots, lengthscale, nu))
+        values, vectors = decompositions.eigh(1 + radial(knots, knots, lengthscale, nu))
         projection = (vectors * values.rsqrt())[:, values > _NEGLIGIBLE * values[-1]]
         buffers = {"knots": knots, "lengthscale": lengthscale, "offset": offset, "amplitude": amplitude}
         for name, value in (buffers | {"projection": projection, "weights": torch.zeros_like(projection[0])}).items():

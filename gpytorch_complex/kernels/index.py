@@ -72,26 +72,32 @@ class IndexKernel(ComplexKernel):
         return embed(self.covar_matrix)
 
     def formula(self, x1: Tensor, x2: Tensor) -> Tensor:
-        matrix = self.covar_matrix
-        rows = self.indices(x1)
-        columns = self.indices(x2)
-        batch = torch.broadcast_shapes(matrix.shape[:-2], rows.shape[:-2], columns.shape[:-2])
-        by_row = matrix.expand(*batch, -1, -1).gather(-2, rows.expand(*batch, -1, self.num_tasks))
-        return by_row.gather(-1, columns.mT.expand(*batch, rows.size(-2), -1)).to(x1.dtype.to_complex())
+        return entries_at(self.covar_matrix, self.indices(x1), self.indices(x2)).to(x1.dtype.to_complex())
 
     def indices(self, x: Tensor) -> Tensor:
         """Return the task of each point as integers, (..., n, 1), after checking that each is a valid index."""
-        indices = x.real.long().clamp(0, self.num_tasks - 1)  # so that a device survives until the check is read
+        advice = "Check num_tasks, and that active_dims names the column of tasks."
+        return checked_indices(x, self.num_tasks, "A task index", advice)
 
-        def error() -> ValueError:
-            found = x[x != indices][0].item()
-            return ValueError(
-                f"A task index must be a whole number from 0 to {self.num_tasks - 1}, got {found:g}. "
-                "Check num_tasks, and that active_dims names the column of tasks."
-            )
 
-        refuse_if(x != indices, error)
-        return indices
+def checked_indices(x: Tensor, size: int, name: str, advice: str) -> Tensor:
+    """Return x as integers, after checking that each is a whole number below `size`. An error has the two texts."""
+    indices = x.real.long().clamp(0, size - 1)  # so that a device survives until the check is read
+
+    def error() -> ValueError:
+        found = x[x != indices][0].item()
+        return ValueError(f"{name} must be a whole number from 0 to {size - 1}, got {found:g}. {advice}")
+
+    refuse_if(x != indices, error)
+    return indices
+
+
+def entries_at(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return the entries of a square matrix, (..., n, m), at these rows, (..., n, 1), and columns, (..., m, 1)."""
+    size = matrix.size(-1)
+    batch = torch.broadcast_shapes(matrix.shape[:-2], rows.shape[:-2], columns.shape[:-2])
+    positions = (rows * size + columns.mT).expand(*batch, -1, -1)
+    return matrix.flatten(-2).expand(*batch, -1).gather(-1, positions.flatten(-2)).view(positions.shape)
 
 
 def _embedded(kernel: IndexKernel) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from .._compat.variational_guards import refuse_inducing_points
+from .._compat.refusals import refuse_inducing_points
 from .._helpers.waits import refuse_if
 from ..embedding import Moments, as_complex, squared_modulus
 from ..parameters import Hyperparameter, Unit, declare

@@ -10,7 +10,7 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 
 from .._compat.private_api import draw_random_features
-from .._compat.variational_guards import refuse_inducing_points
+from .._compat.refusals import refuse_inducing_points
 from .._helpers.tensors import require_columns
 from ..operators.terms import Term
 from ..parameters import copy_with
@@ -93,7 +93,7 @@ def real_covariance(kernel: stock.Kernel, x1: Tensor, x2: Tensor, *, selected: b
 def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     """Evaluate any other stock kernel, with each complex column as two real ones that share their hyperparameters."""
     if x1.is_complex():
-        _fit_features_to_parts(kernel, 2 * x1.size(-1))
+        kernel = _with_frequencies_for_both_parts(kernel, x1.size(-1))
     if x1.is_complex() and kernel.ard_num_dims is not None:
 
         def for_both_parts(_: nn.Module, parameter: Tensor) -> Tensor:
@@ -108,18 +108,29 @@ def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:
     return to_dense(kernel.forward(x1, x2))
 
 
-def _fit_features_to_parts(kernel: stock.Kernel, num_parts: int) -> None:
-    """Make sure that random features or spectral deltas hold a frequency for each real and each imaginary part."""
+def _with_frequencies_for_both_parts(kernel: stock.Kernel, num_columns: int) -> stock.Kernel:
+    """Return random features or spectral deltas that hold a frequency for each real and each imaginary part.
+
+    If the kernel was built with one frequency for each complex column, a copy is returned in which each feature takes
+    its neighbour's frequency for the imaginary part. Any other kind of kernel is returned as it is.
+    """
     if isinstance(kernel, stock.RFFKernel):
         if not hasattr(kernel, "randn_weights"):  # now, or each copy would draw its own
-            draw_random_features(kernel, num_parts)
-        num_dims = kernel.randn_weights.size(-2)
+            draw_random_features(kernel, 2 * num_columns)
+        frequencies = kernel.randn_weights.mT
     elif isinstance(kernel, stock.SpectralDeltaKernel):
-        num_dims = kernel.raw_Z.size(-1)
+        frequencies = kernel.raw_Z
     else:
-        return
-    if num_dims != num_parts:
+        return kernel
+    if frequencies.size(-1) == 2 * num_columns:
+        return kernel
+    if frequencies.size(-1) != num_columns:
         raise ValueError(
-            f"{type(kernel).__name__} was built for {num_dims} real columns, but sees the real and imaginary part of "
-            f"each complex one. Pass it num_dims={num_parts}."
+            f"{type(kernel).__name__} was built for {frequencies.size(-1)} columns, but x has {num_columns} complex "
+            f"ones. Pass it num_dims={num_columns}."
         )
+    paired = torch.stack([frequencies, frequencies.roll(1, -2)], -1).flatten(-2)
+    widened = copy_with(kernel, lambda _, parameter: paired if parameter is frequencies else parameter)
+    if isinstance(widened, stock.RFFKernel):
+        widened.randn_weights = paired.mT
+    return widened

@@ -1,8 +1,9 @@
 """The GP models: exact, sparse, variational, and one that learns from a stream."""
 
 from .exact import ComplexExactGP
+from .multitask import ComplexMultitaskGP
 from .online import OnlineGP
 from .sparse import ComplexSparseGP
 from .variational import ComplexVariationalStrategy
 
-__all__ = ["ComplexExactGP", "ComplexSparseGP", "ComplexVariationalStrategy", "OnlineGP"]
+__all__ = ["ComplexExactGP", "ComplexMultitaskGP", "ComplexSparseGP", "ComplexVariationalStrategy", "OnlineGP"]

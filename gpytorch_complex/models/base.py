@@ -27,12 +27,13 @@ from ..distributions.strategy import caches_keep_graph, keeping_gradients_to
 from ..embedding import as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import require_complex
-from ..likelihoods import ComplexLikelihood
+from ..likelihoods import ComplexLikelihood, MultitaskComplexGaussianLikelihood
+from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexZeroMean
 from ..settings import ITERATIVE
 
 _CACHE_LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
-"""Each model's lock, under which one thread fills its cache while the others wait. A model itself must stay copyable."""
+"""Each model's lock, under which one thread fills its cache. It is kept here since a lock cannot be copied."""
 
 
 class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
@@ -52,11 +53,11 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         self,
         train_inputs: Any,
         train_targets: Any,
-        likelihood: ComplexLikelihood,
+        likelihood: GaussianNoiseLikelihood,
         covar_module: gpytorch.kernels.Kernel | None = None,
         mean_module: nn.Module | None = None,
     ) -> None:
-        require_complex_likelihood(likelihood)
+        self._require_likelihood(likelihood)
         super().__init__(None, None, likelihood)
         self._fingerprint: Fingerprint | None = None
         if train_inputs is not None:
@@ -71,6 +72,14 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         if not hasattr(self, "covar_module"):
             raise NotImplementedError("The model has no kernel. Pass covar_module=, or define forward in a subclass.")
         return ComplexMultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def _require_likelihood(self, likelihood: Any) -> None:
+        """Raise a `TypeError` unless the model can use this likelihood."""
+        require_single_output_likelihood(likelihood)
+
+    def _as_targets(self, y: Any, x: Tensor) -> Tensor:
+        """Return the targets as a tensor, after checking them against the inputs."""
+        return as_targets(y, x)
 
     def _condition(self) -> Any:
         """Condition on the training data, and return the cache that all predictions share."""
@@ -187,8 +196,8 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         xs = tuple(map(as_inputs, given))
         data = [*given, y]
         for x in xs:
-            y = as_targets(y, x)
-        if y.size(-1) == 0:
+            y = self._as_targets(y, x)
+        if xs[0].size(-2) == 0:
             raise ValueError("x holds no data. Pass at least one point, or None for a prior.")
         # Among several inputs, whole numbers are indices: of tasks, or into an embedding.
         are_numbers = [len(xs) == 1 or x.is_floating_point() or x.is_complex() for x in xs]
@@ -261,7 +270,11 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
 
 
 def _is_view_of(x: Tensor, other: Tensor) -> bool:
-    return (x.data_ptr(), x.stride()) == (other.data_ptr(), other.stride())
+    """Return whether two tensors of one shape are the same memory, which a device can tell without a wait."""
+    try:
+        return (x.data_ptr(), x.stride()) == (other.data_ptr(), other.stride())
+    except RuntimeError:  # inside a transform of torch.func, a tensor has no memory of its own
+        return False
 
 
 def _with_leading_dims(closure: Callable[[nn.Module], Tensor], count: int, module: nn.Module) -> Tensor:
@@ -286,8 +299,19 @@ def concatenate(first: Tensor, second: Tensor) -> Tensor:
 
 
 def require_complex_likelihood(likelihood: Any) -> None:
-    if not isinstance(likelihood, ComplexLikelihood):
-        raise TypeError(f"likelihood is a {type(likelihood).__name__}. Pass gc.ComplexGaussianLikelihood() or its kin.")
+    """Raise a `TypeError` unless the likelihood adds complex Gaussian noise, as every closed form needs."""
+    if isinstance(likelihood, GaussianNoiseLikelihood):
+        return
+    advice = "Pass gc.ComplexGaussianLikelihood() or its kin."
+    if isinstance(likelihood, ComplexLikelihood):
+        advice = "It is not Gaussian, so it needs an ApproximateGP with a gc.ComplexVariationalStrategy."
+    raise TypeError(f"likelihood is a {type(likelihood).__name__}. {advice}")
+
+
+def require_single_output_likelihood(likelihood: Any) -> None:
+    require_complex_likelihood(likelihood)
+    if isinstance(likelihood, MultitaskComplexGaussianLikelihood):
+        raise TypeError("MultitaskComplexGaussianLikelihood suits only a gc.ComplexMultitaskGP. Use that model.")
 
 
 def require_complex_normal(prior: Any) -> ComplexMultivariateNormal:

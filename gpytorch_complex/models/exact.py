@@ -17,6 +17,7 @@ from ..distributions.posterior import from_embedding, posterior_from
 from ..distributions.strategy import ExactStrategy, prediction_strategy
 from ..embedding import as_complex, to_pairs
 from ..operators import evaluate, select
+from ..operators.deferred import require_joint_memory
 from ..settings import iterative_solvers
 from .base import ComplexGP, concatenate
 
@@ -66,6 +67,7 @@ class ComplexExactGP(ComplexGP):
             return posterior_from(strategy.exact_prediction, joint, n)
         covariance = joint.lazy_covariance_matrix
         new = slice(n, None)
+        require_joint_memory(select(covariance, new, new), 4 * n)
         prior = evaluate(select(covariance, new, new))
         cross = evaluate(select(covariance, new, slice(n)))
         with _STOCK_SOLVERS, gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):

@@ -29,11 +29,11 @@ from ..distributions import ComplexMultivariateNormal
 from ..embedding import Moments, as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import moments, require_complex
-from ..likelihoods import ComplexLikelihood
+from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexZeroMean
 from ..operators import ComplexOperator, RealOperator
 from ..operators.forms import Form
-from .base import concatenate, like_inputs, require_complex_likelihood
+from .base import concatenate, like_inputs, require_single_output_likelihood
 from .recursions import Budgeted, Growing
 
 
@@ -66,14 +66,14 @@ class OnlineGP(ComplexModule):
     def __init__(
         self,
         covar_module: gpytorch.kernels.Kernel,
-        likelihood: ComplexLikelihood,
+        likelihood: GaussianNoiseLikelihood,
         budget: int | None = None,
         *,
         forgetting: float = 1.0,
         mean_module: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        require_complex_likelihood(likelihood)
+        require_single_output_likelihood(likelihood)
         if budget is not None and (budget < 1 or budget != int(budget)):
             raise ValueError(f"budget must be a positive whole number or None, got {budget}.")
         if not 0 < forgetting <= 1:

@@ -10,16 +10,16 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .._helpers import decompositions
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import as_targets
 from .._helpers.waits import block_entries, checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.normal import pointwise_log_density
 from ..distributions.posterior import Conditional
-from ..distributions.strategy import observed_points
-from ..distributions.strategy import caches_keep_graph
+from ..distributions.strategy import caches_keep_graph, observed_points
 from ..embedding import PART_SHARE, Moments, embed_marginals, squared_modulus
-from ..likelihoods import ComplexLikelihood
+from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..operators import ImproperOperator, NoisyOperator, cholesky, evaluate, marginals, select
 from ..operators.forms import Form, require_observed
 from ..parameters import all_parameters
@@ -80,7 +80,7 @@ class ComplexSparseGP(ComplexGP):
         self,
         train_inputs: Any,
         train_targets: Any,
-        likelihood: ComplexLikelihood,
+        likelihood: GaussianNoiseLikelihood,
         covar_module: gpytorch.kernels.Kernel | None = None,
         mean_module: nn.Module | None = None,
         *,
@@ -230,7 +230,7 @@ def _whiten_columns(block: Tensor, noise: Moments, form: Form) -> Tensor:
     """Return the block with each point's columns multiplied by the inverse root of its noise covariance."""
     if noise.pseudo_covariance is None:
         return block * noise.covariance.rsqrt().repeat_interleave(form.rows_per_point)
-    roots = torch.linalg.cholesky(embed_marginals(noise) / PART_SHARE)
+    roots = decompositions.cholesky_ex(embed_marginals(noise) / PART_SHARE).L
     return cholesky.whiten(roots, block.mT.unflatten(0, (-1, 2))).flatten(0, 1).mT
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat.private_api import is_in_function_transform
 from .._helpers.precision import autocasts, in_full_precision, users_precision
 from .._helpers.progress import progress_bar
 from .._helpers.waits import checked_together
@@ -38,6 +39,10 @@ def streamed_gram(
         parameters: The other tensors that require gradients.
         progress: Whether to show a bar if the pass is slow.
     """
+    if is_in_function_transform():  # which cannot follow a backward pass that computes the chunks again
+        block, total = chunk(*per_point)
+        whitened = cholesky.whiten(lower, block)
+        return whitened @ whitened.mH, total
     return _StreamedGram.apply(chunk, slices, progress, len(per_point), lower, *per_point, *parameters)
 
 

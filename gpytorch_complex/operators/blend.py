@@ -12,7 +12,7 @@ from torch import Tensor
 from .. import embedding
 from ..embedding import Moments, Points
 from .cholesky import mean_diagonal
-from .deferred import DeferredOperator, marginals, select
+from .deferred import DeferredOperator, marginals, require_joint_memory, select
 from .forms import EmbeddingOperator, evaluate
 
 
@@ -30,6 +30,10 @@ class BlendOperator(DeferredOperator):
         self.parts = parts
         self.root = root
         self.scales = torch.ones_like(root[:, 0].real) if scales is None else scales
+
+    def require_memory(self) -> None:
+        """Raise `MemoryError` if the matrix would not fit beside those of its parts."""
+        require_joint_memory(self, len(self.parts) * self.size(-1))
 
     def _blended(self, moments_of: Callable[[LinearOperator], Moments], total: Tensor) -> Moments:
         """Return `total` plus the weighted sum of `moments_of` each part."""

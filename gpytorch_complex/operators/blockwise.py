@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat.private_api import is_in_function_transform
 from .._helpers.waits import block_entries, checked_together
 from ..parameters import all_parameters, copy_with
 
@@ -28,7 +29,8 @@ def blockwise(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> Te
     """
     if not is_large(x1, x2):
         return formula(kernel, x1, x2)
-    if _has_hidden_gradients(formula, kernel, x1, x2):
+    # Neither a transform of torch.func nor a trace can follow a backward pass that computes the blocks again.
+    if is_in_function_transform() or torch.jit.is_tracing() or _has_hidden_gradients(formula, kernel, x1, x2):
         return formula(kernel, x1, x2).clone()
     return _Blockwise.apply(formula, kernel, x1, x2, *all_parameters(kernel))
 

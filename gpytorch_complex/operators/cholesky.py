@@ -11,6 +11,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from .._helpers import decompositions
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import broadcast_shapes
 from ..embedding import squared_modulus
@@ -43,7 +44,7 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
         scale = mean_diagonal(matrix)
     asymmetry = _asymmetry(matrix.detach())
     excess = asymmetry - torch.finfo(scale.dtype).eps ** (1 / 3) * matrix.size(-1) ** 0.5 * scale[..., None]
-    lower, failed = torch.linalg.cholesky_ex(matrix)
+    lower, failed = decompositions.cholesky_ex(matrix)
     if ((excess <= 0) & (failed == 0)[..., None]).all():  # one wait for both
         return lower
     if not asymmetry.isfinite().all():
@@ -58,7 +59,7 @@ def cholesky(matrix: Tensor, scale: Tensor | None = None, *, warn: bool = True) 
 
 def least_jittered(matrix: Tensor, scale: Tensor) -> Tensor:
     """Return what `cholesky` does, without the checks, for a matrix that is Hermitian by construction."""
-    lower, failed = torch.linalg.cholesky_ex(matrix)
+    lower, failed = decompositions.cholesky_ex(matrix)
     return _jittered(matrix, failed, scale, warn=True) if failed.any() else lower
 
 
@@ -67,7 +68,7 @@ def _jittered(matrix: Tensor, failed: Tensor, scale: Tensor, warn: bool) -> Tens
     added = torch.zeros_like(scale)
     for jitter in JITTERS[scale.dtype]:
         added = torch.where(failed > 0, jitter * scale, added)
-        lower, failed = torch.linalg.cholesky_ex(add_to_diagonal(matrix, added[..., None]))
+        lower, failed = decompositions.cholesky_ex(add_to_diagonal(matrix, added[..., None]))
         if not failed.any():
             if warn:
                 message = f"The covariance is singular to rounding: added jitter of {jitter:.0e} times its scale."
@@ -94,12 +95,12 @@ def _asymmetry(matrix: Tensor) -> Tensor:
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
     """Return L^-1 times the columns."""
-    return torch.linalg.solve_triangular(lower, columns, upper=False)
+    return decompositions.solve_triangular(lower, columns, upper=False)
 
 
 def back_substitute(lower: Tensor, columns: Tensor) -> Tensor:
     """Return L^-H times the columns."""
-    return torch.linalg.solve_triangular(lower.mH, columns, upper=True)
+    return decompositions.solve_triangular(lower.mH, columns, upper=True)
 
 
 def solve(lower: Tensor, columns: Tensor) -> Tensor:
@@ -115,7 +116,7 @@ def inverse(lower: Tensor) -> Tensor:
     """
     n = lower.size(-1)
     if n <= 8 * _BLOCK or lower.dim() > 2 or not lower.is_cpu or (torch.is_grad_enabled() and lower.requires_grad):
-        return torch.cholesky_inverse(lower).mT.conj_physical()
+        return decompositions.cholesky_inverse(lower).mT.conj_physical()
     result = lower.new_empty(n, n)
     _invert_triangle(lower, result)
     planes = [result]
@@ -152,7 +153,7 @@ def _invert_triangle(lower: Tensor, out: Tensor) -> None:
     half = _BLOCK * math.ceil(n / _BLOCK / 2)
     top = lower[:half, :half]
     bottom = lower[half:, half:]
-    scaled = torch.linalg.solve_triangular(top, lower[half:, :half], upper=False, left=False)
+    scaled = decompositions.solve_triangular(top, lower[half:, :half], upper=False, left=False)
     out[half:, :half] = whiten(bottom, scaled.neg_())
     _invert_triangle(top, out[:half, :half])
     _invert_triangle(bottom, out[half:, half:])
@@ -181,7 +182,9 @@ def add_to_diagonal(matrix: Tensor, diagonal: Tensor, *, overwrite: bool = False
     shape = broadcast_shapes(matrix.shape[:-1], diagonal.shape)
     dtype = torch.promote_types(matrix.dtype, diagonal.dtype)
     expanded = matrix.to(dtype).expand(*shape, shape[-1])
-    return _AddToDiagonal.apply(expanded, diagonal.to(dtype).expand(shape), overwrite and expanded.is_contiguous())
+    # A traced program cannot be saved with a Python function in it.
+    add = _AddToDiagonal.forward if torch.jit.is_tracing() else _AddToDiagonal.apply
+    return add(expanded, diagonal.to(dtype).expand(shape), overwrite and expanded.is_contiguous())
 
 
 class _AddToDiagonal(torch.autograd.Function):
@@ -191,10 +194,14 @@ class _AddToDiagonal(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, diagonal: Tensor, overwrite: bool) -> Tensor:
+    def forward(matrix: Tensor, diagonal: Tensor, overwrite: bool) -> Tensor:
         result = matrix.detach() if overwrite else matrix.clone()
         result.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        """Save nothing. The transforms of `torch.func` need this method to exist."""
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
@@ -217,9 +224,13 @@ class _QuadraticAndLogdet(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(lower, columns)
+    def forward(matrix: Tensor, lower: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         return squared_modulus(whiten(lower, columns)).sum(-2), log_determinant(lower)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        _, lower, columns = inputs
+        ctx.save_for_backward(lower, columns)
 
     @staticmethod
     @in_full_precision

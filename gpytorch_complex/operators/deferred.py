@@ -14,8 +14,7 @@ from torch import Tensor
 
 from .. import embedding
 from .._compat.private_api import grad_mode_of
-from .._compat.stack_guards import refuse_stock_variational
-from .._compat.variational_guards import refuse_inducing_points
+from .._compat.refusals import refuse_inducing_points
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import precision_of
 from .._helpers.waits import checked_together
@@ -31,9 +30,8 @@ from .forms import (
     factor_moments,
     is_embedding,
     is_factor,
-    widest,
 )
-from .memory import require_memory
+from .memory import MATRICES_PER_STEP, require_memory, require_memory_for_joint
 
 _ALGEBRA = (
     "__add__ _cholesky _choose_root_method _expand_batch _get_indices _matmul _mul_constant _mul_matrix "
@@ -109,9 +107,11 @@ class KernelOperator(_LazyFactor, LazyEvaluatedKernelTensor):
             self._evaluated = evaluated
         return self._evaluated
 
+    def _diagonal(self) -> Tensor:
+        return embedding.embed_diagonal(marginals(self)) if is_embedding(self) else super()._diagonal()
+
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
         """Return a slice. It stays lazy unless it separates a point's real part from its imaginary part."""
-        refuse_stock_variational(is_embedding)
         rows = embedding.points_of(row_index, self.size(-2))
         columns = embedding.points_of(col_index, self.size(-1))
         if rows is None or columns is None:
@@ -148,10 +148,19 @@ class DeferredOperator(_LazyFactor):
         """Return the covariance of these points with themselves, still lazy."""
         raise NotImplementedError
 
+    def require_memory(self) -> None:
+        """Raise `MemoryError`, before anything large is allocated, if the formed matrix is too large to work with."""
+        require_joint_memory(self)
+
+    def require_memory_to_solve(self) -> None:
+        """Raise `MemoryError` if a solve would not fit. An operator that solves without being formed overrides this."""
+        self.require_memory()
+
     @cached_property
     @in_full_precision
     def evaluated(self) -> EmbeddingOperator:
         with torch.set_grad_enabled(self._records_grad), checked_together():
+            self.require_memory()
             return self._evaluate()
 
     @cached_property
@@ -182,7 +191,6 @@ class DeferredOperator(_LazyFactor):
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
         """Return a slice. It stays lazy if it takes whole points and the whole batch."""
-        refuse_stock_variational(is_embedding)
         rows = embedding.points_of(row_index, self.size(-2))
         columns = embedding.points_of(col_index, self.size(-1))
         if rows is not None and columns is not None and _keeps_batch(batch_indices):
@@ -238,6 +246,9 @@ class ProductOperator(DeferredOperator):
         super().__init__((*batch, *embedded.matrix_shape), embedded.dtype, embedded.device)
         self.factors = embedded, other
 
+    def require_memory(self) -> None:
+        """Check nothing, as for a kernel's matrix. Predictions form both in chunks that no limit applies to."""
+
     def _evaluate(self) -> EmbeddingOperator:
         return EmbeddingOperator.from_moments(Moments.times(*map(factor_moments, self.factors)))
 
@@ -264,25 +275,20 @@ class NoisyOperator(DeferredOperator):
         self.noise = noise
 
     def require_memory(self) -> None:
-        """Raise `MemoryError`, before anything large is allocated, if the matrix is too large to work with."""
-        try:
-            require_memory(ImproperOperator, self.shape, self.dtype, self.device)
-        except MemoryError:
-            form = self._form()  # worth finding out only now that the largest form would not fit
+        """Raise `MemoryError` if the matrix is too large. For a prior, the error speaks of the model's size."""
+        if isinstance(self.signal, DeferredOperator) and not isinstance(self.signal, ProductOperator):
+            super().require_memory()
         else:
-            return
-        require_memory(form, self.shape, self.dtype, self.device)
-
-    def _form(self) -> Form:
-        """Return the form in which the matrix will be stored, by evaluating one point of it."""
-        form = type(evaluate(select(self.signal, slice(1), slice(1))))
-        return form if self.noise.pseudo_covariance is None else widest(form, ImproperOperator)
+            _in_its_form(self, lambda form: require_memory(form, self.shape, self.dtype, self.device))
 
     def _evaluate(self) -> EmbeddingOperator:
-        NoisyOperator.require_memory(self)
         signal = self.signal
         is_fresh = isinstance(signal, LazyEvaluatedKernelTensor) and is_large(signal.x1, signal.x2)
-        return evaluate(signal).add_marginals(self.noise, overwrite=is_fresh)
+        formed = evaluate(signal)
+        noisy = formed.add_marginals(self.noise, overwrite=is_fresh)
+        if formed.rounding_scale is not None:  # a posterior keeps its prior's rounding, however little noise it gets
+            noisy.rounding_scale = formed.rounding_scale + self.noise.covariance.detach().mean(-1)
+        return noisy
 
     def evaluate_kernel(self) -> LinearOperator:
         return self._formed()
@@ -291,6 +297,7 @@ class NoisyOperator(DeferredOperator):
         """Return the dense sum, or for GPyTorch's iterative solvers the signal and the noise as separate terms."""
         if not ITERATIVE.get() or self.noise.pseudo_covariance is not None:
             return self.evaluated
+        self.require_memory()
         # Keeping the noise apart is what lets GPyTorch precondition.
         noise = embedding.embed_diagonal(self.noise).expand(self.shape[:-1])
         return AddedDiagLinearOperator(evaluate(self.signal), DiagLinearOperator(noise))
@@ -306,6 +313,26 @@ class NoisyOperator(DeferredOperator):
             return moment[..., :1].expand(*moment.shape[:-1], signal.size(-1) // 2) if is_one else moment[..., points]
 
         return NoisyOperator(signal, self.noise.map(at_points))
+
+
+def require_joint_memory(operator: LinearOperator, extra_columns: int = 0) -> None:
+    """Raise `MemoryError` if a covariance is too large to form and factorise.
+
+    `extra_columns` is the total width, in the embedding, of the other matrices that forming it takes.
+    """
+    shape = torch.Size([*operator.shape[:-1], operator.size(-1) + extra_columns // MATRICES_PER_STEP])
+    _in_its_form(operator, lambda form: require_memory_for_joint(form, shape, operator.dtype, operator.device))
+
+
+def _in_its_form(operator: LinearOperator, require: Callable[[Form], None]) -> None:
+    """Check the memory for the form in which the operator will be stored, which is found from one of its points."""
+    try:
+        require(ImproperOperator)
+    except MemoryError:
+        first = select(operator, slice(1), slice(1))  # worth evaluating only now that the largest form would not fit
+    else:
+        return
+    require(type(first._evaluate() if isinstance(first, DeferredOperator) else evaluate(first)))
 
 
 def select(operator: LinearOperator, rows: Points, columns: Points) -> LinearOperator:
@@ -344,6 +371,8 @@ def snapshot(operator: LinearOperator) -> LinearOperator:
         return ProductOperator(*(snapshot(f) if lazy else f for f, lazy in zip(operator.factors, is_lazy, strict=True)))
     if not isinstance(operator, LazyEvaluatedKernelTensor):
         return operator if isinstance(operator, DeferredOperator) else evaluate(operator)
+    if torch.jit.is_tracing():  # nothing changes inside a trace, which could not follow the copy of a plain attribute
+        return operator
     x1 = operator.x1.clone()
     x2 = x1 if operator.x2 is operator.x1 else operator.x2.clone()
     return _like(operator, x1, x2, copy_with(operator.kernel, lambda _, parameter: parameter.clone()))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._helpers import decompositions
 from .._helpers.precision import in_full_precision
 
 
@@ -103,11 +104,14 @@ class _InverseAndLogdet(torch.autograd.Function):
     """The inverse and log |det| of a batch of matrices from one LU factorisation. The backward pass needs no other."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-        inverse = torch.linalg.lu_solve(factors, pivots, _identity(matrix).expand_as(matrix))
-        ctx.save_for_backward(inverse)
+    def forward(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        factors, pivots, _ = decompositions.lu_factor_ex(matrix)
+        inverse = decompositions.lu_solve(factors, pivots, _identity(matrix).expand_as(matrix))
         return inverse, factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.save_for_backward(output[0])
 
     @staticmethod
     @in_full_precision

@@ -20,14 +20,14 @@ from linear_operator.operators import (
     DenseLinearOperator,
     DiagLinearOperator,
     SumLinearOperator,
-    TriangularLinearOperator,
     ZeroLinearOperator,
 )
 from torch import Tensor
 
 from .. import embedding
 from .._compat.private_api import grad_mode_of
-from .._compat.stack_guards import refuse_entrywise_product, refuse_stock_variational
+from .._compat.refusals import FactorOfEmbedding, RootSizeOfEmbedding, real_likelihood_error
+from .._compat.stack_guards import refuse_stock_product, refuse_stock_strategy
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import refuse_unless_finite
 from ..embedding import PART_SHARE, Moments, Points
@@ -81,6 +81,10 @@ class EmbeddingOperator(LinearOperator):
         """The matrices K and P, each (..., n, m)."""
         return Moments(self.matrix)
 
+    def embedded(self) -> Tensor:
+        """Return the real embedding, (..., 2n, 2m)."""
+        return embedding.embed(self.matrix)
+
     @classmethod
     def marginals_of(cls, blocks: Tensor) -> Moments:
         """Return the variances and pseudo-variances, (..., n), given the points' diagonal blocks of S."""
@@ -116,7 +120,7 @@ class EmbeddingOperator(LinearOperator):
                 "Its formula must return the same dtype for all inputs, and training and test inputs "
                 "must both be real or both complex."
             )
-        return embedding.as_complex(self.matrix) if form is ComplexOperator else self.to_dense() / PART_SHARE
+        return embedding.as_complex(self.matrix) if form is ComplexOperator else self.embedded() / PART_SHARE
 
     # By points
 
@@ -146,11 +150,15 @@ class EmbeddingOperator(LinearOperator):
     @property
     def lower(self) -> Tensor:
         """The Cholesky factor of S, which is cached."""
+        return self.factorise()
+
+    def factorise(self, *, warn: bool = True) -> Tensor:
+        """Return `lower`, and compute it first if need be. `warn` says whether to warn if that takes jitter."""
         wants_graph = torch.is_grad_enabled() and self.storage.requires_grad
         if self._lower is None or (wants_graph and not self._lower.requires_grad):
             if not self.is_square:
                 raise RuntimeError(f"Only a square operator has a factor; this one is {tuple(self.shape)}.")
-            self._lower = cholesky.cholesky(self.matrix, self.rounding_scale)
+            self._lower = cholesky.cholesky(self.matrix, self.rounding_scale, warn=warn)
         return self._lower
 
     # LinearOperator: shape and entries
@@ -173,7 +181,6 @@ class EmbeddingOperator(LinearOperator):
 
     def _getitem(self, row_index: Points, col_index: Points, *batch_indices: Any) -> LinearOperator:
         """Return a slice. It keeps its form unless it separates a point's real part from its imaginary part."""
-        refuse_stock_variational(is_embedding)
         batch = self.of(self.matrix[batch_indices])
         rows = embedding.points_of(row_index, self.size(-2))
         columns = embedding.points_of(col_index, self.size(-1))
@@ -189,7 +196,10 @@ class EmbeddingOperator(LinearOperator):
         return blocks.gather(-1, position.unsqueeze(-1)).squeeze(-1)
 
     def to_dense(self) -> Tensor:
-        return embedding.embed(self.matrix)
+        """Return the real embedding to code outside the package, unless that code is known to misread it."""
+        refuse_stock_product(is_complex_kernel)
+        refuse_stock_strategy(is_embedding)
+        return self.embedded()
 
     def evaluate_kernel(self) -> EmbeddingOperator:
         return self
@@ -213,8 +223,7 @@ class EmbeddingOperator(LinearOperator):
         return super().mul(other)
 
     def _root_decomposition_size(self) -> int:
-        refuse_entrywise_product(self)
-        return super()._root_decomposition_size()
+        return RootSizeOfEmbedding(super()._root_decomposition_size())
 
     def _mul_constant(self, other: Tensor) -> EmbeddingOperator:
         if other.is_complex():
@@ -238,6 +247,8 @@ class EmbeddingOperator(LinearOperator):
     def __add__(self, other: Any) -> LinearOperator:
         """Return the sum with another matrix, in the smallest form that holds both."""
         is_foreign = not isinstance(other, EmbeddingOperator)
+        if isinstance(other, DiagLinearOperator) and 2 * other.size(-1) == self.size(-1):
+            raise real_likelihood_error("A stock likelihood such as GaussianLikelihood")
         if isinstance(other, ZeroLinearOperator | int | float) or (is_foreign and ITERATIVE.get()):
             return super().__add__(other)
         if isinstance(other, DiagLinearOperator):
@@ -252,8 +263,8 @@ class EmbeddingOperator(LinearOperator):
     # LinearOperator: solving
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        factor = self.of(self.lower).to_dense() / math.sqrt(PART_SHARE)
-        return TriangularLinearOperator(factor.mT if upper else factor, upper=upper)
+        factor = self.of(self.lower).embedded() / math.sqrt(PART_SHARE)
+        return FactorOfEmbedding(factor.mT if upper else factor, upper=upper)
 
     def _choose_root_method(self) -> str:
         return super()._choose_root_method() if ITERATIVE.get() else "cholesky"
@@ -369,7 +380,7 @@ class ImproperOperator(EmbeddingOperator):
 
     @property
     def moments(self) -> Moments:
-        return embedding.unembed(self.to_dense())
+        return embedding.unembed(self.embedded())
 
     @classmethod
     def marginals_of(cls, blocks: Tensor) -> Moments:
@@ -382,7 +393,7 @@ class ImproperOperator(EmbeddingOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         return self.matrix[(*batch_indices, row_index, col_index)] * PART_SHARE
 
-    def to_dense(self) -> Tensor:
+    def embedded(self) -> Tensor:
         return self.matrix * PART_SHARE
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compat.private_api import is_in_function_transform
 from .._helpers.spacing import repeats
 
 _EIGH = 8
@@ -36,7 +37,7 @@ class Grid:
 
         A point that was measured again begins another row or another column, whichever is cheaper to solve.
         """
-        values = x.detach().cpu().resolve_conj().numpy()
+        values = _as_array(x)
         rows = _ranks(np.delete(values, sweep, 1).T)
         columns = _ranks(values[:, sweep].T)
         again = repeats(rows * len(values) + columns)
@@ -89,7 +90,7 @@ class Grid:
 def cheapest_grid(x: Tensor, groups: list[list[int]]) -> Grid | None:
     """Return the cheapest grid that has one of these groups of columns as its sweep, or None if dense costs less."""
     on_host = x.cpu().resolve_conj()
-    if any(2 * len(np.unique(column)) > len(x) for column in on_host[:, sum(groups, [])].numpy().T):
+    if any(2 * len(np.unique(column)) > len(x) for column in _as_array(on_host[:, sum(groups, [])]).T):
         return None  # scattered points are told at a glance
     sweeps = groups[1:] if len(groups) == 2 else groups  # of two, each gives the other's table transposed
     grid = min((Grid.of(on_host, sweep) for sweep in sweeps), key=lambda grid: grid.cost)
@@ -101,6 +102,11 @@ def kronecker_cost(a: int, b: int, n: int) -> float:
     gaps = a * b - n
     per_line = min(a, gaps) * a * a * b + min(b, gaps) * b * b * a
     return _EIGH * (a**3 + b**3) + (a + b) * (a * b + gaps**2) * 4 + gaps**3 + 2 * per_line
+
+
+def _as_array(x: Tensor) -> np.ndarray:
+    """Return the points as an array. Inside a transform of `torch.func`, they have no memory that NumPy could share."""
+    return np.array(x.tolist()) if is_in_function_transform() else x.detach().cpu().resolve_conj().numpy()
 
 
 def _ranks(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._helpers import decompositions
 from .._helpers.waits import block_entries
 from ..embedding import as_complex, squared_modulus
 from . import cholesky
@@ -44,7 +45,7 @@ class Kronecker:
     @torch.no_grad()
     def __init__(self, grid: Grid, factors: list[Tensor], noise: Tensor, excess: Tensor | None = None) -> None:
         self.grid = grid
-        values, self.bases = zip(*map(_eigh, factors), strict=True)
+        values, self.bases = zip(*map(decompositions.eigh, factors), strict=True)
         self.values = [each.clamp_min(0) for each in values]
         self.spectrum = 1 / (torch.outer(*self.values) + noise)
         self.logdet = -self.spectrum.log().sum()
@@ -90,6 +91,22 @@ class Kronecker:
         for first, second in zip(left.split(self._chunk), right.split(self._chunk), strict=True):
             at_gaps = self._unrotated(first[..., None] * second[:, None] * self.spectrum)[:, self.gaps[0], self.gaps[1]]
             lost.append(squared_modulus(cholesky.whiten(self.lower, at_gaps.mT)).sum(0))
+        return explained - torch.cat(lost)
+
+    def explained_in_table(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return `explained`, (m, k), for every pair of a row of `left`, (m, a), and a row of `right`, (k, b)."""
+        left, right = (side @ basis.conj() for side, basis in zip((left, right), self._complex_bases, strict=True))
+        explained = squared_modulus(left) @ self.spectrum @ squared_modulus(right).mT
+        if not self.gaps:
+            return explained
+        across, along, line_of, _ = self._lines(0)
+        spectrum = as_complex(self.spectrum)
+        lost = []
+        for rows in left.split(self._chunk):
+            by_line = (across * rows[:, None]) @ spectrum
+            at_gaps = (by_line[:, line_of] * along) @ right.mT
+            whitened = cholesky.whiten(self.lower, at_gaps.transpose(0, 1).flatten(1))
+            lost.append(squared_modulus(whitened).sum(0).view(len(rows), -1))
         return explained - torch.cat(lost)
 
     def logdet_gradients(self) -> list[Tensor]:
@@ -175,11 +192,6 @@ class Kronecker:
             by_line = along.new_zeros(len(across), along.size(1)).index_add_(0, line_of, by_gap)
             lost += line.conj()[:, None] * (weighted @ ((across.mT @ by_line) * spectrum).mT)
         return lost
-
-
-def _eigh(matrix: Tensor) -> list[Tensor]:
-    """Return the eigenvalues and eigenvectors. MPS has no such routine, so there the host computes them."""
-    return [each.to(matrix.device) for each in torch.linalg.eigh(matrix.cpu() if matrix.is_mps else matrix)]
 
 
 def product_gradients(grid: Grid, factors: list[Tensor], left: Tensor, right: Tensor) -> list[Tensor]:

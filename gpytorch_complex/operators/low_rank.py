@@ -199,9 +199,12 @@ class _Gram(torch.autograd.Function):
     """The Gram matrix F^H F, whose backward pass takes one product in place of two."""
 
     @staticmethod
-    def forward(ctx: Any, features: Tensor) -> Tensor:
-        ctx.save_for_backward(features)
+    def forward(features: Tensor) -> Tensor:
         return features.mH @ features
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
 
     @staticmethod
     @in_full_precision

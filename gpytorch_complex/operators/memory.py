@@ -1,4 +1,4 @@
-"""Refusing an exact model that would not fit in memory, before it allocates."""
+"""Refusing an exact model, or a joint prediction, that would not fit in memory, before it allocates."""
 
 import math
 import os
@@ -23,16 +23,31 @@ def require_memory(form: Form, shape: torch.Size, dtype: torch.dtype, device: to
 
     If the matrix stands for more points than it has, as a factor on a grid does, `n` is their number for the message.
     """
+    if excess := _excess(form, shape, dtype, device):
+        raise MemoryError(
+            f"An exact GP on {n or shape[-1] // 2:,} points {excess}. Use gc.ComplexSparseGP or "
+            "ComplexGPRegressor(num_inducing=...), or raise the limit with `with gc.memory_limit(gib):`."
+        )
+
+
+def require_memory_for_joint(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> None:
+    """Raise `MemoryError` if a joint covariance or sample, from an embedding of this shape, would exceed the limit."""
+    if excess := _excess(form, shape, dtype, device):
+        raise MemoryError(
+            f"The joint covariance of {shape[-2] // 2:,} values {excess}. Ask for fewer points, or only for their "
+            "means and variances, or raise the limit with `with gc.memory_limit(gib):`."
+        )
+
+
+def _excess(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> str | None:
+    """Return the words that state the need and the limit, or None if the need is within the limit."""
     needed = MATRICES_PER_STEP * math.prod(shape) / 4 * form.reals_per_entry * dtype.itemsize
     limit = MEMORY_LIMIT.get()
     if limit is None:
         limit = math.inf if needed < _NEGLIGIBLE_BYTES else _free_bytes(device)
-    if needed > limit:
-        raise MemoryError(
-            f"An exact GP on {n or shape[-1] // 2:,} points needs about {needed / 2**30:,.2f} GiB of memory, and "
-            f"the limit is {limit / 2**30:,.2f} GiB. Use gc.ComplexSparseGP or ComplexGPRegressor(num_inducing=...), "
-            "or raise the limit with `with gc.memory_limit(gib):`."
-        )
+    if needed <= limit:
+        return None
+    return f"needs about {needed / 2**30:,.2f} GiB of memory, and the limit is {limit / 2**30:,.2f} GiB"
 
 
 def _free_bytes(device: torch.device) -> float:

@@ -11,6 +11,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from .._helpers import decompositions
 from .._helpers.precision import in_full_precision
 from ..embedding import as_complex
 from . import cholesky
@@ -46,6 +47,13 @@ def grid_solver(signal: LinearOperator, noise: Tensor) -> GridSolver | None:
     return GridSolver(signal, noise[0], grid, carrier)
 
 
+def require_covariance(factor: Tensor) -> None:
+    """Raise the dense form's error if a factor is not Hermitian, or not positive semi-definite."""
+    dtype = factor.dtype.to_real()
+    jitter = cholesky.JITTERS[dtype][-1] * cholesky.mean_diagonal(factor)
+    cholesky.cholesky(cholesky.add_to_diagonal(factor.detach(), jitter + torch.finfo(dtype).tiny))
+
+
 class GridSolver:
     """A solver for a grid, with the same interface as those that take linear time. Vectors are columns, (n, k).
 
@@ -64,9 +72,8 @@ class GridSolver:
         with torch.no_grad():
             self.anchor = self.x[marginals(signal).covariance.argmax()[None]]
         self.factors = self._sides(signal, *(self.x[first] for first in grid.firsts))
-        for factor in self.factors:  # refuse what the dense form refuses
-            jitter = cholesky.JITTERS[noise.dtype][-1] * cholesky.mean_diagonal(factor)
-            cholesky.cholesky(cholesky.add_to_diagonal(factor.detach(), jitter + torch.finfo(noise.dtype).tiny))
+        for factor in self.factors:
+            require_covariance(factor)
         self.turns = noise.new_ones(()) if carrier is None else carrier(self.x)
 
     @cached_property
@@ -76,12 +83,12 @@ class GridSolver:
     def quadratic_and_logdet(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return y^H C^-1 y for each column y of (n, k), and log det C."""
         quadratic = torch.linalg.vecdot(as_complex(columns), self.condition(columns).weights(), dim=0).real
-        return quadratic, _Logdet.apply(self.kronecker, self.noise, *self.factors)
+        return quadratic, KroneckerLogdet.apply(self.kronecker, self.noise, *self.factors)
 
     def condition(self, columns: Tensor) -> GridRegression:
         """Return the posterior, given targets (n, k)."""
         straight = as_complex(columns).mT * self.turns.conj()
-        return GridRegression(self, _Solve.apply(self.kronecker, straight, self.noise, *self.factors))
+        return GridRegression(self, KroneckerSolve.apply(self.kronecker, straight, self.noise, *self.factors))
 
     def whiten(self, columns: Tensor) -> Tensor:
         """Map columns to longer ones, whose plain inner products are those of the originals under C^-1."""
@@ -134,36 +141,41 @@ class GridRegression:
         return shift.mT, lambda: torch.cat([solver.kronecker.explained(a, b) for a, b in sides()])
 
 
-class _Solve(torch.autograd.Function):
+class KroneckerSolve(torch.autograd.Function):
     """The solution a = C^-1 y for rows y.
 
     Since da = C^-1 (dy - dC a), the backward pass is one more solve, which can be differentiated in turn.
     """
 
     @staticmethod
-    def forward(ctx: Any, kronecker: Kronecker, rows: Tensor, noise: Tensor, *factors: Tensor) -> Tensor:
-        ctx.kronecker = kronecker
-        solved = kronecker.solve(rows)
-        ctx.save_for_backward(solved, noise, *factors)
-        return solved
+    def forward(kronecker: Kronecker, rows: Tensor, noise: Tensor, *factors: Tensor) -> Tensor:
+        return kronecker.solve(rows)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.kronecker, _, noise, *factors = inputs
+        ctx.save_for_backward(output, noise, *factors)
 
     @staticmethod
     @in_full_precision
     def backward(ctx: Any, grad: Tensor) -> tuple:
         solved, noise, *factors = ctx.saved_tensors
-        adjoint = _Solve.apply(ctx.kronecker, grad, noise, *factors)
+        adjoint = KroneckerSolve.apply(ctx.kronecker, grad, noise, *factors)
         gradients = product_gradients(ctx.kronecker.grid, factors, -adjoint, solved)
         return None, adjoint, -(adjoint.conj() * solved).real.sum(), *gradients
 
 
-class _Logdet(torch.autograd.Function):
+class KroneckerLogdet(torch.autograd.Function):
     """The log-determinant of C, with its gradient in the noise and the two factors in closed form."""
 
     @staticmethod
-    def forward(ctx: Any, kronecker: Kronecker, noise: Tensor, *factors: Tensor) -> Tensor:
-        ctx.kronecker = kronecker
-        ctx.save_for_backward(noise, *factors)
+    def forward(kronecker: Kronecker, noise: Tensor, *factors: Tensor) -> Tensor:
         return kronecker.logdet.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
+        ctx.kronecker, *tensors = inputs
+        ctx.save_for_backward(*tensors)
 
     @staticmethod
     @in_full_precision
@@ -176,7 +188,7 @@ class _Logdet(torch.autograd.Function):
             inputs = [each if each.requires_grad else each.detach().requires_grad_() for each in (noise, *factors)]
             inputs = [each.view_as(each) for each in inputs]  # one may have been computed from another
             dense = cholesky.add_to_diagonal(grid.dense(*inputs[1:]), inputs[0])
-            return None, *torch.autograd.grad(torch.linalg.slogdet(dense).logabsdet, inputs, grad, create_graph=True)
+            return None, *torch.autograd.grad(decompositions.slogdet(dense).logabsdet, inputs, grad, create_graph=True)
         gradients = ctx.kronecker.logdet_gradients()
         # The trace of C^-1 follows from tr(C^-1 C) = n.
         trace = (n - (gradients[0].conj() * factors[0]).real.sum()) / noise

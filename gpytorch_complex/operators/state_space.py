@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .._compat.old_pickles import upgraded_smoother_state
+from .._helpers import decompositions
 from .._helpers.precision import recomputed
 from .._helpers.waits import block_entries
 from ..embedding import as_complex, squared_modulus
@@ -236,7 +237,7 @@ class Smoother:
         mean = transition @ self.start_mean + self.whitened_end.mH @ self.whitened
         spread = identity - transition @ self.explained @ transition.mT - self.whitened_end.mH @ self.whitened_end
         sides = torch.cat([after.shift - after.precision @ mean, after.precision], -1)
-        both = torch.linalg.solve(identity + after.precision @ spread, sides)
+        both = decompositions.solve(identity + after.precision @ spread, sides)
         return both[..., : mean.size(-1)], both[..., mean.size(-1) :]
 
     def predict(self, terms: list[Term], x: Tensor) -> tuple[Tensor, Tensor]:

@@ -55,9 +55,9 @@ class StructuredOperator(NoisyOperator):
     def _solves(self) -> bool:
         return not ITERATIVE.get() and self.solver is not None
 
-    def require_memory(self) -> None:
+    def require_memory_to_solve(self) -> None:
         if not self._solves():
-            super().require_memory()
+            self.require_memory()
 
     def evaluate_kernel(self) -> LinearOperator:
         return self if self._solves() else super().evaluate_kernel()

@@ -17,7 +17,7 @@ from ..estimator import ComplexGPRegressor
 from ..kernels.base import OPERATIONS
 from ..kernels.field import DelayMap, FieldKernel
 from ..models.inducing import InducingPoints
-from ..models.variational import _WhitenedValues
+from ..models.whitened import NaturalValues, _WhitenedValues
 from ..rf import NetworkRegressor, NetworkSetRegressor
 from ..search.results.calibration import Calibration, HeldOutCheck
 from ..search.results.ensemble import Ensemble, Member
@@ -53,6 +53,7 @@ def _known() -> dict[str, type]:
         LinearisedMean,
         FieldKernel,
         InducingPoints,
+        NaturalValues,
         _WhitenedValues,
         ComplexGPRegressor,
         Ensemble,

@@ -17,7 +17,8 @@ from ..embedding import squared_modulus
 from ..fitting.fit import FitResult, Optimiser, fit, fitting_mode
 from ..fitting.objective import Objective
 from ..heuristics.subsets import random_rows
-from ..likelihoods import ComplexGaussianLikelihood, ComplexLikelihood, FixedNoiseComplexGaussianLikelihood
+from ..likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
+from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexConstantMean, ComplexZeroMean
 from ..models import ComplexExactGP
 from ..settings import memory_limit
@@ -136,7 +137,7 @@ def _fitted(task: Task, kernel: Kernel, kept: Tensor) -> tuple[ComplexExactGP, F
 
     def model_on(rows: Tensor) -> ComplexExactGP:
         part = task.on_rows(rows)
-        known: ComplexLikelihood | None = part.noise and FixedNoiseComplexGaussianLikelihood(*part.noise)
+        known: GaussianNoiseLikelihood | None = part.noise and FixedNoiseComplexGaussianLikelihood(*part.noise)
         return ComplexExactGP(part.x, part.y, known or likelihood, kernel, mean)
 
     size = constants.SUBSET_SIZES[-1] if task.num_inducing is None else SPARSE_SUBSET_SIZE

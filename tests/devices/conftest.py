@@ -46,6 +46,6 @@ def simulator(device):
 
 @pytest.fixture
 def float32_device(device, request):
-    """Where it can be arranged, one that has no float64."""
-    with request.getfixturevalue("simulator").without_float64() if device.type == "simulated" else nullcontext():
+    """Where it can be arranged, one that lacks what MPS lacks."""
+    with request.getfixturevalue("simulator").like_mps() if device.type == "simulated" else nullcontext():
         yield device

@@ -92,9 +92,7 @@ def test_a_network_in_front_keeps_tf32_both_ways(kind, float32_device):
 
 
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")
-@pytest.mark.parametrize(
-    "name", ["convolution", "paper", "equivariant", "state space", "low rank", "mirrored", "tasks"]
-)
+@pytest.mark.parametrize("name", [name for name in KERNELS if name not in ("real", "stock", "growing", "lines")])
 def test_fit_finds_the_cpus_optimum_in_float32(name, float32_device):
     optima = []
     for device in ("cpu", float32_device):
@@ -103,6 +101,20 @@ def test_fit_finds_the_cpus_optimum_in_float32(name, float32_device):
         with tf32():
             optima.append(gc.fit(model, restarts=1, max_iterations=2).log_marginal_likelihood)
     assert optima[1] == pytest.approx(optima[0], abs=0.5)
+
+
+def test_a_multitask_fit(float32_device):
+    found = []
+    for device in ("cpu", float32_device):
+        x, y, _ = data_for("lines", 30, device, torch.float32)
+        table = torch.stack([y, 1j * y + 0.1 * y.flip(0)], 1)
+        table[:3, 0] = torch.nan
+        model = gc.ComplexMultitaskGP(
+            x, table, gc.MultitaskComplexGaussianLikelihood(2), kernels.SpectralMixtureKernel()
+        )
+        gc.fit(model, restarts=1, max_iterations=15)
+        found.append(model.eval()(x + 0.01).mean)
+    assert_alike(found[1:], found[:1], 0.1)
 
 
 def test_a_sparse_fit_and_iterative_solvers(float32_device):
@@ -249,7 +261,7 @@ def test_the_estimator_works_where_its_kernel_is(float64_device):
 
 
 def test_the_estimator_names_its_need_of_float64(simulator):
-    with simulator.without_float64(), pytest.raises(TypeError, match="works in float64.*device='cpu'"):
+    with simulator.like_mps(), pytest.raises(TypeError, match="works in float64.*device='cpu'"):
         gc.ComplexGPRegressor(device=simulator.DEVICE).fit(F, RESPONSE)
 
 

@@ -24,8 +24,13 @@ def test_the_simulator_keeps_a_gpus_rules(simulator):
     third = torch.full((2, 2), 1 / 3, device=simulator.DEVICE)
     with pytest.raises(RuntimeError, match="same device"):
         third + torch.ones(2)
-    with simulator.without_float64(), pytest.raises(TypeError, match="no float64"):
+    with simulator.like_mps(), pytest.raises(TypeError, match="no float64"):
         third.double()
+    for refused in (lambda: torch.linalg.eigh(third), lambda: torch.linalg.cholesky_ex(third + 0j)):
+        with simulator.like_mps(), pytest.raises(NotImplementedError, match="MPS"):
+            refused()
+    with pytest.raises(RuntimeError, match="deterministic"):
+        third.median(0)
     with simulator.counting() as tally:
         exact_product = (third @ third)[0, 0].item()
         third[third > 0]

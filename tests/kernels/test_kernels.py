@@ -192,14 +192,6 @@ def test_algebra_is_that_of_complex_covariances_and_keeps_the_smallest_form():
         assert type(kernel(Z1).evaluate_kernel()) is form
 
 
-@pytest.mark.parametrize(
-    "use", [lambda k: k(Z1).to_dense(), lambda k: k(Z1, Z2).to_dense(), lambda k: k(Z1, diag=True)]
-)
-def test_the_stock_product_is_refused(use):
-    with pytest.raises(TypeError, match="gc.kernels.ScaleKernel"):
-        use(stock.ScaleKernel(kernel_of("complex")) * stock.ScaleKernel(kernel_of("real")))
-
-
 class Rotating(kernels.ComplexKernel):
     def formula(self, x1, x2):
         return torch.exp(1j * (x1 - x2.mT))

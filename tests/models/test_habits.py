@@ -374,10 +374,15 @@ def test_stock_spectral_and_random_feature_kernels_on_complex_inputs(make):
     close(kernel.covariance(z[:3], z), kernel.covariance(z)[:3])
 
 
-@pytest.mark.parametrize("base", [stock.RFFKernel(8, num_dims=2), stock.SpectralDeltaKernel(2)])
-def test_features_drawn_for_real_columns_are_refused(base):
-    with pytest.raises(ValueError, match="num_dims=4"):
-        kernels.RealValuedKernel(base).covariance(Z)
+def test_features_built_for_one_frequency_a_column_cover_both_parts():
+    features = stock.RFFKernel(20_000, num_dims=2).double().initialize(lengthscale=2.0)
+    close(kernels.RealValuedKernel(features).covariance(Z), rbf(2.0).covariance(Z), 0.03)
+    deltas = kernels.RealValuedKernel(stock.SpectralDeltaKernel(2, 8)).double()
+    assert kernels.check_kernel(deltas, Z)
+    deltas.covariance(1j * Z.real).real.sum().backward()
+    assert deltas.base_kernel.raw_Z.grad.all()
+    with pytest.raises(ValueError, match="num_dims=2"):
+        kernels.RealValuedKernel(stock.RFFKernel(8, num_dims=3)).covariance(Z)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def exact():
     return gc.ComplexExactGP(X, Y, likelihood, kernels.SpectralMixtureKernel(2)).eval()
 
 
-@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+@pytest.mark.parametrize("backend", ["eager", "aot_eager", "inductor"])
 @pytest.mark.parametrize("reduced", REDUCED)
 def test_compiled_code_gives_the_same_covariances(reduced, backend):
     smooth = kernels.ScaleKernel(kernels.RealValuedKernel(gpytorch.kernels.RBFKernel()))

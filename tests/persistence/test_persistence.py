@@ -9,10 +9,13 @@ import gpytorch
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import torch
 from cases import StockGP, close, kernel_of, likelihood_of, log_likelihood, smooth_estimator
+from every_model import Variational
 from saved_kinds import KINDS, LINE, RESPONSE, X, Y, behaviour
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import gpytorch_complex as gc
 from gpytorch_complex.persistence.files import VERSION
@@ -173,3 +176,25 @@ def test_a_file_that_a_release_wrote_without_checksums_opens(path):
     finally:
         torch.serialization.set_crc32_options(True)
     close(gc.load(path).covariance(X), kernel_of("complex").covariance(X))
+
+
+@pytest.mark.parametrize("natural", [False, True])
+@pytest.mark.parametrize("likelihood", [gc.ComplexStudentTLikelihood, gc.MagnitudeLikelihood])
+def test_a_batched_variational_model_with_its_likelihood_and_a_table(natural, likelihood, path):
+    rows = torch.arange(3.0).double()
+    model = Variational(rows[:2], gc.kernels.TabulatedKernel(np.eye(3) + 0.5), batch_shape=[2], natural=natural)
+    elbo = gpytorch.mlls.VariationalELBO(likelihood(), model, 3).double()
+    for parameter in elbo.parameters():
+        if parameter is not model.variational_strategy.inducing.raw_points:
+            parameter.data += 0.05 * torch.randn_like(parameter)
+    loaded = reloaded(elbo, path, classes=[Variational])
+    close(loaded(loaded.model(rows), rows), elbo(model(rows), rows), 1e-12)
+
+
+def test_requests_for_routed_metadata_survive(path):
+    with sklearn.config_context(enable_metadata_routing=True):
+        estimator = smooth_estimator().set_fit_request(noise="variance").set_predict_request(return_std=True)
+        loaded = reloaded(estimator.fit(LINE, RESPONSE), path)
+        assert str(loaded.get_metadata_routing()) == str(estimator.get_metadata_routing())
+        pipeline = make_pipeline(clone(loaded)).fit(LINE[:, None], RESPONSE, variance=0.25)
+        assert (pipeline[0].model_.likelihood.noise == 0.25).all()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels
+from ..._helpers import decompositions
 from ...embedding import squared_modulus
 from ...heuristics.frequencies import frequency_candidates, wave_basis
 from ...heuristics.poles import pole_basis
@@ -40,7 +41,7 @@ def _start_pole_zero(kernel: kernels.PoleZeroKernel, guess: Guess) -> None:
     x = real_inputs(kernel, few.x)
     poles, _ = best_poles(x, few.y, few.white(1e-2) + few.power, kernel.num_poles)
     basis = torch.cat([torch.ones_like(few.y[:, None]), pole_basis(x, poles)], 1)
-    coefficients = torch.linalg.pinv(basis) @ few.y
+    coefficients = decompositions.pinv(basis) @ few.y
     assign(kernel, "poles", poles)
     assign(kernel, "zeros", poles - coefficients[1:] / coefficients[0])
     start(kernel.base_kernel, guess)
@@ -54,7 +55,7 @@ def _start_ripple(kernel: kernels.RippleKernel, guess: Guess) -> None:
     centre = x.mean()
     level = few.y.abs().clamp_min(1e-6 * few.y.abs().max()).log()
     basis = ((x - centre) / guess.lengthscale()) ** torch.arange(3, device=x.device)
-    detail = level - basis @ torch.linalg.pinv(basis) @ level
+    detail = level - basis @ decompositions.pinv(basis) @ level
     delays = frequency_candidates(x)
     amplitudes = 2 * (detail + 0j) @ wave_basis(x, delays) / len(x)
     best = (amplitudes.abs() * (delays[:, 0] > 0)).argmax()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import kernels
+from ..._helpers import decompositions
 from ...embedding import squared_modulus
 from ...operators import evaluate, select
 from ...operators.dense_solver import DenseSolver
@@ -61,7 +62,7 @@ def _tied(kernel: Any, x: Tensor, objective: Objective, count: int, generator: t
     kernel.raw_covar_factor.copy_(factor)
     kernel.raw_var.copy_(own)
     sizes = products.diagonal().real.clamp_min(torch.finfo(scale.dtype).tiny).sqrt()
-    values, vectors = torch.linalg.eigh(products / sizes / sizes[:, None])
+    values, vectors = decompositions.eigh(products / sizes / sizes[:, None])
     leading = (vectors * values.clamp_min(1e-2).sqrt())[:, -kernel.rank :]
     leading = leading / leading.norm(dim=1, keepdim=True).clamp_min(1e-3)
     assign(kernel, "covar_factor", leading * ((1 - _OWN_SHARE) * scale[:, None]).sqrt())

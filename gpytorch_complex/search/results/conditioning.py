@@ -191,7 +191,7 @@ def _solver_within_memory(model: ComplexExactGP) -> Solver | None:
     """Return the model's structured solver, or None if it is dense. Raise `MemoryError` if it does not fit."""
     with torch.no_grad():
         covariance = Objective(model).marginal().lazy_covariance_matrix
-        covariance.require_memory()
+        covariance.require_memory_to_solve()
         return getattr(covariance, "solver", None)
 
 

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from ... import kernels
 from ...likelihoods import (
     ComplexGaussianLikelihood,
-    ComplexLikelihood,
     FixedNoiseComplexGaussianLikelihood,
     ImproperGaussianLikelihood,
 )
+from ...likelihoods.gaussian import GaussianNoiseLikelihood
 from ...means import ComplexConstantMean
 from .. import constants, cross_validation, outliers
 from ..choice import Choice
@@ -53,7 +53,7 @@ class Fitted:
     name: str
     kernel: Kernel
     mean: nn.Module
-    likelihood: ComplexLikelihood
+    likelihood: GaussianNoiseLikelihood
     weight: float
     widening: float
     location_variance: float = 0.0
@@ -157,7 +157,7 @@ def _trials(choice: Choice, y_scale: float) -> list[Trial]:
     return list({(trial.kernel, trial.num_points): trial for trial in trials}.values())
 
 
-def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, ComplexLikelihood]:
+def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, GaussianNoiseLikelihood]:
     """Return the kernel, mean and likelihood in the user's units.
 
     The search integrates the constant mean out. Here it is set to its posterior mean, MEAN_VARIANCE * 1^H C^-1 y.
@@ -178,7 +178,7 @@ def _modules(model: Model, is_mirrored: bool) -> tuple[Kernel, nn.Module, Comple
     mean.constant = constant.real if is_mirrored else constant
 
     noise = ((model.learned_noise + model.floor) * units.y_scale**2)[0]
-    likelihood: ComplexLikelihood
+    likelihood: GaussianNoiseLikelihood
     if model.has_changing_noise:
         likelihood = FixedNoiseComplexGaussianLikelihood(noise[~model.outlier_mask[0]])
     elif model.has_improper_noise and model.pseudo_noise is not None:

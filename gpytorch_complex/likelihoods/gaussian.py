@@ -1,7 +1,4 @@
-"""Likelihoods for additive complex Gaussian noise.
-
-A noise variance is always E|e|^2. Proper noise has half of it in each part.
-"""
+"""Likelihoods for additive complex Gaussian noise, whose integrals have closed forms."""
 
 from __future__ import annotations
 
@@ -12,50 +9,42 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.utils.warnings import GPInputWarning
 from torch import Tensor
 
-from ._compat.private_api import GaussianLikelihoodBase, is_interleaved
-from ._compat.stack_guards import refuse_dropped_pseudo_noise, refuse_stock_misuse
-from ._helpers.modules import ComplexModule
-from ._helpers.tensors import as_tensor, cast, require_finite
-from ._helpers.waits import checked_together, refuse_if
-from .distributions import ComplexMultivariateNormal
-from .distributions.normal import error_moments, pointwise_log_density
-from .distributions.posterior import PosteriorCovariance, from_embedding
-from .embedding import Moments, from_pairs, squared_modulus, to_pairs
-from .operators import IndependentOperator, marginals
-from .operators.forms import require_observed
-from .parameters import Hyperparameter, Unit, declare
-
-__all__ = ["ComplexGaussianLikelihood", "FixedNoiseComplexGaussianLikelihood", "ImproperGaussianLikelihood"]
+from .._compat.private_api import GaussianLikelihoodBase
+from .._compat.stack_guards import refuse_inexact_gaps, refuse_stock_fantasy
+from .._helpers.tensors import as_tensor, cast, require_finite
+from .._helpers.waits import checked_together, refuse_if
+from ..distributions import ComplexMultivariateNormal
+from ..distributions.normal import error_moments, pointwise_log_density
+from ..distributions.posterior import PosteriorCovariance
+from ..embedding import Moments, from_pairs, squared_modulus, to_pairs
+from ..operators import IndependentOperator, marginals
+from ..parameters import Hyperparameter, Unit, declare
+from .base import ComplexLikelihood, as_complex_normal, observations_of, require_complex_values
 
 
-class ComplexLikelihood(ComplexModule, GaussianLikelihoodBase):
-    """The base of likelihoods whose noise is independent from point to point. A subclass says how large it is.
+class GaussianNoiseLikelihood(ComplexLikelihood, GaussianLikelihoodBase):
+    """The base of the likelihoods that exact models take. A subclass says how large the noise is.
 
     Every method takes a `ComplexMultivariateNormal`, or GPyTorch's two-output normal over (Re, Im). It also takes
     `noise=` and `pseudo_noise=`, each a number or (..., n), which state the noise at those points.
     """
 
-    def __init__(self, batch_shape: Sequence[int] = ()) -> None:
-        super().__init__(noise_covar=None)
-        self.batch_shape = torch.Size(batch_shape)
-
     @property
-    def noise_covar(self) -> ComplexLikelihood:
+    def noise_covar(self) -> GaussianNoiseLikelihood:
         """The likelihood itself, which holds the `noise` and `raw_noise` that GPyTorch keeps under this name."""
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Set an attribute. GPyTorch's constructor assigns None to `noise_covar`, which is ignored."""
-        if name != "noise_covar":
-            super().__setattr__(name, value)
-        elif value is not None:
+        """Set any attribute but `noise_covar`, whose noise model would go unused."""
+        if name == "noise_covar":
             raise TypeError("A complex likelihood takes no noise_covar. Set its noise, or pass noise= at each point.")
+        super().__setattr__(name, value)
 
-    def initialize(self, **values: Any) -> ComplexLikelihood:
+    def initialize(self, **values: Any) -> GaussianNoiseLikelihood:
         """Set hyperparameters by name and return the likelihood. GPyTorch's prefix `noise_covar.` is accepted too."""
         return super().initialize(**{name.removeprefix("noise_covar."): value for name, value in values.items()})
 
@@ -81,45 +70,47 @@ class ComplexLikelihood(ComplexModule, GaussianLikelihoodBase):
         if noise is None and pseudo_noise is None:
             moments = self._own_noise()
         else:
-            given = _checked_noise(noise, pseudo_noise)
+            given = checked_noise(noise, pseudo_noise)
             moments = self._with_given_noise(given.map(lambda m: cast(m, mean.dtype.to_real(), mean.device)))
         return _for_each_point(moments.map(lambda moment: cast(moment, mean.dtype.to_real())), mean.size(-1))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **noise: Any) -> MultivariateNormal:
         """Return the distribution of y = f + noise, of the same kind as the given distribution of f."""
-        refuse_stock_misuse(function_dist, isinstance(function_dist, ComplexMultivariateNormal))
+        refuse_inexact_gaps(self)
         latent = as_complex_normal(function_dist)
+        if latent is not function_dist and _is_noise_of_parts(function_dist, params, noise):
+            noise = _noise_from_parts(noise["noise"], params[0])
         noisy = latent.add_noise(self.noise_at(latent.mean, **noise))
         return noisy if latent is function_dist else noisy.to_multitask()
 
     def forward(self, function_samples: Tensor, *params: Any, **noise: Any) -> ComplexMultivariateNormal:
         """Return the distribution of y, given complex values of f, (..., n)."""
-        if not function_samples.is_complex():
-            raise TypeError("function_samples must be complex. For (Re, Im) pairs pass torch.view_as_complex(f).")
-        return ComplexMultivariateNormal(
-            function_samples, IndependentOperator(self.noise_at(function_samples, **noise))
-        )
+        f = require_complex_values(function_samples)
+        return ComplexMultivariateNormal(f, IndependentOperator(self.noise_at(f, **noise)))
+
+    def log_density(self, y: Tensor, f: Tensor, **noise: Any) -> Tensor:
+        return pointwise_log_density(error_moments(y - f), self.noise_at(f, **noise))
 
     def expected_log_prob(self, target: Tensor, input: MultivariateNormal, *params: Any, **noise: Any) -> Tensor:
         """Return E[log p(y | f)] at each point, (..., n), under the distribution `input` of f. It is 0 at gaps."""
-        latent, error, observed = _errors(target, input)
-        expected = error.plus(marginals(latent.lazy_covariance_matrix))
+        latent, y, observed = observations_of(target, input)
+        expected = error_moments(y - latent.mean).plus(marginals(latent.lazy_covariance_matrix))
         return pointwise_log_density(expected, self.noise_at(latent.mean, **noise)) * observed
 
     def log_marginal(
         self, observations: Tensor, function_dist: MultivariateNormal, *params: Any, **noise: Any
     ) -> Tensor:
         """Return log E[p(y | f)] at each point, (..., n), under the given distribution of f. It is 0 at gaps."""
-        latent, error, observed = _errors(observations, function_dist)
+        latent, y, observed = observations_of(observations, function_dist)
         spread = marginals(latent.lazy_covariance_matrix).plus(self.noise_at(latent.mean, **noise))
-        return pointwise_log_density(error, spread) * observed
+        return pointwise_log_density(error_moments(y - latent.mean), spread) * observed
 
-    def get_fantasy_likelihood(self, **noise: Any) -> ComplexLikelihood:
+    def get_fantasy_likelihood(self, **noise: Any) -> GaussianNoiseLikelihood:
         """Return a copy for the training points and some new ones, as GPyTorch's `get_fantasy_model` asks for it."""
-        refuse_dropped_pseudo_noise(self)
+        refuse_stock_fantasy(self)
         return self.extended(None, None, **noise)
 
-    def extended(self, num_old: int | None, num_new: int | None, **noise: Any) -> ComplexLikelihood:
+    def extended(self, num_old: int | None, num_new: int | None, **noise: Any) -> GaussianNoiseLikelihood:
         """Return a copy for `num_old` training points and `num_new` more, which have the given noise.
 
         Where the numbers are not None, a single noise value may stand for all of those points.
@@ -129,7 +120,7 @@ class ComplexLikelihood(ComplexModule, GaussianLikelihoodBase):
         return copy.deepcopy(self)
 
 
-class ComplexGaussianLikelihood(ComplexLikelihood):
+class ComplexGaussianLikelihood(GaussianNoiseLikelihood):
     """Proper white noise with a learned variance. The variance has no floor, so data of any scale can be fitted.
 
     Args:
@@ -156,7 +147,7 @@ class ComplexGaussianLikelihood(ComplexLikelihood):
         return Moments(self.noise)
 
 
-class ImproperGaussianLikelihood(ComplexLikelihood):
+class ImproperGaussianLikelihood(GaussianNoiseLikelihood):
     """White noise whose real and imaginary parts may differ in size and be correlated. Both moments are learned.
 
     Args:
@@ -199,7 +190,7 @@ class ImproperGaussianLikelihood(ComplexLikelihood):
         return Moments(self.noise, self.pseudo_noise)
 
 
-class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
+class FixedNoiseComplexGaussianLikelihood(GaussianNoiseLikelihood):
     """Noise that is known at each training point. At other points, pass it as `noise=`.
 
     Args:
@@ -231,7 +222,7 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
         super().__init__(batch_shape)
         self.learn_additional_noise = learn_additional_noise
         declare(self, options, **({"additional_noise": torch.ones(1)} if learn_additional_noise else {}))
-        self._store(_checked_noise(noise, pseudo_noise))
+        self._store(checked_noise(noise, pseudo_noise))
 
     def _store(self, moments: Moments) -> None:
         """Keep the noise as real buffers, so that it is in the `state_dict` and follows the module's precision."""
@@ -258,24 +249,48 @@ class FixedNoiseComplexGaussianLikelihood(ComplexLikelihood):
             warnings.warn(message, GPInputWarning, stacklevel=3)
         return result
 
-    def get_fantasy_likelihood(self, noise: Any = None, pseudo_noise: Any = None, **others: Any) -> ComplexLikelihood:
+    def get_fantasy_likelihood(
+        self, noise: Any = None, pseudo_noise: Any = None, **others: Any
+    ) -> GaussianNoiseLikelihood:
         return super().get_fantasy_likelihood(noise=noise, pseudo_noise=pseudo_noise, **others)
 
     def extended(  # type: ignore[override]
         self, num_old: int | None, num_new: int | None, noise: Any = None, pseudo_noise: Any = None
-    ) -> ComplexLikelihood:
+    ) -> GaussianNoiseLikelihood:
         """Return a copy that holds the noise of the training points followed by that of the new ones."""
         likelihood = copy.deepcopy(self)
         if noise is None and self.noise.size(-1) == 1:
             return likelihood
         old = Moments(self.noise, self.pseudo_noise)
-        new = _checked_noise(noise, pseudo_noise).map(lambda moment: cast(moment, self.noise.dtype, self.noise.device))
+        new = checked_noise(noise, pseudo_noise).map(lambda moment: cast(moment, self.noise.dtype, self.noise.device))
         old = _for_each_point(old, num_old)
         new = _for_each_point(new, num_new)
         is_proper = old.pseudo_covariance is None and new.pseudo_covariance is None
         pseudo = None if is_proper else _join(old.dense_pseudo_covariance(), new.dense_pseudo_covariance())
         likelihood._store(Moments(_join(old.covariance, new.covariance), pseudo))
         return likelihood
+
+
+def _is_noise_of_parts(distribution: MultivariateNormal, params: tuple, noise: dict[str, Any]) -> bool:
+    """Return whether a call on a two-output normal is BoTorch's, whose `noise=` is the variance of each output.
+
+    BoTorch passes the inputs, (..., n, d), and a tensor of noise, (..., n, 2). From one column for both outputs it
+    drops the last dimension, and then only its switching off of GPyTorch's `debug` checks tells the call from a user's.
+    """
+    variances = noise.get("noise")
+    if len(params) != 1 or len(noise) != 1 or not (isinstance(params[0], Tensor) and isinstance(variances, Tensor)):
+        return False
+    if variances.dim() == params[0].dim():
+        return variances.shape[-2:] == distribution.event_shape
+    return variances.dim() == params[0].dim() - 1 and gpytorch.settings.debug.off()
+
+
+def _noise_from_parts(variances: Tensor, x: Tensor) -> dict[str, Tensor]:
+    """Return `noise` and `pseudo_noise`, given the variances of Re and Im, (..., n, 2), or one for both, (..., n)."""
+    if variances.dim() < x.dim():
+        return {"noise": 2 * variances}
+    real, imaginary = variances.unbind(-1)
+    return {"noise": real + imaginary, "pseudo_noise": real - imaginary}
 
 
 def _for_each_point(noise: Moments, n: int | None) -> Moments:
@@ -295,7 +310,7 @@ def _join(first: Tensor, second: Tensor) -> Tensor:
 
 
 @checked_together()
-def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
+def checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
     """Return the user's noise as tensors, after checking that some distribution has these moments."""
     if noise is None:
         raise ValueError("noise is missing. Pass noise=, the variance E|e|^2 at each point.")
@@ -317,29 +332,3 @@ def _checked_noise(noise: Any, pseudo_noise: Any) -> Moments:
     excess = ValueError("|pseudo_noise| exceeds noise, which no distribution allows. Pass E[e^2] and E|e|^2.")
     refuse_if(pseudo.abs() > variance * (1 + 4 * torch.finfo(variance.dtype).eps), lambda: excess)
     return Moments(variance, pseudo)
-
-
-def as_complex_normal(distribution: MultivariateNormal) -> ComplexMultivariateNormal:
-    """Return a complex normal as it is, and convert GPyTorch's two-output normal over (Re, Im) to one."""
-    if isinstance(distribution, ComplexMultivariateNormal):
-        return distribution
-    is_pairs = isinstance(distribution, MultitaskMultivariateNormal) and distribution.num_tasks == 2
-    if not (is_pairs and is_interleaved(distribution)):
-        raise TypeError(
-            "A complex likelihood needs a gc.ComplexMultivariateNormal, or an interleaved MultitaskMultivariateNormal "
-            f"with two outputs, but got a {type(distribution).__name__}. Return one of those from forward."
-        )
-    return from_embedding(distribution.loc, distribution.lazy_covariance_matrix)
-
-
-def _errors(target: Tensor, distribution: MultivariateNormal) -> tuple[ComplexMultivariateNormal, Moments, Tensor]:
-    """Return the complex distribution of f, the moments of target - mean, and the mask of the observed targets."""
-    latent = as_complex_normal(distribution)
-    target = target if latent is distribution else from_pairs(target)
-    if target.shape[-1:] != latent.event_shape:
-        raise ValueError(f"The targets have shape {tuple(target.shape)} for {latent.event_shape[0]} points.")
-    observed = ~target.isnan()
-    if gpytorch.settings.observation_nan_policy.value() != "ignore":
-        target = torch.where(observed, target, 0)
-    require_observed(target)
-    return latent, error_moments(target - latent.mean), observed
