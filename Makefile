@@ -40,6 +40,7 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/bands.py
 	$(BENCH) benchmarks/resonances.py
 	$(BENCH) benchmarks/several_inputs.py
+	$(BENCH) benchmarks/multitask.py
 	$(BENCH) benchmarks/waits.py
 	$(BENCH) benchmarks/reading.py
 ifdef DATA
@@ -47,6 +48,7 @@ ifdef DATA
 	$(BENCH) benchmarks/whole.py "$(DATA)"
 	$(BENCH) benchmarks/survey.py "$(DATA)"
 	$(BENCH) benchmarks/several_inputs.py "$(DATA)"
+	$(BENCH) benchmarks/multitask.py "$(DATA)"
 	$(BENCH) benchmarks/amplifier.py "$(DATA)/power_amplifier.npz"
 endif
 

@@ -31,6 +31,7 @@ class Surrogate(gpytorch.models.ExactGP, GPyTorchModel):
     """A GP of the complex S11, which BoTorch sees as a model with the two outputs Re and Im."""
 
     _num_outputs = 2
+    _supports_cache_root = False  # that shortcut of BoTorch's assumes independent outputs, and Re and Im are not
 
     def __init__(self, x: torch.Tensor, y: torch.Tensor) -> None:
         super().__init__(x, torch.view_as_real(y), gc.ComplexGaussianLikelihood())
