@@ -41,7 +41,7 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
-  - In GPyTorch: [models.md, kernels.md, devices.md, large-data.md, streaming.md]
+  - In GPyTorch: [models.md, kernels.md, outputs.md, variational.md, devices.md, large-data.md, streaming.md, deployment.md]
   - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, columns.md, fields.md, command.md]
   - Details: [saving.md, limits.md, performance.md, paper.md, design.md]
   - API reference:
