@@ -166,7 +166,7 @@ def test_a_standard_error_beside_tight_ties_is_that_of_the_profile_likelihood():
     x = torch.linspace(0, 10, 40, dtype=torch.float64)
     truth = (torch.exp(2j * x) + torch.sin(1.3 * x) + 1 / (1 + (x - 4) ** 2))[:, None] * torch.tensor([1, 2j, -1, 1j])
     kernel = gc.kernels.RealValuedKernel(gpytorch.kernels.RBFKernel())
-    y = truth + 0.005 * torch.randn_like(truth)
+    y = truth + 0.02 * torch.randn_like(truth)
     model = gc.ComplexMultitaskGP(x, y, gc.MultitaskComplexGaussianLikelihood(4), kernel, rank=1)
     best = gc.fit(model, restarts=1).log_marginal_likelihood
     smooth = kernel.base_kernel
