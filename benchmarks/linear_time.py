@@ -27,7 +27,7 @@ def measure(n: int) -> dict[str, float]:
         return peer.log_likelihood(y.real.numpy()) + peer.log_likelihood(y.imag.numpy())
 
     runs = {"step": lambda: likelihood().backward(), "value": torch.no_grad()(likelihood), "peer": peers_likelihood}
-    return median_seconds(runs, 3 if n < 10**6 else 1)
+    return median_seconds(runs, 9 if n < 10**6 else 3)
 
 
 def main() -> None:
@@ -37,11 +37,12 @@ def main() -> None:
     rows = []
     for n in (2048, 131_072, 10**6):
         seconds, peak = with_peak_gib(measure, n)
-        rows.append(
-            [f"{n:,}", f"{seconds['step'] / unit:.2f}", f"{seconds['value'] / seconds['peer']:.0f}", f"{peak:.2f}"]
-        )
+        ratios = [f"{seconds[name] / seconds['peer']:.1f}" for name in ("value", "step")]
+        rows.append([f"{n:,}", f"{seconds['step'] / unit:.2f}", *ratios, f"{peak:.2f}"])
     print(f"U = {unit:.2f} s\n")
-    print_table(["n", "step (U)", "our likelihood / celerite2's", "peak GiB"], rows)
+    print_table(
+        ["n", "step (U)", "our likelihood / celerite2's", "our step / celerite2's likelihood", "peak GiB"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -53,6 +53,16 @@ def _call_suspended(function: Callable, args: tuple, kwargs: dict[str, Any]) -> 
         return function(*args, **kwargs)
 
 
+def outside_torch_compile(function: F) -> F:
+    """Decorate a function that works on NumPy arrays, so that `torch.compile` calls it and does not trace it."""
+
+    @wraps(function)
+    def untraced(*args: Any, **kwargs: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return cast(F, untraced)
+
+
 @cache
 def _never_compiled(function: Callable) -> Callable:
     """Return a version of the function that `torch.compile` leaves alone, with all that it calls.

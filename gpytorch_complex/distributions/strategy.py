@@ -24,9 +24,9 @@ from .._helpers.precision import in_full_precision
 from ..embedding import Moments, deinterleave, diagonal_blocks
 from ..operators import IndependentOperator, KernelOperator, StructuredOperator, cholesky, evaluate, select, widest
 from ..operators.forms import require_observed
+from ..operators.kalman import StateSpaceSolver, state_space_solver
 from ..operators.linear_time import terms_at
 from ..operators.on_grid import GridSolver
-from ..operators.state_space import StateSpace
 from ..settings import ITERATIVE
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional
@@ -263,12 +263,13 @@ class StructuredStrategy(ExactStrategy):
         self._require_no_gaps()
         solver = self.noisy.solver
         x = self.noisy.signal.x1[:, 0]
-        if not isinstance(solver, StateSpace) or ((x.diff() < 0).any() and (x.diff() > 0).any()):
+        if not isinstance(solver, StateSpaceSolver) or ((x.diff() < 0).any() and (x.diff() > 0).any()):
             return self.dense.one_step_ahead()  # in any other order, the points before one are no interval
         fit: Any = self.linear.fit
         if x[0] > x[-1]:
             backwards = [term.reversed() for term in terms_at(self.noisy.signal) or []]
-            fit = StateSpace(backwards, -x, self.noisy.noise.covariance).condition(self.residual.reshape(-1, len(x)).mT)
+            solver = state_space_solver(backwards, -x, self.noisy.noise.covariance)
+            fit = solver.condition(self.residual.reshape(-1, len(x)).mT)
         return self._independent(*fit.innovations())
 
     @in_full_precision

@@ -24,8 +24,8 @@ from ..operators import (
     StructuredOperator,
     linear_time,
 )
+from ..operators.kalman import StateSpaceSolver
 from ..operators.on_grid import GridSolver
-from ..operators.state_space import StateSpace
 from ..operators.structured import Solver
 
 _PROBE = 256
@@ -73,7 +73,7 @@ class Objective:
         points.
         """
         solver = self.solver()
-        return solver.grid.cost <= size**3 if isinstance(solver, GridSolver) else isinstance(solver, StateSpace)
+        return solver.grid.cost <= size**3 if isinstance(solver, GridSolver) else isinstance(solver, StateSpaceSolver)
 
     @torch.no_grad()
     def has_terms(self) -> bool:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._compat.private_api import grad_mode_of
 from .forms import outermost_kernels
+from .kalman import StateSpaceSolver, state_space_solver
 from .low_rank import TOLERANCE, LowRank
-from .state_space import StateSpace, num_states
+from .state_space import num_states
 from .terms import CAUCHY, CONSTANT, Term
 
 MIN_POINTS_FOR_STRUCTURE = 257
@@ -23,7 +24,7 @@ _MAX_RANK = 3000
 """The most features of a low-rank solver."""
 
 
-def linear_time_solver(terms: list[Term] | None, x: Tensor, noise: Tensor) -> StateSpace | LowRank | None:
+def linear_time_solver(terms: list[Term] | None, x: Tensor, noise: Tensor) -> StateSpaceSolver | LowRank | None:
     """Return a solver for these terms at x, (n,), plus noise, (n,).
 
     It is None if the dense form is the only one, or the faster.
@@ -36,7 +37,7 @@ def linear_time_solver(terms: list[Term] | None, x: Tensor, noise: Tensor) -> St
         return LowRank.of(terms, noise, max_rank, TOLERANCE)
     if CAUCHY in shapes or num_states(terms) * _POINTS_PER_STATE > len(x):
         return None
-    return StateSpace(terms, x, noise)
+    return state_space_solver(terms, x, noise)
 
 
 def terms_at(signal: LinearOperator, x: Tensor | None = None) -> list[Term] | None:

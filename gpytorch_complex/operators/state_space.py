@@ -26,7 +26,7 @@ from . import cholesky
 from .filtering import Element, context, fold
 from .terms import CONSTANT, Term
 
-_FORGOTTEN = 100.0
+FORGOTTEN = 100.0
 """The distance, in units of 1 / rate, at which a state remembers nothing.
 
 Beyond it only subnormal numbers would come.
@@ -169,7 +169,7 @@ class StateSpace:
         """Return how far these points lie past the last point of the leaf before, in units of 1 / rate."""
         previous = torch.arange(-1, len(self.points) - 1, device=position.device)[leaves]
         return torch.where(
-            previous[:, None, None] < 0, _FORGOTTEN, (position - term.position[previous, -1:]) * term.rate
+            previous[:, None, None] < 0, FORGOTTEN, (position - term.position[previous, -1:]) * term.rate
         )
 
     def _transition(self, leaves: slice) -> Tensor:
@@ -288,14 +288,16 @@ class Smoother:
         return self.system._by_point(roots[..., None] * self.whitened), self.system._by_point(roots.square())
 
 
-def _as_systems(terms: list[Term]) -> list[Term]:
-    """Merge the q terms of each smoothness into one, whose gains and positions are (n, q).
-
-    A constant term becomes a Matérn-1/2 term that never decays.
-    """
+def as_matern_terms(terms: list[Term]) -> list[Term]:
+    """Return the Matérn terms, followed by each column of a constant term as a Matérn-1/2 term that never decays."""
     decaying = [term for term in terms if term.shape != CONSTANT]
     constants = [gain for term in terms if term.shape == CONSTANT for gain in term.gain.split(1, -1)]
-    singles = decaying + [Term(0.5, gain, decaying[0].position, decaying[0].rate * 0) for gain in constants]
+    return decaying + [Term(0.5, gain, decaying[0].position, decaying[0].rate * 0) for gain in constants]
+
+
+def _as_systems(terms: list[Term]) -> list[Term]:
+    """Merge the q terms of each smoothness into one, whose gains and positions are (n, q)."""
+    singles = as_matern_terms(terms)
     systems = []
     for nu in sorted({term.shape for term in singles}):
         _, gains, positions, rates = zip(*(term for term in singles if term.shape == nu), strict=True)
@@ -324,7 +326,7 @@ def _between(new: Term, own: Term, coefficients: Tensor) -> Tensor:
 
 def _decayed(distance: Tensor, coefficients: Tensor) -> Tensor:
     """Return exp(-r) sum_k r^k coefficients[k] at the distances r, with a new last dimension."""
-    r = distance.clamp_max(_FORGOTTEN).unsqueeze(-1)
+    r = distance.clamp_max(FORGOTTEN).unsqueeze(-1)
     polynomial = coefficients[-1]
     for coefficient in coefficients.flip(0)[1:]:
         polynomial = torch.addcmul(coefficient, r, polynomial)

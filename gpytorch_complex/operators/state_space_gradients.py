@@ -48,6 +48,10 @@ class Sensitivities:
         start_end = -smoother.explained @ self.closed_loop.mH @ smoother.adjoint_information
         return torch.baddbmm(unmix.mH @ unmix, from_points.mH, end_points), start_points, end_points, start_end
 
+    def weights(self) -> Tensor:
+        """Return C^-1 y, (n, k)."""
+        return self.smoother.weights()
+
     def precisions(self) -> Tensor:
         """Return the diagonal of C^-1, (n,)."""
         return self.system._by_point(self._inverse[0].diagonal(dim1=1, dim2=2).real)

@@ -18,10 +18,10 @@ from ..settings import ITERATIVE
 from . import linear_time, on_grid
 from .deferred import NoisyOperator
 from .forms import ComplexOperator, _as_columns, require_observed
+from .kalman import StateSpaceSolver
 from .low_rank import LowRank
-from .state_space import StateSpace
 
-Solver = StateSpace | LowRank | on_grid.GridSolver
+Solver = StateSpaceSolver | LowRank | on_grid.GridSolver
 """A structured form of a noisy covariance, with `quadratic_and_logdet`, `condition` and `whiten`."""
 
 

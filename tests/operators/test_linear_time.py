@@ -13,7 +13,7 @@ from gpytorch import kernels as stock
 
 import gpytorch_complex as gc
 from gpytorch_complex import kernels
-from gpytorch_complex.operators import linear_time, low_rank, state_space
+from gpytorch_complex.operators import kalman, linear_time, low_rank, state_space
 
 N = 300
 RNG = np.random.default_rng(0)
@@ -72,8 +72,10 @@ def model_of(name, x=X, y=Y, likelihood=None):
 
 
 @each_kernel
-@pytest.mark.parametrize("chunk", [2**19, 600])
-def test_the_likelihood_and_its_gradient(name, chunk, monkeypatch):
+@pytest.mark.parametrize(("chunk", "has_numba"), [(2**19, True), (2**19, False), (600, False)])
+def test_the_likelihood_and_its_gradient(name, chunk, has_numba, monkeypatch):
+    if not has_numba:
+        monkeypatch.setattr(kalman, "_loops", lambda: None)
     for module in (state_space, low_rank):
         monkeypatch.setattr(module, "_CHUNK_ENTRIES", chunk)
 
@@ -244,5 +246,5 @@ def test_gradients_to_training_inputs_that_repeat(nu):
     likelihood = gc.ComplexGaussianLikelihood().double()
     structured = likelihood(gc.ComplexMultivariateNormal(0 * Y, kernel(x)))
     dense = likelihood(gc.ComplexMultivariateNormal.from_covariance(0 * Y, kernel.covariance(x)))
-    assert isinstance(structured.lazy_covariance_matrix.solver, state_space.StateSpace)
+    assert isinstance(structured.lazy_covariance_matrix.solver, kalman.StateSpaceSolver)
     close(*(torch.autograd.grad(each.log_prob(Y), x)[0] for each in (structured, dense)), 1e-6)

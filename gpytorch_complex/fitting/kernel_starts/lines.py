@@ -18,7 +18,7 @@ from ...kernels.base import real_inputs
 from ...kernels.radial import radial
 from ...operators import cholesky
 from ...operators.dense_solver import DenseSolver
-from ...operators.state_space import StateSpace
+from ...operators.kalman import state_space_solver
 from ...operators.terms import Term
 from ..coordinates import kernel_steps
 from ..starts import Guess, assign, start_kernel
@@ -64,7 +64,8 @@ def _start_on_long_record(kernel: kernels.SpectralMixtureKernel, guess: Guess) -
         if count < kernel.num_mixtures:
             gain = wave_basis(guess.x, band.frequency.view(1, 1)) * found[-1][1].sqrt()
             so_far.append(Term(1.5, gain, x, 1 / lengthscale.squeeze()))
-            innovations = StateSpace(so_far, x, 0.03 * guess.power.expand_as(x)).whiten(guess.y[:, None])[:, 0]
+            solver = state_space_solver(so_far, x, 0.03 * guess.power.expand_as(x))
+            innovations = solver.whiten(guess.y[:, None])[:, 0]
     for name, values in zip(("frequencies", "weights"), zip(*found, strict=True), strict=True):
         assign(kernel, name, torch.stack(values))
     assign(kernel, "lengthscales", lengthscale)

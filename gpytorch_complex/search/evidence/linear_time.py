@@ -10,7 +10,8 @@ from torch import Tensor
 from ..._helpers.formulas import cauchy
 from ...embedding import as_complex, squared_modulus
 from ...heuristics.limits import TooSlowError
-from ...operators import cholesky, low_rank, state_space
+from ...operators import cholesky, low_rank
+from ...operators.kalman import KalmanSmoother, sensitivities, state_space_solver
 from ...operators.state_space_gradients import Sensitivities
 from ...operators.terms import CAUCHY, CONSTANT, Term
 from ..constants import MAX_LOW_RANK_WORK, MEAN_VARIANCE, TOLERANCE
@@ -128,24 +129,24 @@ class StateSpaceEvaluator(Evaluator):
                 for gain, rate in zip(gains[column], rates, strict=True)
             ]
             terms.append(Term(CONSTANT, torch.full_like(y[:, None], MEAN_VARIANCE**0.5)))
-            system = state_space.StateSpace(terms, x, model.noise[column])
+            system = state_space_solver(terms, x, model.noise[column])
             self.systems.append((system, terms))
             quadratic, logdet = system.quadratic_and_logdet(y[:, None])
             losses.append(quadratic[0] + logdet)
         self.loss = torch.stack(losses).sum().item()
 
     @cached_property
-    def _columns(self) -> list[Sensitivities]:
+    def _columns(self) -> list[KalmanSmoother | Sensitivities]:
         """The smoother of each column, ready to give derivatives. It is not needed for the loss alone."""
         pairs = zip(self.systems, self.model.data.y, strict=True)
-        return [Sensitivities(system.condition(y[:, None]), terms) for (system, terms), y in pairs]
+        return [sensitivities(system, terms, y[:, None]) for (system, terms), y in pairs]
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return torch.stack([column.whiten(rows.mT).mT for column, rows in zip(self._columns, vectors, strict=True)])
 
     @cached_property
     def weights(self) -> Tensor:
-        return torch.stack([column.smoother.weights()[:, 0] for column in self._columns])
+        return torch.stack([column.weights()[:, 0] for column in self._columns])
 
     @cached_property
     def precisions(self) -> Tensor:
