@@ -14,7 +14,6 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
 from torch import Tensor
 
@@ -24,10 +23,12 @@ from .._helpers.precision import in_full_precision
 from ..embedding import Moments, deinterleave, diagonal_blocks
 from ..operators import IndependentOperator, KernelOperator, StructuredOperator, cholesky, evaluate, select, widest
 from ..operators.forms import require_observed
+from ..operators.iterative import IterativeOperator, IterativeSolver
 from ..operators.kalman import StateSpaceSolver, state_space_solver
 from ..operators.linear_time import terms_at
 from ..operators.on_grid import GridSolver
 from ..settings import ITERATIVE
+from .iterative import IterativeConditional
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional
 from .structured import StructuredConditional
@@ -37,16 +38,9 @@ _DATA_NEED_GRADIENTS: ContextVar[bool] = ContextVar("data_need_gradients", defau
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
-    """Return a structured strategy if one applies, and else the dense one.
-
-    Inside `iterative_solvers()` it is GPyTorch's, unless there are gaps, which that leaves out of the mean alone.
-    """
-    has_gaps = gpytorch.settings.observation_nan_policy.value() != "ignore" and bool(targets.isnan().any())
-    if ITERATIVE.get() and not has_gaps:
-        return DefaultPredictionStrategy(inputs, prior, targets, likelihood)
-    return StructuredStrategy.of(inputs, prior, targets, likelihood) or ExactStrategy(
-        inputs, prior, targets, likelihood
-    )
+    """Return the iterative strategy if it is asked for, a structured one if one applies, and else the dense one."""
+    arguments = inputs, prior, targets, likelihood
+    return IterativeStrategy.of(*arguments) or StructuredStrategy.of(*arguments) or ExactStrategy(*arguments)
 
 
 class ExactStrategy:
@@ -195,6 +189,32 @@ class ExactStrategy:
 
     def __deepcopy__(self, memo: dict) -> None:
         """Return None, so that a copied model starts without a cache, as GPyTorch's models do."""
+
+
+class IterativeStrategy(ExactStrategy):
+    """The strategy inside `iterative_solvers()`, which holds a preconditioner in place of a factor."""
+
+    def __init__(
+        self, covariance: IterativeOperator, prior: MultivariateNormal, targets: Tensor, likelihood: Any
+    ) -> None:
+        self._observe(prior, targets, likelihood)
+        with _cache_grad_mode():
+            solver = IterativeSolver(covariance.signal, covariance.noise.covariance, self.observed)
+            self.conditional = IterativeConditional.of(solver, self.residual)
+
+    @classmethod
+    @in_full_precision
+    def of(cls, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy | None:
+        """Return the strategy, or None unless the present settings ask for it on these data."""
+        if not ITERATIVE.get():
+            return None
+        with _cache_grad_mode():
+            covariance = likelihood(prior, inputs).lazy_covariance_matrix
+        iterates = isinstance(covariance, IterativeOperator) and covariance.iterates()
+        return cls(covariance, prior, targets, likelihood) if iterates else None
+
+    def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
+        return prediction_strategy(None, prior, targets, likelihood)
 
 
 class StructuredStrategy(ExactStrategy):

@@ -320,6 +320,13 @@ def require_complex_normal(prior: Any) -> ComplexMultivariateNormal:
     return prior
 
 
-def _settings() -> tuple[str, bool]:
+def _settings() -> tuple:
     """Return the global settings that a cache depends on."""
-    return gpytorch.settings.observation_nan_policy.value(), ITERATIVE.get()
+    stock = gpytorch.settings
+    of_solvers = (
+        stock.max_cholesky_size,
+        stock.eval_cg_tolerance,
+        stock.max_cg_iterations,
+        stock.max_preconditioner_size,
+    )
+    return stock.observation_nan_policy.value(), ITERATIVE.get() and [setting.value() for setting in of_solvers]

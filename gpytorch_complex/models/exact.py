@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import copy
-import threading
 from typing import Any
 
-import gpytorch
 import torch
 from torch import Tensor
 
@@ -16,13 +14,9 @@ from ..distributions import ComplexMultivariateNormal
 from ..distributions.posterior import from_embedding, posterior_from
 from ..distributions.strategy import ExactStrategy, prediction_strategy
 from ..embedding import as_complex, to_pairs
-from ..operators import evaluate, select
-from ..operators.deferred import require_joint_memory
+from ..operators import select
 from ..settings import iterative_solvers
 from .base import ComplexGP, concatenate
-
-_STOCK_SOLVERS = threading.RLock()
-"""GPyTorch's iterative solvers switch settings that the whole process shares, so one thread at a time may run them."""
 
 
 class ComplexExactGP(ComplexGP):
@@ -53,8 +47,7 @@ class ComplexExactGP(ComplexGP):
         """Return the prediction strategy for the training data, with its weights computed."""
         prior = self._prior(*self.train_inputs, **kwargs).to_multitask()
         strategy = prediction_strategy(self.train_inputs, prior, to_pairs(self.train_targets), self.likelihood)
-        if isinstance(strategy, ExactStrategy):
-            strategy.prepare()
+        strategy.prepare()
         return strategy
 
     @in_full_precision
@@ -63,15 +56,7 @@ class ComplexExactGP(ComplexGP):
         strategy = self._cache(**kwargs)
         n = self.train_targets.size(-1)
         joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)
-        if isinstance(strategy, ExactStrategy):
-            return posterior_from(strategy.exact_prediction, joint, n)
-        covariance = joint.lazy_covariance_matrix
-        new = slice(n, None)
-        require_joint_memory(select(covariance, new, new), 4 * n)
-        prior = evaluate(select(covariance, new, new))
-        cross = evaluate(select(covariance, new, slice(n)))
-        with _STOCK_SOLVERS, gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):
-            return from_embedding(*strategy.exact_prediction(joint.loc[..., 2 * n :], prior, cross))
+        return posterior_from(strategy.exact_prediction, joint, n)
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> ComplexExactGP:
         """Return a new model that is also conditioned on k more points, at O(n^2) for each. This one is unchanged.

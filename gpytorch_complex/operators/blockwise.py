@@ -30,7 +30,7 @@ def blockwise(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> Te
     if not is_large(x1, x2):
         return formula(kernel, x1, x2)
     # Neither a transform of torch.func nor a trace can follow a backward pass that computes the blocks again.
-    if is_in_function_transform() or torch.jit.is_tracing() or _has_hidden_gradients(formula, kernel, x1, x2):
+    if is_in_function_transform() or torch.jit.is_tracing() or has_hidden_gradients(formula, kernel, x1, x2):
         return formula(kernel, x1, x2).clone()
     return _Blockwise.apply(formula, kernel, x1, x2, *all_parameters(kernel))
 
@@ -40,7 +40,7 @@ def is_large(x1: Tensor, x2: Tensor) -> bool:
     return x1.size(-2) * x2.size(-2) > block_entries(BLOCK_ENTRIES, x1.device)
 
 
-def _has_hidden_gradients(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> bool:
+def has_hidden_gradients(formula: Formula, kernel: nn.Module, x1: Tensor, x2: Tensor) -> bool:
     """Return whether the formula uses trainable tensors other than the inputs and the kernel's parameters."""
     if not torch.is_grad_enabled():
         return False

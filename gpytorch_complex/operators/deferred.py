@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
-from linear_operator.operators import AddedDiagLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from .. import embedding
@@ -20,7 +19,6 @@ from .._helpers.tensors import precision_of
 from .._helpers.waits import checked_together
 from ..embedding import Moments, Points
 from ..parameters import copy_with
-from ..settings import ITERATIVE
 from .blockwise import is_large
 from .forms import (
     EmbeddingOperator,
@@ -290,17 +288,9 @@ class NoisyOperator(DeferredOperator):
             noisy.rounding_scale = formed.rounding_scale + self.noise.covariance.detach().mean(-1)
         return noisy
 
-    def evaluate_kernel(self) -> LinearOperator:
-        return self._formed()
-
     def _formed(self) -> LinearOperator:
-        """Return the dense sum, or for GPyTorch's iterative solvers the signal and the noise as separate terms."""
-        if not ITERATIVE.get() or self.noise.pseudo_covariance is not None:
-            return self.evaluated
-        self.require_memory()
-        # Keeping the noise apart is what lets GPyTorch precondition.
-        noise = embedding.embed_diagonal(self.noise).expand(self.shape[:-1])
-        return AddedDiagLinearOperator(evaluate(self.signal), DiagLinearOperator(noise))
+        """Return the dense sum, even if a subclass's `evaluate_kernel` stays lazy."""
+        return self.evaluated
 
     def _marginals(self) -> Moments:
         return self.evaluated.marginals if "evaluated" in vars(self) else marginals(self.signal).plus(self.noise)
@@ -312,7 +302,7 @@ class NoisyOperator(DeferredOperator):
             is_one = moment.stride(-1) == 0
             return moment[..., :1].expand(*moment.shape[:-1], signal.size(-1) // 2) if is_one else moment[..., points]
 
-        return NoisyOperator(signal, self.noise.map(at_points))
+        return type(self)(signal, self.noise.map(at_points))
 
 
 def require_joint_memory(operator: LinearOperator, extra_columns: int = 0) -> None:

@@ -7,7 +7,9 @@ then acts as `PART_SHARE` times S, so every algorithm is written once, in terms 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import reduce
+from operator import add
 from typing import Any, ClassVar
 
 import gpytorch
@@ -31,7 +33,6 @@ from .._compat.stack_guards import refuse_stock_product, refuse_stock_strategy
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import refuse_unless_finite
 from ..embedding import PART_SHARE, Moments, Points
-from ..settings import ITERATIVE
 from . import cholesky
 from .blockwise import blockwise
 
@@ -246,10 +247,9 @@ class EmbeddingOperator(LinearOperator):
 
     def __add__(self, other: Any) -> LinearOperator:
         """Return the sum with another matrix, in the smallest form that holds both."""
-        is_foreign = not isinstance(other, EmbeddingOperator)
         if isinstance(other, DiagLinearOperator) and 2 * other.size(-1) == self.size(-1):
             raise real_likelihood_error("A stock likelihood such as GaussianLikelihood")
-        if isinstance(other, ZeroLinearOperator | int | float) or (is_foreign and ITERATIVE.get()):
+        if isinstance(other, ZeroLinearOperator | int | float):
             return super().__add__(other)
         if isinstance(other, DiagLinearOperator):
             is_constant = isinstance(other, ConstantDiagLinearOperator)
@@ -267,30 +267,31 @@ class EmbeddingOperator(LinearOperator):
         return FactorOfEmbedding(factor.mT if upper else factor, upper=upper)
 
     def _choose_root_method(self) -> str:
-        return super()._choose_root_method() if ITERATIVE.get() else "cholesky"
+        return "cholesky"
 
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, Any]:
         # A proper embedding has each eigenvalue twice, and Lanczos finds only one of each pair.
-        return super().diagonalization(method or (None if ITERATIVE.get() else "symeig"))
+        return super().diagonalization(method or "symeig")
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
-        if ITERATIVE.get() or num_tridiag:
+        if num_tridiag:
             return super()._solve(rhs, preconditioner, num_tridiag)
         return self.solve(rhs)
 
     @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """Return `left_tensor` times the embedding's inverse times `right_tensor`, from the Cholesky factor of S."""
-        if ITERATIVE.get():
-            return super().solve(right_tensor, left_tensor)
-        solution = self.unpack(cholesky.solve(self.lower, self.pack(_as_columns(right_tensor)))) / PART_SHARE
+        return self.solved_by(lambda columns: cholesky.solve(self.lower, columns), right_tensor, left_tensor)
+
+    @classmethod
+    def solved_by(cls, solve: Callable[[Tensor], Tensor], right_tensor: Tensor, left_tensor: Tensor | None) -> Tensor:
+        """Return what the method `solve` does, given a function that multiplies packed columns by S^-1."""
+        solution = cls.unpack(solve(cls.pack(_as_columns(right_tensor)))) / PART_SHARE
         solution = solution if left_tensor is None else left_tensor @ solution
         return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
 
     @in_full_precision
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        if ITERATIVE.get():
-            return super().inv_quad(inv_quad_rhs, reduce_inv_quad)
         return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
     @in_full_precision
@@ -300,25 +301,27 @@ class EmbeddingOperator(LinearOperator):
         """Return the quadratic form under the embedding's inverse and its log-determinant, from the Cholesky factor
         of S.
         """
-        if ITERATIVE.get():
-            return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         rhs = self.storage.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
         require_observed(rhs)
         precision = torch.promote_types(self.dtype, rhs.dtype)
         operator = self if precision == self.dtype else self.to(precision)
         columns = self.pack(rhs.to(precision))
-        quadratic, stored_logdet = cholesky.quadratic_and_logdet(operator.matrix, operator.lower, columns)
+        stored = cholesky.quadratic_and_logdet(operator.matrix, operator.lower, columns)
+        quadratic, embedded_logdet = self.embedded_quadratic_and_logdet(*stored, rhs, reduce_inv_quad)
+        return None if inv_quad_rhs is None else quadratic, embedded_logdet if logdet else None
+
+    @classmethod
+    def embedded_quadratic_and_logdet(
+        cls, quadratic: Tensor, logdet: Tensor, rhs: Tensor, sums_columns: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Convert the quadratic forms of the packed `rhs` under S^-1, and log det S, to those of the embedding."""
         quadratic = quadratic.unflatten(-1, (-1, rhs.size(-1))).sum(-2) / PART_SHARE
-        return (
-            None if inv_quad_rhs is None else quadratic.sum(-1) if reduce_inv_quad else quadratic,
-            2 / self.rows_per_point * stored_logdet + self.size(-1) * math.log(PART_SHARE) if logdet else None,
-        )
+        logdet = 2 / cls.rows_per_point * logdet + rhs.size(-2) * math.log(PART_SHARE)
+        return quadratic.sum(-1) if sums_columns else quadratic, logdet
 
     @in_full_precision
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         """Return real draws with this covariance, (num_samples, ..., 2n)."""
-        if ITERATIVE.get():
-            return super().zero_mean_mvn_samples(num_samples)
         white = torch.randn(*self.shape[:-1], num_samples, dtype=self.dtype, device=self.device)
         return self.colour(white).movedim(-1, 0).contiguous()
 
@@ -410,7 +413,7 @@ def evaluate(operator: LinearOperator | Tensor) -> EmbeddingOperator:
         return _evaluate_kernel(operator)
     if isinstance(operator, SumLinearOperator):
         first, *rest = sorted(operator.linear_ops, key=lambda term: isinstance(term, DiagLinearOperator))
-        return evaluate(reduce(_add_exactly, rest, evaluate(first)))
+        return evaluate(reduce(add, rest, evaluate(first)))
     if isinstance(operator, ConstantMulLinearOperator):
         return evaluate(operator.base_linear_op)._mul_constant(operator.expanded_constant[..., 0, 0])
     if hasattr(operator, "evaluated"):
@@ -482,16 +485,11 @@ def _kernel_block(kernel: Any, x1: Tensor, x2: Tensor, params: dict[str, Any]) -
     if forward is gpytorch.kernels.ScaleKernel.forward:
         return _kernel_block(kernel.base_kernel, x1, x2, params)._mul_constant(kernel.outputscale)
     if forward is gpytorch.kernels.AdditiveKernel.forward:
-        return reduce(_add_exactly, (evaluate(term(x1, x2, **params)) for term in kernel.kernels))
+        return reduce(add, (evaluate(term(x1, x2, **params)) for term in kernel.kernels))
     if forward is gpytorch.kernels.ProductKernel.forward and is_complex_kernel(kernel):
         factors = (factor_moments(factor(x1, x2, **params)) for factor in kernel.kernels)
         return EmbeddingOperator.from_moments(reduce(Moments.times, factors))
     return evaluate(kernel.forward(x1, x2, **params))
-
-
-def _add_exactly(total: EmbeddingOperator, term: LinearOperator) -> LinearOperator:
-    """Return the sum as a dense form, even where iterative solvers would keep it lazy."""
-    return total + (evaluate(term) if ITERATIVE.get() else term)
 
 
 def require_observed(residual: Tensor) -> None:

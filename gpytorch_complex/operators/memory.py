@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from .._helpers.waits import block_entries
 from ..settings import MEMORY_LIMIT
 from .forms import Form
 
@@ -15,6 +16,8 @@ MATRICES_PER_STEP = 4
 """A training step holds this many matrices: the covariance, its factor, its inverse, and one to spare."""
 _NEGLIGIBLE_BYTES = 2**28
 """For less memory than this, the system is not asked how much is free."""
+_WORKING_BYTES = 2**30
+"""Unless the user has set a limit, no more of the host's memory than this is taken only for speed."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -25,8 +28,9 @@ def require_memory(form: Form, shape: torch.Size, dtype: torch.dtype, device: to
     """
     if excess := _excess(form, shape, dtype, device):
         raise MemoryError(
-            f"An exact GP on {n or shape[-1] // 2:,} points {excess}. Use gc.ComplexSparseGP or "
-            "ComplexGPRegressor(num_inducing=...), or raise the limit with `with gc.memory_limit(gib):`."
+            f"An exact GP on {n or shape[-1] // 2:,} points {excess}. Use gc.ComplexSparseGP for a smooth "
+            "function, gc.ComplexNearestNeighborGP for a rough one, ComplexGPRegressor(num_inducing=...) or "
+            "gc.iterative_solvers(); or raise the limit with `with gc.memory_limit(gib):`."
         )
 
 
@@ -37,6 +41,12 @@ def require_memory_for_joint(form: Form, shape: torch.Size, dtype: torch.dtype, 
             f"The joint covariance of {shape[-2] // 2:,} values {excess}. Ask for fewer points, or only for their "
             "means and variances, or raise the limit with `with gc.memory_limit(gib):`."
         )
+
+
+def working_bytes(device: torch.device) -> float:
+    """Return how much memory a computation may take for speed, if it could also do with less."""
+    limit = MEMORY_LIMIT.get()
+    return min(block_entries(_WORKING_BYTES, device), _free_bytes(device) / 2) if limit is None else limit / 2
 
 
 def _excess(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> str | None:

@@ -14,10 +14,10 @@ from torch import Tensor
 from .._helpers.precision import in_full_precision
 from .._helpers.waits import checked_together
 from ..embedding import PART_SHARE, Moments, Points
-from ..settings import ITERATIVE
 from . import linear_time, on_grid
 from .deferred import NoisyOperator
 from .forms import ComplexOperator, _as_columns, require_observed
+from .iterative import IterativeOperator
 from .kalman import StateSpaceSolver
 from .low_rank import LowRank
 
@@ -33,13 +33,13 @@ def with_noise(signal: LinearOperator, noise: Moments) -> NoisyOperator:
     is_plain = noise.pseudo_covariance is None and noise.covariance.dim() == 1
     if is_long and is_plain and (signal.x1 is signal.x2 or torch.equal(signal.x1, signal.x2)):
         return StructuredOperator(signal, noise)
-    return NoisyOperator(signal, noise)
+    return IterativeOperator(signal, noise)
 
 
-class StructuredOperator(NoisyOperator):
+class StructuredOperator(IterativeOperator):
     """A noisy kernel matrix whose solves and log-determinant use a structured `solver`.
 
-    Where it has no solver, and for all other operations, it behaves as the dense `NoisyOperator`.
+    Where it has no solver, and for all other operations, it behaves as its base class.
     """
 
     @cached_property
@@ -53,11 +53,11 @@ class StructuredOperator(NoisyOperator):
             return linear_time.linear_time_solver(terms, self.signal.x2[..., 0], self.noise.covariance)
 
     def _solves(self) -> bool:
-        return not ITERATIVE.get() and self.solver is not None
+        return not self.iterates() and self.solver is not None
 
     def require_memory_to_solve(self) -> None:
         if not self._solves():
-            self.require_memory()
+            super().require_memory_to_solve()
 
     def evaluate_kernel(self) -> LinearOperator:
         return self if self._solves() else super().evaluate_kernel()
@@ -83,9 +83,6 @@ class StructuredOperator(NoisyOperator):
             None if inv_quad_rhs is None else quadratic.sum(-1) if reduce_inv_quad else quadratic,
             2 * stored_logdet + self.size(-1) * math.log(PART_SHARE) if logdet else None,
         )
-
-    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
-        return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
     @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:

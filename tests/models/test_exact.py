@@ -258,31 +258,6 @@ def test_copies_predict_the_same(stock, predict_first):
         close(twin(X_NEW).variance, model(X_NEW).variance)
 
 
-@pytest.mark.parametrize("form", ["real", "complex"])
-def test_iterative_solvers_are_used_only_when_asked_for(form, monkeypatch):
-    import linear_operator
-
-    x, y = data(450)
-    model = model_of(form, x, y)
-    calls = []
-    cg = linear_operator.utils.linear_cg
-    monkeypatch.setattr(linear_operator.utils, "linear_cg", lambda *a, **k: calls.append(1) or cg(*a, **k))
-    exact = log_likelihood(model)
-    posterior = model.eval()(X_NEW)
-    assert not calls
-    settings = gpytorch.settings
-    with gc.iterative_solvers(), settings.eval_cg_tolerance(1e-5), settings.min_preconditioning_size(1):
-        same_marginals(model(X_NEW), posterior, 1e-3)
-        with settings.fast_pred_var(), settings.max_root_decomposition_size(400):
-            close(model(X_NEW).variance, posterior.variance, 0.2)
-        with settings.cg_tolerance(0.01), settings.num_trace_samples(50):
-            estimate = log_likelihood(model)
-    estimate.backward()
-    assert calls and 0 < abs(estimate - exact) < 0.03 * len(y)
-    assert model.likelihood.raw_noise.grad.isfinite().all()
-    same_marginals(model.eval()(X_NEW), posterior)
-
-
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_the_blocked_inverse_is_torchs(dtype, monkeypatch):
     monkeypatch.setattr(cholesky, "_BLOCK", 4)

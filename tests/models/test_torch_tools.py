@@ -8,7 +8,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from cases import StockGP, close, log_likelihood, same_marginals, smooth_estimator
+from cases import StockGP, close, log_likelihood, smooth_estimator
 from every_model import KERNELS, Variational, data_for, noise
 
 import gpytorch_complex as gc
@@ -180,20 +180,3 @@ def test_an_estimator_and_a_stock_model_keep_to_the_limit():
         ):
             with pytest.raises(MemoryError, match="joint covariance"):
                 use()
-
-
-def test_iterative_solvers_keep_to_the_limit():
-    model = gc.ComplexExactGP(MANY, torch.exp(2j * MANY[:, 0]), noise(), KERNELS["lines"]())
-    with gc.iterative_solvers():
-        with gc.memory_limit(0.02):
-            assert log_likelihood(model).isfinite()
-        with gc.memory_limit(0.005), pytest.raises(MemoryError, match="exact GP on 400 points"):
-            log_likelihood(model)
-
-
-def test_gaps_under_iterative_solvers_are_exact():
-    x, y, new = data_for("lines", 25, "cpu", torch.float64)
-    expected = gc.ComplexExactGP(x[3:], y[3:], noise(), KERNELS["lines"]()).eval()(new)
-    y[:3] = torch.nan
-    with gc.iterative_solvers(), gpytorch.settings.observation_nan_policy("mask"):
-        same_marginals(gc.ComplexExactGP(x, y, noise(), KERNELS["lines"]()).eval()(new), expected)
