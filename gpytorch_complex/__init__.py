@@ -29,7 +29,14 @@ if TYPE_CHECKING:
         MultitaskComplexGaussianLikelihood,
         PartwiseLikelihood,
     )
-    from .models import ComplexExactGP, ComplexMultitaskGP, ComplexSparseGP, ComplexVariationalStrategy, OnlineGP
+    from .models import (
+        ComplexExactGP,
+        ComplexMultitaskGP,
+        ComplexNearestNeighborGP,
+        ComplexSparseGP,
+        ComplexVariationalStrategy,
+        OnlineGP,
+    )
     from .persistence import load, save
     from .settings import iterative_solvers, memory_limit
     from .signals import tapped_delay
@@ -43,6 +50,7 @@ __all__ = [
     "ComplexLikelihood",
     "ComplexMultitaskGP",
     "ComplexMultivariateNormal",
+    "ComplexNearestNeighborGP",
     "ComplexSparseGP",
     "ComplexStudentTLikelihood",
     "ComplexVariationalStrategy",
@@ -77,7 +85,9 @@ _HOMES = {
         "ComplexGaussianLikelihood ComplexLikelihood ComplexStudentTLikelihood FixedNoiseComplexGaussianLikelihood "
         "ImproperGaussianLikelihood MagnitudeLikelihood MultitaskComplexGaussianLikelihood PartwiseLikelihood"
     ),
-    "models": "ComplexExactGP ComplexMultitaskGP ComplexSparseGP ComplexVariationalStrategy OnlineGP",
+    "models": (
+        "ComplexExactGP ComplexMultitaskGP ComplexNearestNeighborGP ComplexSparseGP ComplexVariationalStrategy OnlineGP"
+    ),
     "persistence": "load save",
     "settings": "iterative_solvers memory_limit",
     "signals": "tapped_delay",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -165,15 +165,15 @@ def all_parameters(module: nn.Module) -> list[Tensor]:
     return list({id(p): p for owner in module.modules() for p in own_parameters(owner)}.values())
 
 
-def copy_with(module: M, replace: Callable[[nn.Module, Tensor], Tensor]) -> M:
+def copy_with(module: M, replace: Callable[[nn.Module, Tensor], Tensor], shared: Iterable[Tensor] = ()) -> M:
     """Return a copy of a module in which each parameter is `replace(owner, parameter)`.
 
-    Gradients reach the original.
+    Gradients reach the original. The `shared` tensors are not copied.
     """
     replaced = {id(p): replace(owner, p) for owner in module.modules() for p in own_parameters(owner)}
     # A trace can follow a clone, but not the way in which deepcopy fills a tensor.
     cloned = {id(buffer): buffer.clone() for buffer in module.buffers()}
-    return copy.deepcopy(module, cloned | replaced)
+    return copy.deepcopy(module, cloned | replaced | {id(tensor): tensor for tensor in shared})
 
 
 if not TYPE_CHECKING:  # a type checker would take it to mean that every name exists here

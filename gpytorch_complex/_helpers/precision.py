@@ -98,6 +98,15 @@ def autocasts() -> dict[str, torch.dtype]:
     return {kind: torch.get_autocast_dtype(kind) for kind in _AUTOCAST_DEVICES if torch.is_autocast_enabled(kind)}
 
 
+@contextmanager
+def as_in_forward_pass(recorded: dict[str, torch.dtype]) -> Iterator[None]:
+    """Restore the user's settings with these `autocasts`, so that a network gives again the features that it gave."""
+    with users_precision(), ExitStack() as stack:
+        for kind, dtype in recorded.items():
+            stack.enter_context(torch.autocast(kind, dtype))
+        yield
+
+
 def _suspend(suspension: ExitStack) -> None:
     """Switch reduced precision off, also for the graph that is built from now on, until the stack is closed."""
     suspension.callback(_SUSPENSION.reset, _SUSPENSION.set(suspension))

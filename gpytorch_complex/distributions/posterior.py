@@ -156,6 +156,11 @@ def by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Ten
         # Above 32 MiB glibc maps each allocation apart. Below, the graph's small nodes pin freed chunks in the heap.
         entries *= 36 // cross.dtype.itemsize + 1
     size = max(256, entries // max(1, cross.batch_shape.numel() * cross.size(-1) // 2))
+    return in_chunks(function, num_points, size)
+
+
+def in_chunks(function: Callable[[slice], Tensor], num_points: int, size: int) -> Tensor:
+    """Return `function(points)`, (..., points), for all the points, computed for `size` of them at a time."""
     # A trace would fix the number of chunks, and the transforms of torch.func cannot recompute one.
     if torch.jit.is_tracing() or is_in_function_transform() or num_points <= size:
         return function(slice(None))

@@ -16,8 +16,8 @@ from torch import Tensor
 from .._helpers.precision import in_full_precision
 from .._helpers.progress import name_stage, progress_bar
 from ..heuristics.subsets import random_rows, rows_at_all_scales
-from ..models import ComplexSparseGP
 from ..models.base import require_complex_likelihood
+from ..models.large_data import LargeDataGP
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
 from .multitask import MultitaskObjective, MultitaskStart, objective_of
@@ -46,7 +46,7 @@ class FitResult:
     Attributes:
         converged: Whether the last optimisation stopped at a maximum.
         log_marginal_likelihood: The final value for all the points, without the priors. For a sparse model it is the
-            variational bound.
+            variational bound, and for a nearest-neighbour model it is Vecchia's approximation.
         iterations: The number of steps, summed over all the restarts.
         message: Why the last optimisation stopped.
     """
@@ -74,8 +74,8 @@ def fit(
     raises an error or is interrupted, the parameters are left as they were.
 
     Args:
-        model: A `ComplexExactGP`, `ComplexMultitaskGP` or `ComplexSparseGP`, or a stock `ExactGP` with a complex kernel
-            and likelihood.
+        model: A `ComplexExactGP`, `ComplexMultitaskGP`, `ComplexSparseGP` or `ComplexNearestNeighborGP`, or a stock
+            `ExactGP` with a complex kernel and likelihood.
         restarts: How many of the best starting points are optimised. The present values compete as one of them.
         initialize: Whether to take starting values from the data. If False, it only optimises from the present ones.
         max_iterations: The most BFGS steps from each start.
@@ -113,8 +113,8 @@ def fit(
                 _start_outputs(objective, optimiser, restarts, generator, screening_tolerance)
             else:
                 optimise_from_starts(objective, optimiser, restarts, generator, screening_tolerance)
-        if initialize and isinstance(model, ComplexSparseGP) and model.num_inducing is not None:
-            model.choose_inducing_points(keep_count=True)
+        if initialize and isinstance(model, LargeDataGP):
+            model._adapt_to_kernel()
         objective.require_memory()
         objective.forbids_dense = objective.y.size(-1) > 2 * SCREENING_SIZE and objective.solver() is not None
         name_stage(bar, "optimising")
@@ -177,7 +177,7 @@ def fitting_mode(model: gpytorch.Module) -> Iterator[None]:
     original = state_of(model)
     try:
         with torch.enable_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumericalWarning)
+            warnings.filterwarnings("ignore", ".*jitter", NumericalWarning)
             model.train()
             yield
     except BaseException:
@@ -219,7 +219,7 @@ def optimise_from_starts(
             present = state_of(model)
             if others := [state_of(model) for _ in restart_kernel(kernel, x, objective, restarts, generator)]:
                 optimiser.best_of(objective, [present, *others], tolerance)
-    if objective is not full and not full.is_sparse:  # a subset can mislead: never end below the start
+    if objective is not full and not full.is_approximate:  # a subset can mislead: never end below the start
         full.forbids_dense = full.has_terms() and full.solver() is not None
         found = state_of(model)
         value = _value_if_it_fits(full)
@@ -256,7 +256,7 @@ def _value_if_it_fits(objective: Objective) -> float:
 def _screening_rows(full: Objective, generator: torch.Generator) -> Tensor | None:
     """Return the rows on which starts are compared, or None if all the points can be afforded."""
     n = full.y.size(-1)
-    if n <= 1.5 * SCREENING_SIZE and not full.is_sparse:
+    if n <= 1.5 * SCREENING_SIZE and not full.is_approximate:
         return None
     if not full.is_quick(SCREENING_SIZE):
         return random_rows(n, SCREENING_SIZE, generator, full.x.device)

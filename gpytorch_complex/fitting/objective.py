@@ -17,7 +17,7 @@ from ..distributions import ComplexMultivariateNormal
 from ..embedding import from_pairs
 from ..heuristics.limits import TooSlowError, noise_floor
 from ..likelihoods.base import as_complex_normal
-from ..models import ComplexSparseGP
+from ..models.large_data import LargeDataGP
 from ..operators import (
     DeferredOperator,
     ProductOperator,
@@ -37,7 +37,7 @@ class Objective:
 
     Args:
         model: A model that holds its training data.
-        rows: A subset of the points, on which even a sparse model is evaluated exactly. None means all the points.
+        rows: A subset of the points, on which even an approximate model is evaluated exactly, or None for all.
 
     Attributes:
         forbids_dense: Whether hyperparameters that have no structured solver count as undefined, since they are too
@@ -53,7 +53,7 @@ class Objective:
         self.inputs = [x if rows is None else x[..., rows, :] for x in model.train_inputs]
         self.x = self.inputs[0]
         self.y = self.all_y if rows is None else self.all_y[..., rows]
-        self.is_sparse = isinstance(model, ComplexSparseGP) and rows is None
+        self.is_approximate = isinstance(model, LargeDataGP) and rows is None
         self.forbids_dense = False
         self.learns_noise = any(parameter.requires_grad for parameter in model.likelihood.parameters())
 
@@ -65,7 +65,7 @@ class Objective:
     @torch.no_grad()
     def solver(self) -> Solver | None:
         """Return the solver that forms no dense matrix, or None if the present hyperparameters have none."""
-        marginal = None if self.is_sparse else self.marginal()
+        marginal = None if self.is_approximate else self.marginal()
         return getattr(marginal and marginal.lazy_covariance_matrix, "solver", None)
 
     def is_quick(self, size: int) -> bool:
@@ -84,7 +84,7 @@ class Objective:
     @users_precision()
     def prior(self) -> ComplexMultivariateNormal:
         """Return the prior distribution of f at the points."""
-        return as_complex_normal(self.model(self.x) if self.is_sparse else self.model.forward(*self.inputs))
+        return as_complex_normal(self.model(self.x) if self.is_approximate else self.model.forward(*self.inputs))
 
     def marginal(self) -> ComplexMultivariateNormal:
         """Return the prior distribution of y = f + noise at the points."""
@@ -102,7 +102,7 @@ class Objective:
     def require_memory(self) -> None:
         """Raise `MemoryError` if an exact model would not fit in memory with its present hyperparameters."""
         covariance = self.marginal().lazy_covariance_matrix
-        if isinstance(covariance, DeferredOperator) and not self.is_sparse:
+        if isinstance(covariance, DeferredOperator) and not self.is_approximate:
             covariance.require_memory_to_solve()
 
     def log_likelihood(self) -> Tensor:
@@ -124,7 +124,7 @@ class Objective:
 
     def _variance_and_noise(self, marginal: ComplexMultivariateNormal) -> tuple[Tensor, Tensor]:
         """Return the prior variance of y and that of its noise, each with the points along the last dimension."""
-        variance = (marginal[..., :_PROBE] if self.is_sparse or self.forbids_dense else marginal).variance
+        variance = (marginal[..., :_PROBE] if self.is_approximate or self.forbids_dense else marginal).variance
         return variance, self.model.likelihood.noise_at(self.all_y).covariance
 
     def _with_noise_floor(self, loss: Tensor, variance: Tensor, noise: Tensor) -> Tensor:

@@ -2,8 +2,16 @@
 
 from .exact import ComplexExactGP
 from .multitask import ComplexMultitaskGP
+from .nearest import ComplexNearestNeighborGP
 from .online import OnlineGP
 from .sparse import ComplexSparseGP
 from .variational import ComplexVariationalStrategy
 
-__all__ = ["ComplexExactGP", "ComplexMultitaskGP", "ComplexSparseGP", "ComplexVariationalStrategy", "OnlineGP"]
+__all__ = [
+    "ComplexExactGP",
+    "ComplexMultitaskGP",
+    "ComplexNearestNeighborGP",
+    "ComplexSparseGP",
+    "ComplexVariationalStrategy",
+    "OnlineGP",
+]

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -12,19 +11,19 @@ from torch import Tensor, nn
 
 from .._helpers import decompositions
 from .._helpers.precision import in_full_precision
-from .._helpers.tensors import as_targets
-from .._helpers.waits import block_entries, checked_together
+from .._helpers.waits import block_entries
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.normal import pointwise_log_density
 from ..distributions.posterior import Conditional
-from ..distributions.strategy import caches_keep_graph, observed_points
+from ..distributions.strategy import caches_keep_graph
 from ..embedding import PART_SHARE, Moments, embed_marginals, squared_modulus
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
-from ..operators import ImproperOperator, NoisyOperator, cholesky, evaluate, marginals, select
-from ..operators.forms import Form, require_observed
+from ..operators import ImproperOperator, cholesky, evaluate, marginals, select
+from ..operators.forms import Form
 from ..parameters import all_parameters
-from .base import ComplexGP, concatenate, like_inputs
+from .base import concatenate, like_inputs
 from .inducing import InducingPoints, candidate_rows, inducing_factor, most_informative, split_joint
+from .large_data import LargeDataGP, without_gaps
 from .streamed_gram import streamed_gram
 
 _CHUNK_ENTRIES = 2**20
@@ -49,7 +48,7 @@ class _Collapsed(NamedTuple):
     shift: Tensor
 
 
-class ComplexSparseGP(ComplexGP):
+class ComplexSparseGP(LargeDataGP):
     """A GP that is summarised by m inducing inputs.
 
     It takes O(n m^2) time, and O(m^2 + chunk m) memory beside the data.
@@ -94,16 +93,10 @@ class ComplexSparseGP(ComplexGP):
         for name, size in (("num_inducing", num_inducing), ("chunk_size", chunk_size)):
             if size is not None and size < 1:
                 raise ValueError(f"{name} must be at least 1, got {size}.")
-        if train_inputs is None:
-            raise ValueError("train_inputs is None, but a sparse model needs data. Pass x and y.")
         super().__init__(train_inputs, train_targets, likelihood, covar_module, mean_module)
         self.num_inducing = num_inducing
         self.chunk_size = chunk_size
-        x, *others = self.train_inputs
-        if others:
-            raise ValueError("ComplexSparseGP takes one input. Stack them as columns, and use active_dims.")
-        if x.dim() > 2 or self.train_targets.dim() > 1:
-            raise ValueError("ComplexSparseGP takes no batches. Pass x as (n, d) and y as (n,), one model each.")
+        [x] = self.train_inputs
         if num_inducing is None:
             self.inducing = InducingPoints(like_inputs(inducing_points, x), learn_inducing_locations)
             return
@@ -146,16 +139,12 @@ class ComplexSparseGP(ComplexGP):
         with torch.inference_mode(False), torch.no_grad():
             self._remember(partial(self._condition, progress))
 
-    def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> NoReturn:
-        """Raise `NotImplementedError`. To add data, use `set_train_data` or an `OnlineGP`."""
-        raise NotImplementedError("ComplexSparseGP has no get_fantasy_model. Use set_train_data, or gc.OnlineGP.")
+    def _adapt_to_kernel(self) -> None:
+        if self.num_inducing is not None:
+            self.choose_inducing_points(keep_count=True)
 
-    def _training_prior(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
-        """Return the prior at the training inputs, as a distribution whose noisy `log_prob` is the bound."""
-        if kwargs:
-            raise TypeError("ComplexSparseGP's forward takes x alone.")
-        prior = self._prior(x)
-        return _SparsePrior(prior, partial(self._collapse, x))
+    def _log_likelihood(self, x: Tensor, y: Tensor, noise: Moments) -> Tensor:
+        return self._collapse(x, y, noise).bound
 
     @in_full_precision
     def _condition(self, progress: bool = False) -> Conditional:
@@ -178,14 +167,9 @@ class ComplexSparseGP(ComplexGP):
 
         Q = K_xz K_zz^-1 K_zx is the part of the covariance that the inducing inputs z explain.
         """
-        if (observed := observed_points(y)) is not None:
-            x = x[observed]
-            y = y[observed]
-            noise = noise.map(lambda moment: moment[observed])
-        require_observed(y)
+        self._require_no_batch(noise)
+        x, y, noise = without_gaps(x, y, noise)
         prior = evaluate(self._prior(self.inducing_points).lazy_covariance_matrix)
-        if prior.batch_shape or noise.covariance.dim() > 1:
-            raise ValueError("ComplexSparseGP takes no batches. Drop batch_shape from the kernel and the likelihood.")
         if not (noise.covariance > (0 if noise.pseudo_covariance is None else noise.pseudo_covariance.abs())).all():
             raise ValueError(
                 "A sparse model needs noise in both parts at every point. Set learn_additional_noise=True."
@@ -237,29 +221,3 @@ def _whiten_columns(block: Tensor, noise: Moments, form: Form) -> Tensor:
 def _shrink(inner: Tensor, whitened: Tensor) -> Tensor:
     """Return (I - posterior covariance of the whitened values) times the whitened columns."""
     return whitened - cholesky.solve(inner, whitened)
-
-
-class _SparsePrior(ComplexMultivariateNormal):
-    """The prior at the training inputs. Once noise is added, its `log_prob` is the collapsed bound."""
-
-    def __init__(
-        self, prior: ComplexMultivariateNormal, collapse: Callable[..., _Collapsed], noise: Moments | None = None
-    ) -> None:
-        covariance = prior.lazy_covariance_matrix
-        super().__init__(prior.mean, covariance if noise is None else NoisyOperator(covariance, noise))
-        self._latent = prior
-        self._collapse = collapse
-        self._noise = noise
-
-    def add_noise(self, noise: Moments) -> ComplexMultivariateNormal:
-        return _SparsePrior(self._latent, self._collapse, noise if self._noise is None else self._noise.plus(noise))
-
-    @checked_together()
-    def log_prob(self, value: Tensor) -> Tensor:
-        """Return the collapsed bound for these targets, (n,)."""
-        if self._noise is None:
-            raise ValueError("The sparse bound needs noise. Call likelihood(model(x)).log_prob(y).")
-        y = as_targets(value, self.mean.unsqueeze(-1))
-        if y.dim() > 1:
-            raise ValueError(f"ComplexSparseGP takes no batches, but the targets have shape {tuple(y.shape)}.")
-        return self._collapse(y.to(self.mean), self._noise).bound

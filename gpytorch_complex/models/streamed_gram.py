@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from itertools import compress
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._compat.private_api import is_in_function_transform
-from .._helpers.precision import autocasts, in_full_precision, users_precision
+from .._helpers.precision import as_in_forward_pass, autocasts, in_full_precision, users_precision
 from .._helpers.progress import progress_bar
 from .._helpers.waits import checked_together
 from ..operators import cholesky
@@ -87,9 +86,7 @@ class _StreamedGram(torch.autograd.Function):
         parameter_grads = [torch.zeros_like(parameter) for parameter in ctx.parameters]
         for rows in ctx.slices:
             pieces = [t[rows].detach().requires_grad_(need) for t, need in zip(per_point, needed, strict=True)]
-            with torch.enable_grad(), users_precision(), ExitStack() as stack:
-                for kind, dtype in ctx.autocasts.items():  # a user's network must give the features that it gave
-                    stack.enter_context(torch.autocast(kind, dtype))
+            with torch.enable_grad(), as_in_forward_pass(ctx.autocasts):
                 block, term = ctx.chunk(*pieces)
             results = (block, term)
             grads = (pullback @ cholesky.whiten(lower, block.detach()), total_grad)

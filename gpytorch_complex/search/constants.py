@@ -84,6 +84,8 @@ MAX_LOW_RANK_WORK = 1e8
 """The largest n r^2 that a step on n points at rank r may cost."""
 MAX_COLUMNS = 32
 """The most columns of y that a shared shape is learned on."""
+MAX_GRID_COST = 10_000**3
+"""The most work that the final, exact model on a grid may take. It is that of a dense model of 10,000 points."""
 GRID_BUDGETS = 350**3, 800**3, 2600**3
 """What a step on a grid may cost while candidates compete, while they grow, and in the last refit.
 

@@ -50,6 +50,8 @@ def on_sub_grids(data: Data, generator: torch.Generator, bar: tqdm) -> list[Sear
         if whole is table and len(best.data) == len(table):
             continue
         sweep = fields.field_of(best).sweep
+        if budget == last and table is data and data.grid(sweep).cost > constants.MAX_GRID_COST:
+            break  # the final model will be approximate, and gains nothing from the costliest refit
         part = whole.on(_sub_grid(whole, sweep, budget, generator))
         is_costly = budget == last and (whole is table or _cost(part, sweep) > middle)
         stage = Search(bar)

@@ -23,7 +23,7 @@ from . import constants
 from .constants import JUNK_VARIANCE, MAX_OUTLIER_SHARE, MAX_STEPS, MIN_POINTS_FOR_NOISE_MODELS, OUTLIER_THRESHOLD
 from .evidence.data import Data
 from .evidence.model import Model
-from .evidence.newton import Candidate, optimise
+from .evidence.newton import Candidate, optimise, with_errors_alone
 from .families import Starts, bursts, lines, rational
 
 _MAX_ROUNDS = 12
@@ -90,7 +90,7 @@ def among_all(model: Model, data: Data) -> Tensor:
         for part in parts.unique():
             rows = (parts == part).nonzero()[:, 0]
             with suppress(TooSlowError):
-                mask[rows] = scored_on(model, data.on(rows)).model.outlier_mask[0]
+                mask[rows] = _with_outliers_marked(with_errors_alone(model.on(data.on(rows)))).model.outlier_mask[0]
     return mask
 
 
@@ -105,10 +105,14 @@ def _part_of_each(model: Model, data: Data) -> Tensor:
 
 def scored_on(model: Model, data: Data) -> Candidate:
     """Return the model scored on other points, with the outliers among them marked. Its hyperparameters stay fixed."""
-    there = optimise([model.on(data)], max_steps=0)
-    if not there.has_failed and (starts := reviewed(there)):
+    return _with_outliers_marked(optimise([model.on(data)], max_steps=0))
+
+
+def _with_outliers_marked(candidate: Candidate) -> Candidate:
+    """Return the candidate scored with the mask that it settles on, or as it is if its errors suggest no other."""
+    if not candidate.has_failed and (starts := reviewed(candidate)):
         return settled(optimise(starts, max_steps=0), -math.inf, 0)
-    return there
+    return candidate
 
 
 def in_place_of_poles(candidate: Candidate) -> Starts:

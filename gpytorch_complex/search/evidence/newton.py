@@ -109,6 +109,16 @@ def optimise(starts: Sequence[Model], score_to_beat: float = -math.inf, max_step
         return Candidate.failed(starts[0])
 
 
+def with_errors_alone(model: Model) -> Candidate:
+    """Return the model with its leave-one-out errors, and without the derivatives that a penalty would need."""
+    try:
+        point = _evaluated(model)
+        errors, variances = _leave_one_out(point.evaluator)
+    except NUMERICAL_ERRORS:
+        return Candidate.failed(model)
+    return replace(Candidate.failed(model), log_evidence=-point.loss, errors=errors, variances=variances)
+
+
 def _most_promising(starts: Sequence[Model]) -> _Point:
     """Return the start with the least loss plus guessed penalty. If all of them fail, raise the last one's error."""
     best = None
@@ -223,9 +233,7 @@ def _scored(
     shared_penalty = _half_log_determinant(shared) + model.structure_penalties.shared
     if not math.isfinite(own_penalty + shared_penalty):
         raise NanError("The information matrix is not finite.")
-    # Leave-one-out errors in closed form (Rasmussen and Williams, 2006, equation 5.12).
-    variances = 1 / point.evaluator.precisions
-    least = model.learned_noise + model.floor + model.data.known_noise
+    errors, variances = _leave_one_out(point.evaluator)
     return Candidate(
         model=replace(model),  # without its cached gains, as every candidate is kept
         log_evidence=-point.loss,
@@ -233,9 +241,17 @@ def _scored(
         shared_penalty=shared_penalty,
         gradient=gradient,
         information=information,
-        errors=point.evaluator.weights * variances,
-        variances=torch.maximum(variances - model.outlier_variances, least),
+        errors=errors,
+        variances=variances,
     )
+
+
+def _leave_one_out(evaluator: Evaluator) -> tuple[Tensor, Tensor]:
+    """Return a `Candidate`'s errors and variances, in closed form (Rasmussen and Williams, 2006, equation 5.12)."""
+    model = evaluator.model
+    variances = 1 / evaluator.precisions
+    least = model.learned_noise + model.floor + model.data.known_noise
+    return evaluator.weights * variances, torch.maximum(variances - model.outlier_variances, least)
 
 
 def _half_log_determinant(matrices: Tensor) -> float:

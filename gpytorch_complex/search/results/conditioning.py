@@ -20,17 +20,18 @@ from ...kernels import RealValuedKernel
 from ...kernels.base import SumKernel
 from ...likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
 from ...means import ComplexConstantMean
-from ...models import ComplexExactGP, ComplexSparseGP
+from ...models import ComplexExactGP
 from ...models.base import ComplexGP
 from ...operators.on_grid import GridSolver
 from ...operators.structured import Solver
-from ..constants import MEAN_VARIANCE
+from ..constants import MAX_GRID_COST, MEAN_VARIANCE
 from ..evidence.newton import Candidate
 from ..evidence.units import unwrapped_log
 from ..families.lines import real_kernel, scaled
 from ..mirror import with_image
 from ..task import Task
 from . import error_bars
+from .approximations import Approximation, best_approximation, sparse_model
 from .calibration import Calibration, HeldOutCheck, calibrated
 from .ensemble import Ensemble, Member
 from .fitted import Fitted, Outcome
@@ -39,14 +40,10 @@ from .noise_level import with_expected_noise
 from .report import Report, Trial
 from .residuals import structure_left
 
-FALLBACK_INDUCING = 1000
-"""The number of inducing points that are used if an exact model cannot be afforded."""
 _MAX_DENSE_MEMBER_POINTS = 1000
 """Beyond this many points, a member other than the winner is kept only if it is solved without a dense matrix."""
 _SKIN_EFFECT_CUSP = 1 / (math.sqrt(2) - 1)
 """A loss that grows as sqrt(f) changes this many times as much from 0 to f as from f to 2 f."""
-_MAX_GRID_COST = 10_000**3
-"""The most work that an exact model on a grid may take. It is that of a dense model of 10,000 points."""
 
 
 class ColumnFit(NamedTuple):
@@ -81,7 +78,7 @@ def with_error_bars(columns: list[ColumnFit]) -> list[ColumnFit]:
 def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
     """Give the fitted models all the points that are no outliers, and return their ensemble and report.
 
-    It warns if the winner leaves structure in its residuals, or has to become a sparse model.
+    It warns if the winner leaves structure in its residuals, or has to be approximated.
     """
     as_given = partial(_for_given_data, task, outcome.kept)
     fits = list(map(as_given, outcome.fits))
@@ -89,12 +86,17 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
     if fits[0].is_mirrored:
         noise = task.noise and task.noise.map(with_image)
         task = replace(task, x=with_image(task.x, -task.x), y=with_image(task.y, task.y.conj()), noise=noise)
-    models = [ComplexExactGP(task.x, task.y, *_modules(task, fitted)) for fitted in fits]
-    leader = _affordable(task, models[0], fits[0])
-    pairs = [
-        (fits[0], leader),
-        *((f, m) for f, m in zip(fits[1:], models[1:], strict=True) if leader is models[0] and _is_cheap(m)),
-    ]
+    models = [ComplexExactGP(task.x, task.y, *fitted.modules(task)) for fitted in fits]
+    approximation = _approximation_if_needed(task, models[0], fits[0])
+    pairs: list[tuple[Fitted, ComplexGP]]
+    if approximation is None:
+        pairs = [(f, m) for f, m in zip(fits, models, strict=True) if m is models[0] or _is_cheap(m)]
+    else:
+        pairs = [(approximation.fitted, approximation.model)]
+        # The error bars belong to the search's winner, so the report goes on describing that.
+        described = outcome.described or (None if approximation.fitted is fits[0] else outcome.fits[0])
+        outcome = replace(outcome, sharp=None, described=described, held_out=approximation.held_out or outcome.held_out)
+    leader = pairs[0][1]
     total = sum(fitted.weight for fitted, _ in pairs)
     members = []
     for fitted, model in pairs:
@@ -104,14 +106,14 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
             members += [_member(task, fitted, leader, 0.0, weight), _member(task, fitted, noisier, weight, 0.0)]
         else:
             members.append(_member(task, fitted, noisier, weight, weight))
-    if outcome.sharp is not None and leader is models[0]:
+    if outcome.sharp is not None:
         fitted = as_given(outcome.sharp)
-        sharp = ComplexExactGP(task.x, task.y, *_modules(task, fitted))
+        sharp = ComplexExactGP(task.x, task.y, *fitted.modules(task))
         members.append(_member(task, fitted, sharp, 0.0, members[0].vote))
         members[0].vote = 0.0
     if outcome.described is not None:
         fitted = as_given(outcome.described)
-        members.append(_member(task, fitted, ComplexExactGP(task.x, task.y, *_modules(task, fitted)), 0.0, 0.0))
+        members.append(_member(task, fitted, ComplexExactGP(task.x, task.y, *fitted.modules(task)), 0.0, 0.0))
     calibration, check = (None, None) if outcome.held_out is None else calibrated(outcome.held_out)
     for message in filter(None, (structure_left(leader), _poor_check(check))):
         warnings.warn(message if task.name is None else f"Column {task.name!r}: {message}", stacklevel=2)
@@ -120,6 +122,7 @@ def conditioned(task: Task, outcome: Outcome) -> ColumnFit:
     report = Report.of(ensemble.described, outcome.trials, noise_std, outcome.estimates)
     weights = {fitted.name: sum(f.weight for f, _ in pairs if f.name == fitted.name) / total for fitted, _ in pairs}
     report = replace(report, weights=tuple(weights.items()), num_outliers=int((~outcome.kept).sum()), held_out=check)
+    report = replace(report, approximation=approximation and approximation.summary)
     return ColumnFit(ensemble, report, outcome.kept, outcome.optimum)
 
 
@@ -166,25 +169,20 @@ def constant_column(task: Task) -> ColumnFit:
     return ColumnFit(Ensemble(Member(model)).eval(), report, torch.ones_like(task.y, dtype=torch.bool))
 
 
-def _modules(task: Task, fitted: Fitted) -> tuple:
-    """Return the likelihood, kernel and mean for a model. Known noise replaces the fitted likelihood."""
-    likelihood = fitted.likelihood if task.noise is None else FixedNoiseComplexGaussianLikelihood(*task.noise)
-    return likelihood, fitted.kernel, fitted.mean
-
-
-def _affordable(task: Task, model: ComplexExactGP, fitted: Fitted) -> ComplexGP:
-    """Return the exact model, or a sparse one if the user asked for that or the exact one cannot be afforded."""
-    num_inducing = task.num_inducing
-    if num_inducing is None:
-        try:
-            _require_affordable(model)
-            return model
-        except MemoryError as error:
-            num_inducing = FALLBACK_INDUCING
-            warnings.warn(f"Switching to a sparse GP with {num_inducing} inducing inputs. {error}", stacklevel=2)
-    sparse = ComplexSparseGP(task.x, task.y, *_modules(task, fitted), num_inducing=int(num_inducing))
-    sparse.condition(task.progress)
-    return sparse
+def _approximation_if_needed(task: Task, model: ComplexExactGP, fitted: Fitted) -> Approximation | None:
+    """Return an approximation if the user asked for one or the exact model cannot be afforded, and otherwise None."""
+    if task.num_inducing is not None:
+        sparse = sparse_model(task, fitted, int(task.num_inducing))
+        return Approximation(sparse, fitted, None, f"a sparse GP with {len(sparse.inducing_points)} inducing inputs")
+    try:
+        _require_affordable(model)
+    except MemoryError as error:
+        reason = str(error)
+    else:
+        return None
+    approximation = best_approximation(task, fitted)
+    warnings.warn(f"Switching to {approximation.summary}. {reason}", stacklevel=2)
+    return approximation
 
 
 def _solver_within_memory(model: ComplexExactGP) -> Solver | None:
@@ -197,7 +195,7 @@ def _solver_within_memory(model: ComplexExactGP) -> Solver | None:
 
 def _require_affordable(model: ComplexExactGP) -> None:
     """Raise `MemoryError`, or its subclass `TooSlowError`, if the exact model is too large or too slow."""
-    if isinstance(solver := _solver_within_memory(model), GridSolver) and solver.grid.cost > _MAX_GRID_COST:
+    if isinstance(solver := _solver_within_memory(model), GridSolver) and solver.grid.cost > MAX_GRID_COST:
         rows, columns = solver.grid.shape
         raise TooSlowError(
             f"An exact GP on {rows:,} x {columns:,} points with {solver.grid.num_gaps:,} gaps is too slow."

@@ -27,6 +27,7 @@ from ..evidence.model import Model
 from ..evidence.newton import Candidate
 from ..families.rational import kernel_of
 from ..noise import with_one_noise
+from ..task import Task
 from ..weights import Weighted, degrees_of_freedom, location_variance, widening, with_location_uncertainty
 from . import error_bars
 from .error_bars import Estimates
@@ -60,6 +61,11 @@ class Fitted:
     is_log: bool = False
     is_mirrored: bool = False
     is_log_y: bool = False
+
+    def modules(self, task: Task) -> tuple[GaussianNoiseLikelihood, Kernel, nn.Module]:
+        """Return the likelihood, kernel and mean for a model of the task. Known noise replaces the fitted one."""
+        likelihood = self.likelihood if task.noise is None else FixedNoiseComplexGaussianLikelihood(*task.noise)
+        return likelihood, self.kernel, self.mean
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,6 +65,7 @@ class Report:
         wavenumbers: The wavenumbers of diffuse fields, in radians per unit of x.
         held_out: How well the fit predicted points that were held out of it, or None if it was not checked. It has
             `num_points`, their rms `error`, their `coverage` by the 95 % region, and the `widening` that followed.
+        approximation: Which sparse or nearest-neighbour model predicts, and why. It is None if the model is exact.
     """
 
     trials: list[Trial]
@@ -81,6 +82,7 @@ class Report:
     delay_stds: Any = None
     wavenumbers: Any = ()
     held_out: HeldOutCheck | None = None
+    approximation: str | None = None
 
     @classmethod
     def of(cls, leader: Member, trials: list[Trial], noise_std: float | None, estimates: Estimates) -> Report:
@@ -168,6 +170,8 @@ class Report:
             lines.append(f"outliers: {self.num_outliers}")
         if self.held_out is not None:
             lines.append(f"held-out error: {self.held_out}")
+        if self.approximation is not None:
+            lines.append(f"predicted by {self.approximation}")
         return lines
 
 
