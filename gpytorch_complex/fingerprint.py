@@ -19,6 +19,7 @@ CACHES = (
     "_cache_settings",
     "distance_module",
     "_state",
+    "_replay",
     "_stream_noise",
     "_awaits_device",
     "_place",

@@ -125,6 +125,10 @@ def sparse(name, x, y, new):
     return trained_and_asked(model, new)
 
 
+def nearest(name, x, y, new):
+    return trained_and_asked(gc.ComplexNearestNeighborGP(x, y, noise(), KERNELS[name](), num_neighbors=6), new)
+
+
 class Variational(gpytorch.models.ApproximateGP):
     def __init__(self, inducing_points, kernel, **options):
         super().__init__(gc.ComplexVariationalStrategy(self, inducing_points, **options))
@@ -169,6 +173,12 @@ def online(budget, name, x, y, new):
     return [model.update(x[:-1], y[:-1]), model.update(x[-1:], y[-1:]), *readings(model.likelihood(model(new)))]
 
 
+def tracking(name, x, y, new):
+    model = gc.OnlineGP(KERNELS[name](), noise(), 5, forgetting=0.99)
+    predictions = model.update(x.sort(0).values, y)
+    return [predictions, *(moment for at in (new, new + 5) for moment in (model(at).mean, model(at).variance))]
+
+
 def filters(name, x, y, new):
     learners = gc.adaptive.NCLMS(), gc.adaptive.NCKLMS(KERNELS[name]()), gc.adaptive.ACKLMS(KERNELS[name]())
     return [result for learner in learners for result in (learner.update(x, y), learner(new))]
@@ -183,12 +193,14 @@ CASES = {
         ("stock", stock_model, ["lines"], 25),
         ("stock", stock_model, ["state space", "low rank", "grid"], 300),
         ("sparse", sparse, ["real", "convolution", "improper", "low rank"], 25),
+        ("nearest", nearest, ["real", "convolution", "improper", "lines"], 25),
         ("variational", variational, ["real", "convolution", "improper", "lines"], 25),
         ("student", partial(natural, gc.ComplexStudentTLikelihood), ["real", "convolution"], 25),
         ("magnitude", partial(natural, gc.MagnitudeLikelihood), ["improper"], 25),
         ("multitask", partial(multitask, slice(0)), ["real", "lines"], 25),
         ("multitask with gaps", partial(multitask, slice(4, 9)), ["real", "lines"], 25),
         ("online", partial(online, None), ["real", "lines"], 25),
+        ("tracking", tracking, ["state space"], 25),
         ("budget", partial(online, 5), ["real", "convolution"], 25),
         ("filters", filters, ["convolution"], 25),
     ]

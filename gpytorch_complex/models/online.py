@@ -26,15 +26,17 @@ from .._helpers.tensors import (
 )
 from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
+from ..distributions.posterior import from_embedding
 from ..embedding import Moments, as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import moments, require_complex
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexZeroMean
-from ..operators import ComplexOperator, RealOperator
+from ..operators import ComplexOperator, RealOperator, snapshot
 from ..operators.forms import Form
 from .base import concatenate, like_inputs, require_single_output_likelihood
 from .recursions import Budgeted, Growing
+from .tracking import Tracking
 
 
 class OnlineGP(ComplexModule):
@@ -43,13 +45,16 @@ class OnlineGP(ComplexModule):
     It takes its precision from the first samples, and its device too if they are tensors. Its hyperparameters must not
     change after those.
 
+    If the kernel is made of Matérn terms in one column of x, perhaps times linear kernels, and that column never falls,
+    the model is an exact Kalman filter whatever its budget.
+
     Args:
         covar_module: A proper complex kernel.
         likelihood: A likelihood with proper noise.
         budget: How many past inputs to keep as centres, at a cost of O(budget^2) for each sample. Without a budget it
             keeps all, and is the exact GP.
-        forgetting: A factor in (0, 1]. Below 1, the model tracks change with a memory of about 1 / (1 - forgetting)
-            samples.
+        forgetting: A factor in (0, 1]. Below 1, the function is taken to change by 1 - forgetting of its variance from
+            one sample to the next. A level is then averaged over about 1 / sqrt((1 - forgetting) SNR) samples.
         mean_module: A complex mean, which is zero by default.
 
     Examples:
@@ -62,6 +67,8 @@ class OnlineGP(ComplexModule):
 
     _stream_noise: float | None = None
     """The likelihood's noise variance, once it has been checked."""
+    _replay: tuple[int, Growing] | None = None
+    """The exact GP of a Kalman filter's logged samples, after the count of samples at which it was made."""
 
     def __init__(
         self,
@@ -83,14 +90,18 @@ class OnlineGP(ComplexModule):
         self.mean_module = ComplexZeroMean() if mean_module is None else mean_module
         self.budget = None if budget is None else int(budget)
         self.forgetting = float(forgetting)
-        self._state: Growing | Budgeted | None = None
+        self._state: Growing | Budgeted | Tracking | None = None
         self._fingerprint: Fingerprint | None = None
         self.register_load_state_dict_post_hook(OnlineGP._adopt_hyperparameters)
 
     @property
     def centres(self) -> Tensor:
-        """The inputs that the model keeps, (m, d)."""
-        return torch.empty(0, 0) if self._state is None else self._state.conditional(self._form, 1.0)[0]
+        """The inputs that the model keeps, (m, d). For a Kalman filter they are the latest, up to the budget."""
+        if isinstance(self._state, Tracking):
+            return self._state.centres[-(self.budget or 0) :]
+        if self._state is None:
+            return torch.empty(0, 0)
+        return self._state.conditional(_form_of(_matrix_of(self._state)), 1.0)[0]
 
     @in_full_precision
     def update(self, x: Any, y: Any, noise: Any = None) -> Tensor:
@@ -134,7 +145,7 @@ class OnlineGP(ComplexModule):
         assert isinstance(state, Budgeted) and self._stream_noise is not None
         with torch.inference_mode():
             mean = 0 if type(self.mean_module) is ComplexZeroMean else self.mean_module(x).item()
-            is_real = self._form is RealOperator
+            is_real = not state.transform.is_complex()
             y = y - mean
             residual = state.mean.new_tensor([y.real, y.imag] if is_real else [y])
             parts = state.absorb_one(self._covariance, x, residual, self._stream_noise, self.forgetting).tolist()
@@ -150,20 +161,60 @@ class OnlineGP(ComplexModule):
         _require_single_and_proper(Moments(variances[..., None], pseudo), "likelihood")
         if not (variances > 0).all():
             raise ValueError("OnlineGP needs positive noise. Raise likelihood.noise, or the noise passed to update.")
-        form = self._form if self._state is not None else _form_of(self._covariance(x[:1], x[:1]))
-        residual = form.pack_vector(y - mean)
-        state = self._state or self._recursion.empty(x, residual, self.budget)
-        predictions = []
-        blocks = (tensor.split(state.BLOCK_SIZE) for tensor in (x, residual, variances))
-        for inputs, targets, noises in zip(*blocks, strict=True):
-            state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
-            predictions.append(predicted)
+        if self._state is None:
+            self._covariance(x[:1], x[:1])  # raises if the kernel is improper or has a batch
+        state = self._state or Tracking.empty(self.covar_module, x)
+        if isinstance(state, Tracking):
+            state, predictions = self._track(state, x, y - mean, variances)
+        else:
+            state, predictions = self._absorb(state, self.budget, x, y - mean, variances)
         if before:
             self._fingerprint = before.settled(*child_table(self).values())
         self._state = state
         if noise is None and self.likelihood.noise.numel() == 1:
             self._stream_noise = variances[0].item()
-        return mean + form.unpack_vector(torch.cat(predictions))
+        return mean + predictions
+
+    def _absorb(
+        self, state: Growing | Budgeted | None, budget: int | None, x: Tensor, residual: Tensor, noise: Tensor
+    ) -> tuple[Any, Tensor]:
+        """Return a state that keeps centres after these samples, and the prediction of each complex residual."""
+        form = _form_of(self._covariance(x[:1], x[:1]) if state is None else _matrix_of(state))
+        packed = form.pack_vector(residual)
+        if state is None:
+            state = Growing.empty(x, packed, None) if budget is None else Budgeted.empty(x, packed, budget)
+        predictions = []
+        blocks = [tensor.split(state.BLOCK_SIZE) for tensor in (x, packed, noise)]
+        for inputs, targets, noises in zip(*blocks, strict=True):
+            state, predicted = state.absorb(self._covariance, inputs, targets, noises, self.forgetting)
+            predictions.append(predicted)
+        return state, form.unpack_vector(torch.cat(predictions))
+
+    def _track(self, state: Tracking, x: Tensor, residual: Tensor, noise: Tensor) -> tuple[Any, Tensor]:
+        """Return what `_absorb` does for a Kalman filter. Where time goes back, its log starts a state with centres."""
+        timeline = state.timeline(self.covar_module, x)
+        k = timeline.count_in_order()
+        later, predictions = state.absorb(timeline, self._covariance, x[:k], residual[:k], noise[:k], self.forgetting)
+        later = later.thinned(state.count, self.budget, self.forgetting)
+        if k == len(x):
+            return later, predictions
+        replayed, _ = self._absorb(None, self.budget, later.centres, later.residuals, later.noises)
+        replayed, others = self._absorb(replayed, self.budget, x[k:], residual[k:], noise[k:])
+        return replayed, torch.cat([predictions, others])
+
+    def _exact_on_log(self, state: Tracking) -> Growing:
+        """Return the exact GP of the filter's logged samples. While none has been dropped, it is only extended."""
+        count, known = self._replay or (0, None)
+        if known is None or count < state.count:
+            if len(state.centres) < state.count:
+                count = 0
+                known = None
+            with torch.inference_mode(False), torch.no_grad():
+                known, _ = self._absorb(
+                    known, None, *(log[count:] for log in (state.centres, state.residuals, state.noises))
+                )
+            self._replay = state.count, known
+        return known
 
     @in_full_precision
     @checked_together()
@@ -172,8 +223,18 @@ class OnlineGP(ComplexModule):
         if self._state is None:
             return self._prior(inputs_for(self, x))
         self._require_unchanged()
-        centres, conditional = self._state.conditional(self._form, self.forgetting)
-        x = like_inputs(x, centres)
+        state = self._state
+        x = like_inputs(x, state.centres)
+        if isinstance(state, Tracking):
+            timeline = state.timeline(self.covar_module, x.flatten(0, -2))
+            if timeline.is_ahead.all():
+                prior = self._prior(x)
+                cross = ComplexOperator.of(timeline.to_present().unflatten(0, x.shape[:-1]))
+                return from_embedding(
+                    *state.conditional().predict(prior.loc, snapshot(prior.lazy_covariance_matrix), cross)
+                )
+            state = self._exact_on_log(state)
+        centres, conditional = state.conditional(_form_of(_matrix_of(state)), self.forgetting)
         return (
             conditional.posterior(self._prior(concatenate(centres, x)), len(centres))
             if len(centres)
@@ -182,18 +243,7 @@ class OnlineGP(ComplexModule):
 
     def reset(self) -> None:
         """Forget every sample, after which the hyperparameters may change."""
-        self._state = self._fingerprint = self._stream_noise = None
-
-    @property
-    def _recursion(self) -> Any:
-        """The class of the state."""
-        return Growing if self.budget is None else Budgeted
-
-    @property
-    def _form(self) -> Form:
-        """The form, real or complex, in which the state's matrices are stored."""
-        assert self._state is not None
-        return _form_of(self._state.lower if isinstance(self._state, Growing) else self._state.transform)
+        self._state = self._fingerprint = self._stream_noise = self._replay = None
 
     def _prior(self, x: Tensor) -> ComplexMultivariateNormal:
         return ComplexMultivariateNormal(self.mean_module(x), self.covar_module(x))
@@ -230,7 +280,8 @@ class OnlineGP(ComplexModule):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Restore what `get_extra_state` returned. `load_state_dict` calls this."""
-        self._state = self._recursion(**copy.deepcopy(state)) if state else None
+        kind: Any = Tracking if "explained" in state else Growing if self.budget is None else Budgeted
+        self._state = kind(**copy.deepcopy(state)) if state else None
         if self._state is not None:
             for child in self.children():
                 follow(child, state["centres"])
@@ -243,7 +294,7 @@ class OnlineGP(ComplexModule):
 
     def _adopt_hyperparameters(self, incompatible_keys: Any = None) -> None:
         """Accept the present hyperparameters as those that the state was built with, as after loading both."""
-        self._stream_noise = None
+        self._stream_noise = self._replay = None
         self._fingerprint = None if self._state is None else Fingerprint(*child_table(self).values())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> OnlineGP:
@@ -252,12 +303,18 @@ class OnlineGP(ComplexModule):
         self._require_unchanged()
         super()._apply(fn, recurse)
         if self._state is not None:
-            state = {
+            state: dict[str, Any] = {
                 name: apply_to_parts(fn, v) if isinstance(v, Tensor) else v for name, v in vars(self._state).items()
             }
-            self._state = self._recursion(**state)
+            self._state = type(self._state)(**state)
+            self._replay = None
             self._fingerprint = Fingerprint(*child_table(self).values())
         return self
+
+
+def _matrix_of(state: Growing | Budgeted) -> Tensor:
+    """Return one of the state's matrices, which are all real or all complex."""
+    return state.lower if isinstance(state, Growing) else state.transform
 
 
 def _form_of(matrix: Tensor) -> Form:
