@@ -36,6 +36,9 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/exact.py
 	$(BENCH) benchmarks/streaming.py
 	$(BENCH) benchmarks/large.py
+	$(BENCH) benchmarks/scattered.py
+	$(BENCH) benchmarks/iterative.py
+	$(BENCH) benchmarks/channels.py
 	$(BENCH) benchmarks/linear_time.py
 	$(BENCH) benchmarks/bands.py
 	$(BENCH) benchmarks/resonances.py

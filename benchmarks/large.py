@@ -1,4 +1,4 @@
-"""The sparse GP as n grows and beside GPyTorch's; and the error of GPyTorch's iterative solvers."""
+"""The sparse GP as n grows and beside GPyTorch's."""
 
 import argparse
 
@@ -46,42 +46,10 @@ def fit_and_predict(n: int) -> tuple[float, float, float]:
     return fitting, predicting, gc.metrics.nmse_db(x[:, 0] * abs(x[:, 1]), mean)
 
 
-@torch.no_grad()
-def answers(form: str, n: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the log likelihood per point, and the posterior mean and variance at 200 new points."""
-    model = our_model(form, n)
-    model.likelihood.noise = 0.01
-    x = model.train_inputs[0]
-    y = model.train_targets
-    likelihood = model.likelihood(model(x)).log_prob(y) / n
-    posterior = model.eval()(0.9 * x[:200])
-    return likelihood, posterior.mean, posterior.variance
-
-
-def iterative_rows(form: str, n: int) -> list[list[str]]:
-    """Return the errors and the times of the iterative solvers under each setting, against the exact solver."""
-    (likelihood, mean, variance), exact_seconds = timed(lambda: answers(form, n))
-    rows = []
-    settings = gpytorch.settings
-    for name, tolerance, love in (("defaults", None, False), ("fast_pred_var", None, True), ("1e-4", 1e-4, False)):
-        with (
-            gc.iterative_solvers(),
-            settings.fast_pred_var(love),
-            settings.cg_tolerance(tolerance or settings.cg_tolerance.value()),
-            settings.eval_cg_tolerance(tolerance or settings.eval_cg_tolerance.value()),
-        ):
-            found, seconds = timed(lambda: answers(form, n))
-        errors = found[0] - likelihood, (found[1] - mean).norm() / mean.norm(), (found[2] / variance - 1).abs().max()
-        name = f"tolerances {name}" if tolerance else name
-        rows.append([form, name, *(f"{abs(error):.1e}" for error in errors), f"{seconds / exact_seconds:.1f}"])
-    return rows
-
-
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10**5, 3 * 10**5, 10**6])
     parser.add_argument("--step-size", type=int, nargs=2, default=[50_000, 500], metavar=("N", "M"))
-    parser.add_argument("--iterative-size", type=int, default=2000)
     args = parser.parse_args(arguments)
     describe_machine()
     results = {n: with_peak_gib(fit_and_predict, n) for n in args.sizes}
@@ -94,17 +62,6 @@ def main(arguments: list[str] | None = None) -> None:
     print_table(
         ["n = {}, m = {}".format(*args.step_size), "ours", "`InducingPointKernel`", "theirs / ours"],
         [[name, f"{a:.2f}", f"{b:.2f}", f"{b / a:.1f}"] for name, a, b in rows],
-    )
-    print_table(
-        [
-            "K",
-            "iterative solvers",
-            "log likelihood per point",
-            "mean, relative",
-            "worst variance, relative",
-            "time / exact",
-        ],
-        [row for form in ("real", "complex") for row in iterative_rows(form, args.iterative_size)],
     )
 
 

@@ -90,6 +90,11 @@ def main() -> None:
         rows.append([name, *(f"{tally.kernels:,} / {len(tally.waits)}" for tally in tallies)])
         if shows_places:
             print(name, *(dict(Counter(tally.waits)) for tally in tallies), sep="\n    ")
+    with gc.iterative_solvers():
+        tallies = [training_step(model_of(KERNELS["dense: convolution"], n)) for n in (600, 3000)]
+        small = model_of(KERNELS["dense: convolution"], 600)
+        tallies.append(prediction(small, small.train_inputs[0][:100] + 1e-3))
+    rows.append(["iterative: convolution", *(f"{tally.kernels:,} / {len(tally.waits)}" for tally in tallies)])
     print_table(["kernels / waits", "step, n = 600", "step, n = 3,000", "prediction"], rows)
 
 

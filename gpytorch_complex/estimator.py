@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -129,9 +130,13 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
             raise RuntimeError("At most one of return_std and return_cov can be requested.")
         if not (return_std or return_cov):
             return self._stacked(self._means(X, noise, pseudo_noise), -1)
-        posteriors = self._posteriors(X, noise, pseudo_noise)
-        mean = self._stacked([posterior.mean for posterior in posteriors], -1)
-        return mean, self._stacked([p.stddev if return_std else p.covariance for p in posteriors], -1)
+        if return_std:
+            means, spreads = zip(*self._means_and_stds(X, noise, pseudo_noise), strict=True)
+        else:
+            means, spreads = zip(
+                *((p.mean, p.covariance) for p in self._posteriors(X, noise, pseudo_noise)), strict=True
+            )
+        return self._stacked(means, -1), self._stacked(spreads, -1)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: Any = None) -> np.ndarray:
         """Draw new measurements from the `posterior`.
@@ -227,9 +232,11 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
         """Return the list of values if y had columns, and its one value if y was a vector."""
         return values if self._has_columns() else values[0]
 
-    def _stacked(self, tensors: list[Tensor], dim: int) -> np.ndarray:
+    def _stacked(self, tensors: Sequence[Tensor], dim: int) -> np.ndarray:
         """Return the columns' tensors as one array, stacked along `dim` if y had columns."""
-        return (torch.stack(tensors, dim) if self._has_columns() else tensors[0]).cpu().resolve_conj().numpy().copy()
+        return (
+            (torch.stack(list(tensors), dim) if self._has_columns() else tensors[0]).cpu().resolve_conj().numpy().copy()
+        )
 
     @torch.no_grad()
     def _posteriors(self, X: Any, noise: Any, pseudo_noise: Any) -> list[ComplexMultivariateNormal]:
@@ -238,6 +245,10 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
     @torch.no_grad()
     def _means(self, X: Any, noise: Any, pseudo_noise: Any) -> list[Tensor]:
         return [ensemble.mean_at(x) for ensemble, x, _ in self._queries(X, noise, pseudo_noise)]
+
+    @torch.no_grad()
+    def _means_and_stds(self, X: Any, noise: Any, pseudo_noise: Any) -> list[tuple[Tensor, Tensor]]:
+        return [ensemble.mean_and_std_at(x, known) for ensemble, x, known in self._queries(X, noise, pseudo_noise)]
 
     def _queries(self, X: Any, noise: Any, pseudo_noise: Any) -> list[tuple[Ensemble, Tensor, Moments | None]]:
         """Check the new inputs, and return each column's ensemble with the inputs and the noise to ask it for."""

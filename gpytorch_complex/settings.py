@@ -12,10 +12,11 @@ MEMORY_LIMIT: ContextVar[float | None] = ContextVar("memory_limit", default=None
 
 
 def iterative_solvers(enabled: bool = True) -> AbstractContextManager[None]:
-    """Hand solves and log-determinants to GPyTorch's approximate, iterative methods.
+    """Solve large exact models by preconditioned conjugate gradients, with the kernel matrix formed in tiles.
 
-    By default this package is exact at every size. Inside the block GPyTorch's own settings apply, such as
-    `max_cholesky_size`, `cg_tolerance` and `fast_pred_var`.
+    By default this package is exact at every size. Inside the block, variances are right to 1 % or a warning says that
+    they are not, and the log-determinant is a random estimate. GPyTorch's settings apply, such as `max_cholesky_size`,
+    `eval_cg_tolerance` and `fast_pred_var`.
 
     Args:
         enabled: False returns to exact methods inside a block that has switched them off.
@@ -26,7 +27,7 @@ def iterative_solvers(enabled: bool = True) -> AbstractContextManager[None]:
     Examples:
         >>> x = torch.linspace(0, 1, 20)
         >>> model = gc.ComplexExactGP(x, torch.exp(3j * x), gc.ComplexGaussianLikelihood(), gc.kernels.SzegoKernel())
-        >>> with gc.iterative_solvers(), gpytorch.settings.cg_tolerance(1e-4):
+        >>> with gc.iterative_solvers(), gpytorch.settings.max_cholesky_size(10):
         ...     mean = model.eval()(x[:5] + 0.01).mean
         >>> mean.shape
         torch.Size([5])

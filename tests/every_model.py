@@ -125,6 +125,16 @@ def sparse(name, x, y, new):
     return trained_and_asked(model, new)
 
 
+def channels(name, x, y, new):
+    likelihood = gc.ComplexGaussianLikelihood(batch_shape=torch.Size([8])).initialize(
+        noise=torch.logspace(-1, 0, 8)[:, None]
+    )
+    model = gc.ComplexExactGP(x, torch.stack([y.roll(shift) for shift in range(8)]), likelihood, KERNELS[name]())
+    value = log_likelihood(model).sum()
+    posterior = model.eval()(new)
+    return [value, gradient(value, model), posterior.mean, posterior.variance]
+
+
 def nearest(name, x, y, new):
     return trained_and_asked(gc.ComplexNearestNeighborGP(x, y, noise(), KERNELS[name](), num_neighbors=6), new)
 
@@ -193,6 +203,7 @@ CASES = {
         ("stock", stock_model, ["lines"], 25),
         ("stock", stock_model, ["state space", "low rank", "grid"], 300),
         ("sparse", sparse, ["real", "convolution", "improper", "low rank"], 25),
+        ("channels", channels, ["real", "convolution"], 25),
         ("nearest", nearest, ["real", "convolution", "improper", "lines"], 25),
         ("variational", variational, ["real", "convolution", "improper", "lines"], 25),
         ("student", partial(natural, gc.ComplexStudentTLikelihood), ["real", "convolution"], 25),

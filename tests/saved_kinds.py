@@ -95,8 +95,8 @@ def estimator_widened():
     return estimator
 
 
-def streaming(model):
-    model.update(X, Y)
+def streaming(model, x=X):
+    model.update(x, Y)
     return model
 
 
@@ -105,6 +105,8 @@ KINDS = {
     "complex_input_kernels": complex_input_kernels,
     "frequency_kernels": frequency_kernels,
     "sparse": lambda: gc.ComplexSparseGP(X, Y, likelihood_of(), kernel_of("complex"), num_inducing=5),
+    "nearest": lambda: gc.ComplexNearestNeighborGP(X, Y, likelihood_of(), kernel_of("complex"), num_neighbors=5),
+    "online_filter": lambda: streaming(gc.OnlineGP(kernels.SpectralMixtureKernel(nu=1.5), likelihood_of(), 5), LINE),
     "online": lambda: streaming(gc.OnlineGP(kernel_of("real"), likelihood_of())),
     "online_budget": lambda: streaming(gc.OnlineGP(kernel_of("complex"), likelihood_of(), 5, forgetting=0.95)),
     "linear_filter": lambda: streaming(gc.adaptive.NCLMS()),

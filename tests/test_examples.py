@@ -12,6 +12,7 @@ import many_outputs
 import natural_gradients
 import next_frequency
 import numpy as np
+import ofdm
 import other_likelihoods
 import paper_surface
 import plain_gpytorch
@@ -54,6 +55,12 @@ def test_many_outputs(capsys):
     many_outputs.main(["--antennas", "6"])
     together, alone = decibels(capsys.readouterr().out)
     assert together < alone - 2
+
+
+def test_ofdm(capsys):
+    ofdm.main(["--channels", "20", "--samples", "1500"])
+    learned, lmmse, interpolated, tracked, rls = decibels(capsys.readouterr().out)
+    assert abs(learned - lmmse) < 0.3 and learned < interpolated - 2 and tracked < rls - 3
 
 
 def test_natural_gradients(capsys):

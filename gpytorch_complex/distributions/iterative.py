@@ -11,10 +11,8 @@ from dataclasses import dataclass, field
 
 import torch
 from gpytorch import settings
-from linear_operator import LinearOperator
 from torch import Tensor
 
-from ..embedding import Points
 from ..operators.iterative import IterativeSolver
 from .posterior import Conditional
 
@@ -44,7 +42,7 @@ class IterativeConditional(Conditional):
         weights, _ = solver.solve(form.pack_vector(residual), tolerance)
         return cls(form, weights, torch.nn.Identity(), solver=solver)
 
-    def reduction_factors(self, cross: LinearOperator, points: Points) -> tuple[Tensor, Tensor]:
+    def reduction_factors(self, block: Tensor) -> tuple[Tensor, Tensor]:
         """Return two matrices whose product left^H right is k^H w + w^H r.
 
         What that leaves of the prior is the exact covariance of the errors that the approximate weights make. So it is
@@ -52,6 +50,6 @@ class IterativeConditional(Conditional):
         solver's tolerance.
         """
         share = FAST_VARIANCE_TOLERANCE if settings.fast_pred_var.on() else settings.eval_cg_tolerance.value()
-        columns = self.block(cross, points).mH
+        columns = block.mH
         weights, residual = self.solver.solve(columns, (share / (1 + share)) ** 0.5)
         return torch.cat([columns.expand_as(weights), weights.detach()], -2), torch.cat([weights, residual], -2)

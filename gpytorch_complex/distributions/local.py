@@ -79,7 +79,7 @@ class LocalRegression:
     def _groups(self, new: Tensor, neighbours: Tensor) -> _Groups:
         joint = self.prior(torch.cat([self.x[neighbours], new[:, None]], 1))
         noise = self.noise.map(lambda moment: torch.nn.functional.pad(moment[neighbours], (0, 1)))
-        noisy = evaluate(joint.add_noise(noise).lazy_covariance_matrix)
+        noisy = evaluate(joint.lazy_covariance_matrix).add_marginals(noise)
         last = -noisy.rows_per_point
         lower = cholesky.cholesky(noisy.matrix[:, :last, :last])
         whitened = cholesky.whiten(lower, noisy.matrix[:, :last, last:])

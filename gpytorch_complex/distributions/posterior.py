@@ -16,7 +16,7 @@ from torch import Tensor
 from .._compat.private_api import is_in_function_transform
 from .._helpers.precision import in_full_precision, recomputed
 from .._helpers.waits import block_entries, refuse_if
-from ..embedding import Moments, Points, deinterleave, interleave
+from ..embedding import Moments, Points, as_complex, deinterleave, interleave
 from ..operators import DeferredOperator, EmbeddingOperator, cholesky, evaluate, marginals, select, snapshot
 from ..operators.deferred import require_joint_memory
 from ..operators.forms import Form
@@ -56,10 +56,29 @@ class Conditional:
         """
 
         def shift(points: slice) -> Tensor:
-            return self.form.unpack_vector(self.block(cross, points) @ self.weights)
+            return self.form.unpack_vector(cholesky.times(self.block(cross, points), self.weights))
 
         loc = loc + interleave(by_chunks(shift, cross))
         return loc, PosteriorOperator(self, prior, cross, loc.shape[:-1])
+
+    @in_full_precision
+    def predict_in_one_pass(
+        self, loc: Tensor, prior: LinearOperator, cross: LinearOperator, other_weights: Tensor
+    ) -> tuple[Tensor, LinearOperator, Tensor]:
+        """Return what `predict` does with the variances already known, and the shift, (m,), that other weights give.
+
+        The covariance with the centres, which takes most of the time, is then evaluated once in place of three times.
+        """
+
+        def rows(points: slice) -> Tensor:
+            block = self.block(cross, points)
+            shifts = [self.form.unpack_vector(block @ weights) for weights in (self.weights, other_weights)]
+            explained = self.explained(block)
+            return torch.stack([*shifts, *(as_complex(moment) for moment in explained if moment is not None)])
+
+        shift, other_shift, explained, *pseudo = by_chunks(rows, cross)
+        covariance = PosteriorOperator(self, prior, cross, loc.shape[:-1], Moments(explained.real, *pseudo))
+        return loc + interleave(shift), covariance, other_shift
 
     def posterior(self, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
         """Return the posterior at the new points, given the joint prior of the centres followed by those points."""
@@ -69,10 +88,26 @@ class Conditional:
         """Return the stored matrix of the covariance between some of the new points and all the centres."""
         return evaluate(select(cross, points, slice(None))).stored_as(self.form)
 
-    def reduction_factors(self, cross: LinearOperator, points: Points) -> tuple[Tensor, Tensor]:
-        """Return v and shrink(v) for some of the new points."""
-        whitened = self.whiten(self.block(cross, points).mH)
+    def reduction_factors(self, block: Tensor) -> tuple[Tensor, Tensor]:
+        """Return v and shrink(v) for the new points of a `block`."""
+        whitened = self.whiten(block.mH)
         return whitened, whitened if self.shrink is None else self.shrink(whitened)
+
+    def explained(self, block: Tensor) -> Moments:
+        """Return how much the data lower the variances and the pseudo-variances of the new points of a `block`."""
+        left, right = self.reduction_factors(block)
+        if self.form.rows_per_point == 1:
+            return Moments(_real_inner_products(left, right))
+        left, right = (factor.unflatten(-1, (-1, 2)) for factor in (left, right))
+        return self.form.marginals_of((left.unsqueeze(-1) * right.unsqueeze(-2)).sum(-4))
+
+
+def _real_inner_products(left: Tensor, right: Tensor) -> Tensor:
+    """Return the real part of the inner product of each pair of columns, (..., k), in real arithmetic."""
+    if not left.is_complex():
+        return (left * right).sum(-2)
+    left, right = (torch.view_as_real(factor.resolve_conj().mT) for factor in (left, right))
+    return (left * right).sum((-2, -1))
 
 
 class PosteriorCovariance(DeferredOperator):
@@ -82,13 +117,22 @@ class PosteriorCovariance(DeferredOperator):
 class PosteriorOperator(PosteriorCovariance):
     """A posterior covariance, whose variances take memory linear in the number of points."""
 
+    explained: Moments | None = None
+    """How much the data lower the variances and the pseudo-variances, (..., m), if that is known already."""
+
     def __init__(
-        self, conditional: Conditional, prior: LinearOperator, cross: LinearOperator, batch_shape: torch.Size
+        self,
+        conditional: Conditional,
+        prior: LinearOperator,
+        cross: LinearOperator,
+        batch_shape: torch.Size,
+        explained: Moments | None = None,
     ) -> None:
         super().__init__((*batch_shape, *prior.matrix_shape), conditional.weights.dtype.to_real(), prior.device)
         self.conditional = conditional
         self.prior = prior
         self.cross = cross
+        self.explained = explained
 
     def require_memory(self) -> None:
         """Raise `MemoryError` if the matrix would not fit, with the covariance to the centres that it is made from."""
@@ -97,23 +141,22 @@ class PosteriorOperator(PosteriorCovariance):
     def _evaluate(self) -> EmbeddingOperator:
         form = self.conditional.form
         prior = evaluate(self.prior).stored_as(form)
-        left, right = self.conditional.reduction_factors(self.cross, slice(None))
+        left, right = self.conditional.reduction_factors(self.conditional.block(self.cross, slice(None)))
         posterior = form.of((prior - left.mH @ right).expand(*self.batch_shape, -1, -1))
         posterior.rounding_scale = cholesky.mean_diagonal(prior).expand(self.batch_shape)
         return posterior
 
     def _explained(self) -> Moments:
         """Return how much the data lower the variances and the pseudo-variances, (..., m)."""
-        form = self.conditional.form
+        if self.explained is not None:
+            return self.explained
 
-        def reduction(points: slice) -> Tensor:
-            left, right = (
-                factor.unflatten(-1, (-1, form.rows_per_point))
-                for factor in self.conditional.reduction_factors(self.cross, points)
-            )
-            return (left.conj().unsqueeze(-1) * right.unsqueeze(-2)).sum(-4).movedim(-3, -1)
+        def rows(points: slice) -> Tensor:
+            variance, pseudo = self.conditional.explained(self.conditional.block(self.cross, points))
+            return variance[None] if pseudo is None else torch.stack([as_complex(variance), pseudo])
 
-        return form.marginals_of(by_chunks(reduction, self.cross).movedim(-1, -3))
+        variance, *pseudo = by_chunks(rows, self.cross)
+        return Moments(variance.real, *pseudo)
 
     def _marginals(self) -> Moments:
         prior = marginals(self.prior)
@@ -135,12 +178,17 @@ class PosteriorOperator(PosteriorCovariance):
 
 def posterior_from(predict: Callable, joint: ComplexMultivariateNormal, num_centres: int) -> ComplexMultivariateNormal:
     """Return the posterior that a conditional's `predict` gives, from a joint prior that begins with the centres."""
+    return from_embedding(*predict(*split_prior(joint, num_centres)))
+
+
+def split_prior(joint: ComplexMultivariateNormal, num_centres: int) -> tuple[Tensor, LinearOperator, LinearOperator]:
+    """Return the arguments of `Conditional.predict`, given a joint prior that begins with the centres."""
     centres = slice(num_centres)
     new = slice(num_centres, None)
     covariance = snapshot(joint.lazy_covariance_matrix)
     prior = select(covariance, new, new)
     cross = select(covariance, new, centres)
-    return from_embedding(*predict(joint.loc[..., 2 * num_centres :], prior, cross))
+    return joint.loc[..., 2 * num_centres :], prior, cross
 
 
 def from_embedding(loc: Tensor, covariance: LinearOperator) -> ComplexMultivariateNormal:
@@ -155,6 +203,8 @@ def by_chunks(function: Callable[[slice], Tensor], cross: LinearOperator) -> Ten
     if torch.is_grad_enabled() and cross.device.type == "cpu":
         # Above 32 MiB glibc maps each allocation apart. Below, the graph's small nodes pin freed chunks in the heap.
         entries *= 36 // cross.dtype.itemsize + 1
+    elif cross.device.type == "cpu":
+        entries //= 8  # the kernel's temporaries then stay in the processor's cache
     size = max(256, entries // max(1, cross.batch_shape.numel() * cross.size(-1) // 2))
     return in_chunks(function, num_points, size)
 

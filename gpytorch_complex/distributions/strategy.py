@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,10 +26,11 @@ from ..operators.iterative import IterativeOperator, IterativeSolver
 from ..operators.kalman import StateSpaceSolver, state_space_solver
 from ..operators.linear_time import terms_at
 from ..operators.on_grid import GridSolver
-from ..settings import ITERATIVE
+from ..operators.shared_kernel import SharedKernelOperator
 from .iterative import IterativeConditional
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional
+from .shared_kernel import SpectralConditional
 from .structured import StructuredConditional
 
 _DATA_NEED_GRADIENTS: ContextVar[bool] = ContextVar("data_need_gradients", default=False)
@@ -38,9 +38,17 @@ _DATA_NEED_GRADIENTS: ContextVar[bool] = ContextVar("data_need_gradients", defau
 
 
 def prediction_strategy(inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> Any:
-    """Return the iterative strategy if it is asked for, a structured one if one applies, and else the dense one."""
+    """Return the iterative strategy if it is asked for, a faster exact one if one applies, and else the dense one."""
     arguments = inputs, prior, targets, likelihood
-    return IterativeStrategy.of(*arguments) or StructuredStrategy.of(*arguments) or ExactStrategy(*arguments)
+    with _cache_grad_mode():
+        covariance = likelihood(prior, inputs).lazy_covariance_matrix
+        if isinstance(covariance, IterativeOperator) and covariance.iterates():
+            return IterativeStrategy(covariance, prior, targets, likelihood)
+        # The eigenvectors have no graph, and gaps would give the items different matrices.
+        may_share = isinstance(covariance, SharedKernelOperator) and not torch.is_grad_enabled()
+        if may_share and not targets.isnan().any() and covariance.is_diagonalised():
+            return SharedKernelStrategy(covariance, prior, targets, likelihood)
+    return StructuredStrategy.of(covariance, *arguments) or ExactStrategy(*arguments)
 
 
 class ExactStrategy:
@@ -149,13 +157,27 @@ class ExactStrategy:
             )
         return strategy
 
+    def with_targets(self, prior: MultivariateNormal, targets: Tensor) -> ExactStrategy:
+        """Return the strategy for other targets with the same noisy covariance. Neither these nor its own have gaps."""
+        strategy = copy.copy(self)
+        vars(strategy).pop("conditional", None)
+        strategy._observe(prior, targets, self.likelihood)
+        strategy.prepare()
+        return strategy
+
     @cached_property
     @in_full_precision
-    def given_ones(self) -> tuple[Callable, Tensor]:
-        """How the data respond to a shift of the mean: `exact_prediction` if every residual were 1, and 1^H C^-1 1."""
+    def given_ones(self) -> tuple[Any, Tensor]:
+        """How the data respond to a shift of the mean: the fit if every residual were 1, and 1^H C^-1 1."""
         ones = self.form.pack_vector(torch.ones_like(self.residual))
         weights = cholesky.solve(self.lower, ones)
-        return replace(self.conditional, weights=weights).predict, (ones.conj() * weights).real.sum()
+        return weights, (ones.conj() * weights).real.sum()
+
+    def predict_also_given_ones(
+        self, loc: Tensor, prior: LinearOperator, cross: LinearOperator
+    ) -> tuple[Tensor, LinearOperator, Tensor]:
+        """Return `exact_prediction`, and how far its mean would move, (m,), if every target rose by 1."""
+        return self.conditional.predict_in_one_pass(loc, prior, cross, self.given_ones[0])
 
     @in_full_precision
     def one_step_ahead(self) -> ComplexMultivariateNormal:
@@ -194,24 +216,48 @@ class ExactStrategy:
 class IterativeStrategy(ExactStrategy):
     """The strategy inside `iterative_solvers()`, which holds a preconditioner in place of a factor."""
 
+    @in_full_precision
     def __init__(
         self, covariance: IterativeOperator, prior: MultivariateNormal, targets: Tensor, likelihood: Any
     ) -> None:
         self._observe(prior, targets, likelihood)
         with _cache_grad_mode():
-            solver = IterativeSolver(covariance.signal, covariance.noise.covariance, self.observed)
-            self.conditional = IterativeConditional.of(solver, self.residual)
+            self.solver = IterativeSolver(covariance.signal, covariance.noise.covariance, self.observed)
+        self.prepare()
 
-    @classmethod
+    @cached_property
     @in_full_precision
-    def of(cls, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy | None:
-        """Return the strategy, or None unless the present settings ask for it on these data."""
-        if not ITERATIVE.get():
-            return None
+    def conditional(self) -> Conditional:
         with _cache_grad_mode():
-            covariance = likelihood(prior, inputs).lazy_covariance_matrix
-        iterates = isinstance(covariance, IterativeOperator) and covariance.iterates()
-        return cls(covariance, prior, targets, likelihood) if iterates else None
+            return IterativeConditional.of(self.solver, self.residual)
+
+    def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
+        return prediction_strategy(None, prior, targets, likelihood)
+
+
+class SharedKernelStrategy(ExactStrategy):
+    """The strategy of a batch without gaps that has one kernel matrix, and a noise for each item."""
+
+    def __init__(
+        self, covariance: SharedKernelOperator, prior: MultivariateNormal, targets: Tensor, likelihood: Any
+    ) -> None:
+        self._observe(prior, targets, likelihood)
+        self.form = type(covariance.kernel)
+        self.matrix = covariance.kernel.matrix
+        self.noise = covariance.noise.covariance[..., :1]
+        self.spectrum = covariance.spectrum
+
+    @cached_property
+    @in_full_precision
+    def conditional(self) -> Conditional:
+        assert self.spectrum is not None
+        with _cache_grad_mode():
+            return SpectralConditional.of(self.form, self.spectrum, self.residual)
+
+    @cached_property
+    def lower(self) -> Tensor:  # type: ignore[override]
+        """The factor of each item, which only `one_step_ahead` and `leave_one_out` need."""
+        return cholesky.cholesky(cholesky.add_to_diagonal(self.matrix, self.noise))
 
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
         return prediction_strategy(None, prior, targets, likelihood)
@@ -228,12 +274,13 @@ class StructuredStrategy(ExactStrategy):
         self.arguments = inputs, prior, targets, likelihood
 
     @classmethod
-    def of(cls, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy | None:
-        """Return the strategy, or None if no structured solver applies to these data and hyperparameters."""
+    def of(
+        cls, covariance: LinearOperator, inputs: Any, prior: MultivariateNormal, targets: Tensor, likelihood: Any
+    ) -> ExactStrategy | None:
+        """Return the strategy, or None if no structured solver applies to this noisy covariance and these data."""
+        if not isinstance(covariance, StructuredOperator) or covariance.batch_shape:
+            return None
         with _cache_grad_mode():
-            covariance = likelihood(prior, inputs).lazy_covariance_matrix
-            if not isinstance(covariance, StructuredOperator) or covariance.batch_shape:
-                return None
             strategy = cls(inputs, prior, targets, likelihood)
             if strategy.observed is not None and strategy.observed.dim() > 1:
                 return None
@@ -255,6 +302,13 @@ class StructuredStrategy(ExactStrategy):
     def prepare(self) -> None:
         """Do nothing, since `of` has computed everything."""
 
+    def with_targets(self, prior: MultivariateNormal, targets: Tensor) -> ExactStrategy:
+        strategy = StructuredStrategy(self.arguments[0], prior, targets, self.likelihood)
+        strategy.noisy = self.noisy
+        with _cache_grad_mode():
+            strategy.linear = StructuredConditional(self.linear.solver, self.linear.signal, strategy.residual)
+        return strategy
+
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
@@ -270,9 +324,15 @@ class StructuredStrategy(ExactStrategy):
 
     @cached_property
     @in_full_precision
-    def given_ones(self) -> tuple[Callable, Tensor]:
+    def given_ones(self) -> tuple[Any, Tensor]:
         linear = StructuredConditional(self.linear.solver, self.linear.signal, torch.ones_like(self.residual))
-        return linear.predict, linear.fit.weights().real.sum()
+        return linear, linear.fit.weights().real.sum()
+
+    def predict_also_given_ones(
+        self, loc: Tensor, prior: LinearOperator, cross: LinearOperator
+    ) -> tuple[Tensor, LinearOperator, Tensor]:
+        followed, _ = self.given_ones[0].predict(torch.zeros_like(loc), prior, cross)
+        return *self.exact_prediction(loc, prior, cross), deinterleave(followed)
 
     def extended(self, prior: MultivariateNormal, targets: Tensor, likelihood: Any) -> ExactStrategy:
         return prediction_strategy(None, prior, targets, likelihood)

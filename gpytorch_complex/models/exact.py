@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._helpers.precision import in_full_precision
 from .._helpers.tensors import as_targets
+from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
-from ..distributions.posterior import from_embedding, posterior_from
+from ..distributions.posterior import from_embedding, posterior_from, split_prior
 from ..distributions.strategy import ExactStrategy, prediction_strategy
 from ..embedding import as_complex, to_pairs
-from ..operators import select
+from ..operators import evaluate, select
 from ..settings import iterative_solvers
 from .base import ComplexGP, concatenate
 
@@ -57,6 +58,37 @@ class ComplexExactGP(ComplexGP):
         n = self.train_targets.size(-1)
         joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)
         return posterior_from(strategy.exact_prediction, joint, n)
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        """Replace the training inputs, the targets or both. New targets at the same inputs reuse the factorisation.
+
+        Args:
+            inputs: The new inputs, as the constructor takes them, or None to keep the present ones.
+            targets: The new targets, or None to keep the present ones.
+            strict: Whether to refuse data of another shape, precision or device.
+        """
+        strategy = self.prediction_strategy if self.prediction_strategy and self._cache_is_current() else None
+        before = self.train_inputs
+        super().set_train_data(inputs, targets, strict)
+        if strategy and len(before) == len(self.train_inputs) and all(map(_is_same, before, self.train_inputs)):
+            with torch.inference_mode(False), torch.no_grad():
+                self._keep_factorisation(strategy)
+
+    def _keep_factorisation(self, strategy: ExactStrategy) -> None:
+        """Fill the cache from a strategy of the same inputs and hyperparameters, if that suits the new targets."""
+        y = self.train_targets
+        if strategy.observed is not None or not y.isfinite().all():
+            return
+        prior = self._prior(*self.train_inputs).to_multitask()
+        has_batch = prior.batch_shape or self.likelihood.noise_at(y).covariance.dim() > 1
+        if has_batch and y.shape != strategy.targets.shape:
+            return
+        # A user's `forward` may read the targets, for instance to scale its kernel.
+        first_rows = [
+            select(each.lazy_covariance_matrix, slice(1), slice(None)) for each in (prior, strategy.train_prior_dist)
+        ]
+        if _is_same(*(evaluate(row).matrix for row in first_rows)):
+            self._remember(lambda: strategy.with_targets(prior, to_pairs(y)))
 
     def get_fantasy_model(self, inputs: Any, targets: Any, **noise: Any) -> ComplexExactGP:
         """Return a new model that is also conditioned on k more points, at O(n^2) for each. This one is unchanged.
@@ -103,17 +135,14 @@ class ComplexExactGP(ComplexGP):
         """
         return self._exact_strategy().leave_one_out()
 
-    def _mean_uncertainty(self, x: Tensor, prior_variance: float) -> Tensor:
-        """Return how far the posterior mean at x moves, (m,), if the constant mean moves by its own standard error."""
-        predict, precision = self._exact_strategy().given_ones
-        joint = self._prior(concatenate(self.train_inputs[0], x))
-        n = self.train_targets.size(-1)
-        covariance = joint.lazy_covariance_matrix
-        new = slice(n, None)
-        prior = select(covariance, new, new)
-        cross = select(covariance, new, slice(n))
-        followed = from_embedding(*predict(torch.zeros_like(joint.loc[2 * n :]), prior, cross)).mean
-        return (1 - followed) * (precision + 1 / prior_variance).rsqrt()
+    @in_full_precision
+    @checked_together()
+    def _with_mean_uncertainty(self, x: Tensor, prior_variance: float) -> tuple[ComplexMultivariateNormal, Tensor]:
+        """Return the posterior at x, and how far its mean moves, (m,), with the standard error of a constant mean."""
+        strategy = self._exact_strategy()
+        joint = self._prior(concatenate(self.train_inputs[0], *self._like_training_inputs(x)))
+        loc, covariance, followed = strategy.predict_also_given_ones(*split_prior(joint, self.train_targets.size(-1)))
+        return from_embedding(loc, covariance), (1 - followed) * (self._mean_precision() + 1 / prior_variance).rsqrt()
 
     def _mean_precision(self) -> Tensor:
         """Return 1^H C^-1 1, the precision with which the targets determine a constant mean."""
@@ -123,3 +152,8 @@ class ComplexExactGP(ComplexGP):
         """Return the cache as the exact solvers compute it, even inside `iterative_solvers()`."""
         with iterative_solvers(False):
             return self._cache()
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    """Return whether two tensors have the same dtype, device, shape and values."""
+    return (first.dtype, first.device) == (second.dtype, second.device) and torch.equal(first, second)

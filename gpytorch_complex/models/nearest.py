@@ -132,8 +132,8 @@ class ComplexNearestNeighborGP(LargeDataGP):
         """Return the `conditional_log_density` of the targets in some groups of points, (groups, s)."""
         groups = groups.long()
         prior = self._prior(x[groups])
-        noisy = prior.add_noise(Moments(*(moment[groups] for moment in noise)))
-        return conditional_log_density(evaluate(noisy.lazy_covariance_matrix), y[groups] - prior.mean, num_given)
+        noisy = evaluate(prior.lazy_covariance_matrix).add_marginals(Moments(*(moment[groups] for moment in noise)))
+        return conditional_log_density(noisy, y[groups] - prior.mean, num_given)
 
     # Prediction
 

@@ -1,7 +1,7 @@
 """The recursion of a streaming GP whose kernel is Markov in time: an exact Kalman filter.
 
-The state is that of `operators.state_space`, once for each column of a term's gain. It is standard normal a priori. A
-block of samples takes one Cholesky factorisation, so the work is in a few large operations on any device.
+The state is that of `operators.kalman_loops`, once for each column of a term's gain. On a CPU those loops carry it on.
+Elsewhere a block of samples takes one Cholesky factorisation, so that the work is in a few large operations.
 """
 
 from __future__ import annotations
@@ -18,8 +18,9 @@ from ..distributions.posterior import Conditional
 from ..embedding import as_complex
 from ..kernels.in_time import timed_terms
 from ..operators import ComplexOperator, cholesky
-from ..operators.state_space import _decayed, _powers
-from ..operators.terms import CONSTANT, Term
+from ..operators.kalman import filtered_onwards
+from ..operators.state_space import _decayed, num_states
+from ..operators.terms import CONSTANT, PRIOR_COVARIANCES, Term
 from .recursions import Covariance
 
 MIN_RECENT = 1024
@@ -37,7 +38,7 @@ class Tracking:
         count: The number of samples so far, logged or not.
         origin: The first input, (1, d), from which phases count.
         mean: The mean of the state, (states, 1).
-        explained: The identity less the covariance of the state, (states, states).
+        explained: The part of its prior covariance that the samples have explained, (states, states).
     """
 
     centres: Tensor
@@ -75,9 +76,23 @@ class Tracking:
 
         This one is unchanged. The residuals are complex, (k,), and the timeline begins with these samples.
         """
+        if len(x) == 0:
+            return self, residual
+        terms = [term.at(slice(len(x) + 1)) for term in timeline.terms]
+        compiled = filtered_onwards(terms, self.mean, self.explained, residual, noise, forgetting)
+        mean, explained, predictions = compiled or self._in_blocks(timeline, covariance, x, residual, noise, forgetting)
+        centres = torch.cat([self.centres, x])
+        residuals = torch.cat([self.residuals, residual])
+        noises = torch.cat([self.noises, noise])
+        return Tracking(centres, residuals, noises, self.count + len(x), self.origin, mean, explained), predictions
+
+    def _in_blocks(
+        self, timeline: Timeline, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, forgetting: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return in torch what `filtered_onwards` does."""
         mean = self.mean
         explained = self.explained
-        predictions = [residual[:0]]
+        predictions = []
         for start in range(0, len(x), self.BLOCK_SIZE):
             block = slice(start, min(len(x), start + self.BLOCK_SIZE))
             to_start, to_end, transition = timeline.links(block)
@@ -99,11 +114,7 @@ class Tracking:
             changes = whitened[:, 1:].mH @ whitened
             mean = transition @ mean + changes[:, :1]
             explained = transition @ explained @ transition.mT + changes[:, 1:]
-        centres = torch.cat([self.centres, x])
-        residuals = torch.cat([self.residuals, residual])
-        noises = torch.cat([self.noises, noise])
-        state = Tracking(centres, residuals, noises, self.count + len(x), self.origin, mean, explained)
-        return state, torch.cat(predictions)
+        return mean, explained, torch.cat(predictions)
 
     def thinned(self, earlier_count: int, budget: int | None, forgetting: float) -> Tracking:
         """Return the state with a bounded log, given that the log was last thinned at this count of samples."""
@@ -149,14 +160,14 @@ class Timeline:
         return int(is_in_order.cumprod(0).sum())
 
     def to_present(self) -> Tensor:
-        """Return the prior covariance of each further point with the present state, (k, states)."""
+        """Return the matrix that predicts each further point from the present state, (k, states)."""
         return self.links(slice(0, len(self.times) - 1))[0]
 
     def links(self, block: slice) -> tuple[Tensor, Tensor, Tensor]:
-        """Return three prior covariances for a block of the further points.
+        """Return three matrices for a block of the further points.
 
-        They are that of each point with the state before the block, (points, states); that with the state at the
-        block's last point; and the transition from the first of those states to the second, (states, states).
+        The first predicts each point from the state before the block, (points, states). The second is each point's
+        prior covariance with the state at the block's last point. The third is the transition between those states.
         """
         to_start = []
         to_end = []
@@ -171,11 +182,17 @@ class Timeline:
                 since = (term.position - term.position[0]) * term.rate
                 until = (term.position[-1] - term.position) * term.rate
             to_start.append((gain * _decayed(since[1:, None], powers[:, 0])).flatten(1))
-            to_end.append((gain * _decayed(until[1:, None], powers[..., 0])).flatten(1))
+            to_end.append(
+                (
+                    gain * _decayed(until[1:, None], powers @ powers.new_tensor(PRIOR_COVARIANCES[: len(powers)]))
+                ).flatten(1)
+            )
             transitions += [_decayed(since[-1], powers.flatten(1)).view(powers.shape[1:])] * gain.size(1)
         return torch.cat(to_start, 1), torch.cat(to_end, 1), as_complex(torch.block_diag(*transitions))
 
 
 def _powers_of(term: Term, like: Tensor) -> Tensor:
-    """Return the powers that make up the term's transition. A constant is a Matérn-1/2 term that never decays."""
-    return _powers(0.5 if term.shape == CONSTANT else term.shape, like.dtype.to_real(), like.device)
+    """Return the coefficient of exp(-r) r^k in the term's transition, for each k. A constant has one state."""
+    size = 1 if term.shape == CONSTANT else num_states([term])
+    ones = torch.ones(size, dtype=like.dtype.to_real(), device=like.device)
+    return torch.stack([ones[k:].diag(k) / math.factorial(k) for k in range(size)])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -95,12 +97,25 @@ def _asymmetry(matrix: Tensor) -> Tensor:
 
 def whiten(lower: Tensor, columns: Tensor) -> Tensor:
     """Return L^-1 times the columns."""
-    return decompositions.solve_triangular(lower, columns, upper=False)
+    return _on_all_columns(partial(decompositions.solve_triangular, upper=False), lower, columns)
 
 
 def back_substitute(lower: Tensor, columns: Tensor) -> Tensor:
     """Return L^-H times the columns."""
-    return decompositions.solve_triangular(lower.mH, columns, upper=True)
+    return _on_all_columns(partial(decompositions.solve_triangular, upper=True), lower.mH, columns)
+
+
+def times(matrix: Tensor, columns: Tensor) -> Tensor:
+    """Return the matrix times the columns."""
+    return _on_all_columns(torch.matmul, matrix, columns)
+
+
+def _on_all_columns(operation: Callable[[Tensor, Tensor], Tensor], matrix: Tensor, columns: Tensor) -> Tensor:
+    """Return `operation(matrix, columns)`. A single matrix takes a whole batch at once, and is not copied."""
+    if matrix.dim() > 2 or columns.dim() <= 2:
+        return operation(matrix, columns)
+    result = operation(matrix, columns.mT.flatten(0, -2).mT)
+    return result.mT.unflatten(0, columns.mT.shape[:-1]).mT
 
 
 def solve(lower: Tensor, columns: Tensor) -> Tensor:

@@ -19,9 +19,9 @@ from .._compat.private_api import is_in_function_transform
 from .._helpers.precision import in_full_precision, outside_torch_compile
 from ..embedding import as_complex
 from .kalman_gradients import DERIVATIVE_IN_LOG_RATE, MATERN, QuadraticAndLogdet
-from .state_space import FORGOTTEN, Smoother, StateSpace, as_matern_terms
+from .state_space import FORGOTTEN, Smoother, StateSpace, as_matern_terms, num_states
 from .state_space_gradients import Sensitivities
-from .terms import Term
+from .terms import CONSTANT, Term
 
 
 @outside_torch_compile
@@ -77,7 +77,7 @@ class KalmanFilter:
         np.minimum(steps, FORGOTTEN, out=steps)
         offsets = np.cumsum([0] + [int(float(term.shape) + 0.5) for term in self.terms])
         self.system = _loops().System(offsets, steps, np.exp(-steps), gains)
-        self.factor = _loops().factorise(self.system, self.in_order(noise))
+        self.factor = _loops().factorise(self.system, self.in_order(noise), np.zeros((offsets[-1], offsets[-1])))
 
     def __reduce__(self) -> tuple:
         """Pickle only the arguments, so that the result opens without Numba too."""
@@ -130,9 +130,7 @@ class KalmanFilter:
 
     def in_order(self, values: Tensor) -> np.ndarray:
         """Return values at the points, (n, ...), as a contiguous array of double precision in the order of x."""
-        array = values.numpy(force=True)
-        array = array if self.order is None else array[self.order]
-        return np.ascontiguousarray(array, np.complex128 if values.is_complex() else np.float64)
+        return _as_array(values) if self.order is None else _as_array(values)[self.order]
 
     def by_point(self, values: np.ndarray) -> Tensor:
         """Undo `in_order`."""
@@ -167,7 +165,8 @@ class KalmanSmoother:
     def errors(self) -> np.ndarray:
         """The innovations in the order of x, (n, k)."""
         solver = self.solver
-        return _loops().innovations(solver.system, solver.factor, solver.in_order(self.columns))
+        mean = np.zeros((solver.system.offsets[-1], self.columns.size(1)), np.complex128)
+        return _loops().innovations(solver.system, solver.factor, solver.in_order(self.columns), mean)
 
     @cached_property
     def solved(self) -> np.ndarray:
@@ -218,6 +217,55 @@ class KalmanSmoother:
         rate_product = gain * solver.off_diagonal_products(index, DERIVATIVE_IN_LOG_RATE, rows[:1])[0]
         trace = solver.as_tensor(solver.inverse.step_derivatives[index] @ solver.system.steps[index])
         return solver.by_point(products.T), solver.by_point(diagonal), solver.by_point(rate_product), trace
+
+
+@outside_torch_compile
+def filtered_onwards(
+    terms: list[Term], mean: Tensor, explained: Tensor, residual: Tensor, noise: Tensor, forgetting: float
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Carry a filter's state through k more points, or return None where that must be done in torch.
+
+    Args:
+        terms: The terms at the state's own point and then at the k others. Each column of a gain has its own states.
+        mean: The mean of the state, (d, 1).
+        explained: The part of its prior covariance that the data have explained, (d, d).
+        residual: The targets less the prior mean, (k,).
+        noise: Their noise variances, (k,).
+        forgetting: The factor by which `explained` shrinks after each point.
+
+    Returns:
+        The new mean, the new `explained`, and the prediction of each residual from those before it.
+    """
+    if not _can_compile(residual):
+        return None
+    sizes = []
+    steps = []
+    for term in terms:
+        is_constant = term.shape == CONSTANT
+        step = np.zeros(len(noise)) if is_constant else np.diff(_as_array(term.position)) * term.rate.item()
+        steps += [np.minimum(step, FORGOTTEN)] * term.gain.size(1)
+        sizes += [1 if is_constant else num_states([term])] * term.gain.size(1)
+    decays = np.exp(-np.stack(steps))
+    decays[:, 1:] *= forgetting**0.5
+    gains = np.concatenate([_as_array(as_complex(term.gain[1:]).mT) for term in terms])
+    system = _loops().System(np.cumsum([0, *sizes]), np.stack(steps), decays, gains)
+    packed = _as_array(explained.real + explained.imag)
+    factor = _loops().factorise(system, _as_array(noise), packed)
+    if not factor.variances.min() > 0:
+        return None
+    new_mean = _as_array(mean).copy()
+    errors = _loops().innovations(system, factor, _as_array(residual[:, None]), new_mean)
+    unpacked = (packed + packed.T) / 2 + 0.5j * (packed - packed.T)
+    return (
+        torch.from_numpy(new_mean * forgetting**0.5).to(mean.dtype),
+        torch.from_numpy(unpacked * forgetting).to(mean.dtype),
+        residual - torch.from_numpy(errors[:, 0]).to(mean.dtype),
+    )
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    """Return the values as a contiguous array of double precision, which may share their memory."""
+    return np.ascontiguousarray(values.numpy(force=True), np.complex128 if values.is_complex() else np.float64)
 
 
 def _conditioned(solver: StateSpaceSolver, columns: Tensor) -> KalmanSmoother | Smoother:

@@ -24,7 +24,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-_PRIOR_COVARIANCES = (1.0, 1.0, 2 / 3)
+from .terms import PRIOR_COVARIANCES
+
 CHECKPOINT_SPACING = 128
 """The filter keeps E at one point in this many. The smoother computes the others again, which bounds its memory."""
 
@@ -34,7 +35,7 @@ class System(NamedTuple):
 
     Attributes:
         offsets: Where each term's states begin, followed by their total number d, (q + 1,).
-        steps: The distance r from the point before, in units of each term's 1 / rate, (q, n). It is zero at the first.
+        steps: The distance r from the point before, in units of each term's 1 / rate, (q, n).
         decays: The values exp(-r), (q, n).
         gains: The complex gains, (q, n).
     """
@@ -152,15 +153,17 @@ def _add_outer(matrix: np.ndarray, vector: np.ndarray, weight: float) -> None:
 
 
 @_compiled
-def factorise(system: System, noise: np.ndarray) -> Factor:
-    """Run the filter's recursion for the covariances, given the noise variances, (n,)."""
+def factorise(system: System, noise: np.ndarray, explained: np.ndarray) -> Factor:
+    """Run the filter's recursion for the covariances, given the noise variances, (n,).
+
+    The matrix E, (d, d), is carried in place from before the first point to after the last.
+    """
     offsets = system.offsets
     q, n = system.gains.shape
     d = offsets[-1]
     variances = np.empty(n)
     kalman_gains = np.empty((n, d), np.complex128)
     checkpoints = np.empty((-(-n // CHECKPOINT_SPACING), d, d))
-    explained = np.zeros((d, d))
     transposed = explained.T
     cross = np.empty(d, np.complex128)  # the covariance of the state with the innovation
     for i in range(n):
@@ -171,7 +174,7 @@ def factorise(system: System, noise: np.ndarray) -> Factor:
         variance = noise[i]
         for term in range(q):
             for a in range(offsets[term], offsets[term + 1]):
-                total = _PRIOR_COVARIANCES[a - offsets[term]] * np.conj(system.gains[term, i])
+                total = PRIOR_COVARIANCES[a - offsets[term]] * np.conj(system.gains[term, i])
                 for other in range(q):
                     total -= _entry(explained, a, offsets[other]) * np.conj(system.gains[other, i])
                 cross[a] = total
@@ -185,10 +188,12 @@ def factorise(system: System, noise: np.ndarray) -> Factor:
 
 
 @_compiled
-def innovations(system: System, factor: Factor, columns: np.ndarray) -> np.ndarray:
-    """Return the error of predicting each point from those before it, for each column of targets, (n, k)."""
+def innovations(system: System, factor: Factor, columns: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Return the error of predicting each point from those before it, for each column of targets, (n, k).
+
+    The state's mean, (d, k), is carried in place from before the first point to after the last.
+    """
     errors = columns.copy()
-    mean = np.zeros((system.offsets[-1], columns.shape[1]), np.complex128)
     parts = mean.view(np.float64)
     for i in range(len(columns)):
         _advance(parts, system, i, False)
@@ -258,7 +263,7 @@ def invert(system: System, factor: Factor) -> Inverse:
             first = offsets[term]
             response = kalman_gain[first] * (factor.variances[i] * precision) + _row_times(explained, first, later)
             for a in range(first, offsets[term + 1]):
-                response -= _PRIOR_COVARIANCES[a - first] * later[a]
+                response -= PRIOR_COVARIANCES[a - first] * later[a]
             inverse.responses[term, i] = response
 
         # With the observation's row h, J becomes J + w conj(h)^H + conj(h) w^H, for the w that replaces `later` here.

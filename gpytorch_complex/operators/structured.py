@@ -20,20 +20,21 @@ from .forms import ComplexOperator, _as_columns, require_observed
 from .iterative import IterativeOperator
 from .kalman import StateSpaceSolver
 from .low_rank import LowRank
+from .shared_kernel import SharedKernelOperator, shares_kernel
 
 Solver = StateSpaceSolver | LowRank | on_grid.GridSolver
 """A structured form of a noisy covariance, with `quadratic_and_logdet`, `condition` and `whiten`."""
 
 
 def with_noise(signal: LinearOperator, noise: Moments) -> NoisyOperator:
-    """Return the operator for signal + noise. It is a `StructuredOperator` if a structured solver may apply."""
+    """Return the operator for signal + noise, of the class whose solver may apply to it."""
     is_long = (
         isinstance(signal, LazyEvaluatedKernelTensor) and signal.x1.size(-2) >= linear_time.MIN_POINTS_FOR_STRUCTURE
     )
     is_plain = noise.pseudo_covariance is None and noise.covariance.dim() == 1
     if is_long and is_plain and (signal.x1 is signal.x2 or torch.equal(signal.x1, signal.x2)):
         return StructuredOperator(signal, noise)
-    return IterativeOperator(signal, noise)
+    return SharedKernelOperator(signal, noise) if shares_kernel(signal, noise) else IterativeOperator(signal, noise)
 
 
 class StructuredOperator(IterativeOperator):

@@ -8,6 +8,8 @@ from torch import Tensor
 
 CAUCHY = "cauchy"
 CONSTANT = "constant"
+PRIOR_COVARIANCES = (1.0, 1.0, 2 / 3)
+"""The covariance of a Matérn function with each of its states, in the basis that `kalman_loops` describes."""
 
 
 class Term(NamedTuple):

@@ -40,8 +40,10 @@ KERNELS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def small_sizes(monkeypatch):
+@pytest.fixture(autouse=True, params=["compiled", "in torch"])
+def either_recursion(request, monkeypatch):
+    if request.param == "in torch":
+        monkeypatch.setattr(tracking, "filtered_onwards", lambda *_: None)
     monkeypatch.setattr(tracking.Tracking, "BLOCK_SIZE", 16)
 
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._helpers.chebyshev import evaluate_densely
 from ...distributions import ComplexMultivariateNormal
-from ...embedding import Moments, squared_modulus
+from ...embedding import Moments, as_complex, squared_modulus
 from ...models import ComplexExactGP
 from ...models.base import ComplexGP
 from ...operators import IndependentOperator
@@ -20,6 +22,9 @@ from .calibration import Calibration
 
 _LOG_MARGIN = 100.0
 """A logarithmic axis is followed to this factor below the data. From there down to zero the prediction is level."""
+_MEAN_TOLERANCE = 1e-10
+_VARIANCE_TOLERANCE = 1e-8
+"""The relative errors that the mean and the variance of a curve may have on a fine grid."""
 
 
 class Member(nn.Module):
@@ -85,17 +90,20 @@ class Member(nn.Module):
         """Return the model's posterior of the noise-free function at x, (m, d)."""
         return self.model.eval()(self._clamped(x))
 
-    def extra_errors(self, x: Tensor, mean: Tensor) -> list[Tensor]:
-        """Return error terms that the posterior covariance leaves out, such as the uncertainty of the constant mean.
+    def with_extra_errors(self, x: Tensor) -> tuple[ComplexMultivariateNormal, list[Tensor]]:
+        """Return the posterior at x, and error terms that it leaves out, such as the uncertainty of the constant mean.
 
-        Each term is a complex vector s, (m,), which adds s s^H to the covariance at x. `mean` is the posterior mean
-        there.
+        Each term is a complex vector s, (m,), which adds s s^H to the covariance at x.
         """
-        shifts = []
         if self.mean_prior and isinstance(self.model, ComplexExactGP):
-            shifts.append(
-                self.model._mean_uncertainty(self._clamped(x).to(self.model.train_inputs[0]), self.mean_prior)
-            )
+            posterior, of_mean = self.model.eval()._with_mean_uncertainty(self._clamped(x), self.mean_prior)
+            return posterior, [of_mean, *self._errors_of_shape(x, posterior.mean)]
+        posterior = self(x)
+        return posterior, self._errors_of_shape(x, posterior.mean)
+
+    def _errors_of_shape(self, x: Tensor, mean: Tensor) -> list[Tensor]:
+        """Return the error terms for what the kernel assumes near zero, and for its delay, given the mean at x."""
+        shifts = []
         # Below the floor of a logarithmic axis the mean is held level, though it may go on changing.
         for column, floor in self._floors().items():
             if ((inputs := x[:, column].to(floor)) < floor).any():
@@ -176,7 +184,34 @@ class Ensemble(nn.Module):
 
     def mean_at(self, x: Tensor) -> Tensor:
         """Return the predictive mean at x, (m,), without forming the covariance."""
-        return self._mean_of(self._posteriors(x)) if not self.is_unobserved else self(x).mean
+        if self.is_unobserved:
+            return self(x).mean
+
+        def rows(at: Tensor) -> Tensor:
+            return self._mean_of({member: member(at) for member in self._predicting() if member.vote})[None]
+
+        return self._on_many_points(rows, x, [_MEAN_TOLERANCE])[0]
+
+    def mean_and_std_at(self, x: Tensor, known: Moments | None) -> tuple[Tensor, Tensor]:
+        """Return the mean and the standard deviation, each (m,), of the distribution that `forward` gives."""
+        is_level = known is None or bool((known.covariance == known.covariance[:1]).all())
+        if not is_level or self.is_unobserved or not len(x):
+            posterior = self(x, known)
+            return posterior.mean, posterior.stddev
+
+        def rows(at: Tensor) -> Tensor:
+            posterior = self(at, known and known.map(lambda moment: moment[:1]))
+            return torch.stack([posterior.mean, as_complex(posterior.variance)])
+
+        mean, variance = self._on_many_points(rows, x, [_MEAN_TOLERANCE, _VARIANCE_TOLERANCE])
+        return mean, variance.real.clamp_min(0).sqrt()
+
+    def _on_many_points(self, rows: Callable[[Tensor], Tensor], x: Tensor, tolerances: list[float]) -> Tensor:
+        """Return `rows(x)`. A curve is smooth between its measured points, so a fine grid takes few evaluations."""
+        [measured, *_] = self.leader.model.train_inputs
+        if x.size(1) > 1 or not x.dtype == measured.dtype == torch.float64:
+            return rows(x)
+        return evaluate_densely(lambda at: rows(at[:, None]), x[:, 0], measured[:, 0], x.new_tensor(tolerances))
 
     def forward(self, x: Tensor, known: Moments | None = None) -> ComplexMultivariateNormal:
         """Return the distribution of new measurements at x, (m, d).
@@ -187,7 +222,10 @@ class Ensemble(nn.Module):
             unknown = x.real.new_full((len(x),), torch.nan)
             nan = torch.complex(unknown, unknown)
             return ComplexMultivariateNormal(nan, BlendOperator([], nan[:, None]))
-        posteriors = self._posteriors(x)
+        posteriors = {}
+        extra_errors: dict[Any, list[Tensor]] = {}
+        for member in self._predicting():
+            posteriors[member], extra_errors[member] = member.with_extra_errors(x) if member.weight else (member(x), [])
         mean = self._mean_of(posteriors)
         parts = []
         shifts = []
@@ -201,7 +239,7 @@ class Ensemble(nn.Module):
                     variances = torch.full_like(mean.real, member.location_variance)
                     parts.append((member.weight, IndependentOperator(Moments(variances))))
                 shifts.append(member.weight**0.5 * (posterior.mean - mean))
-                shifts += [widened**0.5 * shift for shift in member.extra_errors(x, posterior.mean)]
+                shifts += [widened**0.5 * shift for shift in extra_errors[member]]
         scales = None
         if self.calibration is not None:
             scales = self.calibration(x[:, self.leader.columns]).sqrt().to(mean.real)
@@ -209,8 +247,9 @@ class Ensemble(nn.Module):
         latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1), scales))
         return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
 
-    def _posteriors(self, x: Tensor) -> dict[Any, ComplexMultivariateNormal]:
-        return {member: member(x) for member in self.members if member.vote or member.weight}
+    def _predicting(self) -> list[Any]:
+        """Return the members that have a say in the mean or in the covariance."""
+        return [member for member in self.members if member.vote or member.weight]
 
     @staticmethod
     def _mean_of(posteriors: dict[Any, ComplexMultivariateNormal]) -> Tensor:
