@@ -4,7 +4,7 @@ import argparse
 
 import gpytorch
 import torch
-from exact import data, kernel_of, our_model, step_of
+from exact import data, kernel_of, step_of
 from gpytorch.kernels import InducingPointKernel, RBFKernel, ScaleKernel
 from measuring import describe_machine, median_seconds, print_table, timed, with_peak_gib
 from torch import Tensor

@@ -137,6 +137,8 @@ def behaviour(thing):
     if isinstance(thing, gc.rf.NetworkSetRegressor):
         network, std = thing.predict(fields.HERTZ, return_std=True, length=7)
         return torch.from_numpy(np.r_[network.s, std])
+    if isinstance(thing, gc.OnlineGP) and not thing.centres.is_complex():
+        return torch.cat([thing.update(LINE[-4:] + 9, y), thing(LINE).variance, thing(LINE + 20).variance])
     if isinstance(thing, gc.OnlineGP):
         return torch.cat([thing.update(x, y), thing(X).variance])
     if hasattr(thing, "update"):

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimators_overwrite_params, pa
 
 import gpytorch_complex as gc
 from gpytorch_complex.search import constants, given
-from gpytorch_complex.search.results import conditioning
+from gpytorch_complex.search.results import approximations
 
 RNG = np.random.default_rng(0)
 X = np.sort(RNG.uniform(0, 10, 40))
@@ -127,7 +127,7 @@ def test_gaps_are_skipped_and_counted(gaps):
 
 def test_the_sparse_model_is_used_when_asked_for_or_needed(monkeypatch):
     monkeypatch.setattr(constants, "SUBSET_SIZES", (100, 200, 300))
-    monkeypatch.setattr(conditioning, "FALLBACK_INDUCING", 50)
+    monkeypatch.setattr(approximations, "NUM_INDUCING", 50)
     expected = smooth_estimator().fit(X, Y).predict(NEW)
     asked = smooth_estimator().set_params(num_inducing=20).fit(X, Y)
     assert isinstance(asked.model_, gc.ComplexSparseGP) and len(asked.model_.inducing_points) == 20

@@ -58,7 +58,7 @@ def test_many_outputs(capsys):
 
 
 def test_ofdm(capsys):
-    ofdm.main(["--channels", "20", "--samples", "1500"])
+    ofdm.main(["--channels", "20"])
     learned, lmmse, interpolated, tracked, rls = decibels(capsys.readouterr().out)
     assert abs(learned - lmmse) < 0.3 and learned < interpolated - 2 and tracked < rls - 3
 

@@ -89,6 +89,30 @@ class OperatorCase(linear_operator_test_case.LinearOperatorTestCase):
         expected.square().sum().backward()
         torch.testing.assert_close(operator.storage.grad, twin.storage.grad, rtol=0, atol=1e-4)
 
+    def test_sqrt_inv_matmul(self, has_left=True):
+        """The stock reference differentiates `eigh`, which gives NaN on processors that find two eigenvalues equal."""
+        operator = self.create_linear_op()
+        twin = self.create_linear_op()
+        root = self.evaluate_linear_op(twin)
+        root = (root + root.mT) / 2
+        inverse_root = torch.eye(6).expand_as(root)
+        for _ in range(10):  # the iteration of Denman and Beavers
+            root, inverse_root = (root + inverse_root.inverse()) / 2, (inverse_root + root.inverse()) / 2
+        right = torch.randn(*operator.shape[:-1], 3)
+        left = torch.randn(*operator.batch_shape, 2, 6)
+        found = [operator.sqrt_inv_matmul(right)]
+        expected = [inverse_root @ right]
+        if has_left:
+            found = operator.sqrt_inv_matmul(right, left)
+            expected = [left @ inverse_root @ right, (left @ inverse_root).square().sum(-1)]
+        for results in (found, expected):
+            sum(result.square().sum() for result in results).backward()
+        for each, wanted in zip([*found, operator.storage.grad], [*expected, twin.storage.grad], strict=True):
+            self.assertAllClose(each, wanted, **self.tolerances["sqrt_inv_matmul"])
+
+    def test_sqrt_inv_matmul_no_lhs(self):
+        self.test_sqrt_inv_matmul(has_left=False)
+
     def evaluate_linear_op(self, operator):
         matrix = operator.matrix / 2
         if self.form is operators.ImproperOperator:

@@ -29,7 +29,7 @@ from gpytorch_complex.search.families.delays import delay_maps
 from gpytorch_complex.search.families.lines import Lines
 from gpytorch_complex.search.families.rational import Poles, Szego
 from gpytorch_complex.search.families.waves import Helmholtz
-from gpytorch_complex.search.results import conditioning
+from gpytorch_complex.search.results import approximations, conditioning
 from gpytorch_complex.search.stages import on_subsets, searching
 from gpytorch_complex.search.task import Task
 
@@ -247,8 +247,8 @@ def test_plane_waves_are_left_to_the_scattered_kernels_unless_the_points_are_man
 def test_a_grid_that_would_take_too_long_becomes_sparse(excess, monkeypatch, recwarn):
     x = table(np.arange(10.0), np.arange(30.0))[0]
     cost = data_of(x, x[:, 0] + 0j).grid(1).cost
-    monkeypatch.setattr(conditioning, "_MAX_GRID_COST", cost - excess)
-    monkeypatch.setattr(conditioning, "FALLBACK_INDUCING", 50)
+    monkeypatch.setattr(conditioning, "MAX_GRID_COST", cost - excess)
+    monkeypatch.setattr(approximations, "NUM_INDUCING", 50)
     model = smooth_estimator().fit(x, fields.noisy(rng(), np.exp(0.1j * x.sum(1)), 0.1))
     assert isinstance(model.model_, gc.ComplexSparseGP) == any("too slow" in str(w.message) for w in recwarn) == excess
 
