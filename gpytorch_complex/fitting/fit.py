@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import gpytorch
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from .._helpers.precision import in_full_precision
@@ -18,6 +16,7 @@ from .._helpers.progress import name_stage, progress_bar
 from ..heuristics.subsets import random_rows, rows_at_all_scales
 from ..models.base import require_complex_likelihood
 from ..models.large_data import LargeDataGP
+from ..operators.cholesky import without_jitter_warnings
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
 from .multitask import MultitaskObjective, MultitaskStart, objective_of
@@ -176,8 +175,7 @@ def fitting_mode(model: gpytorch.Module) -> Iterator[None]:
     was_training = model.training
     original = state_of(model)
     try:
-        with torch.enable_grad(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*jitter", NumericalWarning)
+        with torch.enable_grad(), without_jitter_warnings():
             model.train()
             yield
     except BaseException:

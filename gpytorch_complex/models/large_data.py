@@ -38,11 +38,14 @@ class LargeDataGP(ComplexGP):
         if train_inputs is None:
             raise ValueError(f"train_inputs is None, but {name} needs data. Pass x and y.")
         super().__init__(train_inputs, train_targets, likelihood, covar_module, mean_module)
-        x, *others = self.train_inputs
-        if others:
+        if len(self.train_inputs) > 1:
             raise ValueError(f"{name} takes one input. Stack them as columns, and use active_dims.")
-        if x.dim() > 2 or self.train_targets.dim() > 1:
-            raise ValueError(f"{name} takes no batches. Pass x as (n, d) and y as (n,), one model each.")
+
+    def _as_targets(self, y: Any, x: Tensor) -> Tensor:
+        y = super()._as_targets(y, x)
+        if x.dim() > 2 or y.dim() > 1:
+            raise ValueError(f"{type(self).__name__} takes no batches. Pass x as (n, d) and y as (n,), one model each.")
+        return y
 
     def _log_likelihood(self, x: Tensor, y: Tensor, noise: Moments) -> Tensor:
         """Return what stands for the log marginal likelihood of the targets y, (n,), at the inputs x, (n, d)."""

@@ -18,6 +18,7 @@ from ..distributions.local import LocalRegression, group_size
 from ..embedding import Moments
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..operators import evaluate
+from ..operators.memory import MATRICES_PER_STEP, require_free_memory
 from ..parameters import all_parameters, copy_with
 from . import neighbours
 from .large_data import LargeDataGP, without_gaps
@@ -78,7 +79,10 @@ class ComplexNearestNeighborGP(LargeDataGP):
             raise ValueError(f"num_neighbors must be a positive integer, got {num_neighbors!r}.")
         super().__init__(train_inputs, train_targets, likelihood, covar_module, mean_module)
         self.num_neighbors = int(num_neighbors)
-        self.register_buffer("column_scales", self.train_targets.real.new_ones(self.train_inputs[0].size(-1)))
+        [x] = self.train_inputs
+        m = min(self.num_neighbors, len(x))
+        require_free_memory(f"num_neighbors={m:,}", MATRICES_PER_STEP * m**2 + (len(x) - m) * m, x)
+        self.register_buffer("column_scales", self.train_targets.real.new_ones(x.size(-1)))
         if covar_module is not None:
             self.choose_neighbors()
 
@@ -115,6 +119,8 @@ class ComplexNearestNeighborGP(LargeDataGP):
     def _groups(self, x: Tensor) -> Tensor:
         """Return the indices, (n - m, m + 1), of each later point's neighbours, followed by that of the point."""
         m = self.num_neighbors
+        if len(self.column_scales) != x.size(-1):  # `set_train_data` has given it other columns
+            self.choose_neighbors()
         points = neighbours.coordinates(x, self.column_scales)
         known_points, groups = _GROUPS.get(self, (points[:0], None))
         if groups is None or groups.size(1) != m + 1 or not np.array_equal(points, known_points):

@@ -21,6 +21,7 @@ from ..distributions.strategy import whiten_scaled
 from ..embedding import squared_modulus
 from ..operators import cholesky
 from ..operators.forms import Form
+from ..operators.memory import MATRICES_PER_STEP, require_free_memory
 
 Covariance = Callable[[Tensor, Tensor], Tensor]
 
@@ -107,6 +108,7 @@ class Budgeted:
     @classmethod
     def empty(cls, x: Tensor, residual: Tensor, budget: int) -> Budgeted:
         """Return the state before any sample, with the shapes and dtypes of these."""
+        require_free_memory(f"budget={budget:,}", MATRICES_PER_STEP * budget**2, x)
         identity = torch.eye(budget + 1, dtype=residual.dtype, device=x.device)
         mean = residual.new_zeros(budget + 1, residual.size(-1))
         return cls(x[:1].repeat(budget + 1, 1), torch.zeros_like(identity), mean, identity, identity[0].clone(), 0, 0)

@@ -20,9 +20,17 @@ from ..embedding import PART_SHARE, Moments, embed_marginals, squared_modulus
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..operators import ImproperOperator, cholesky, evaluate, marginals, select
 from ..operators.forms import Form
+from ..operators.memory import MATRICES_PER_STEP, require_free_memory
 from ..parameters import all_parameters
 from .base import concatenate, like_inputs
-from .inducing import InducingPoints, candidate_rows, inducing_factor, most_informative, split_joint
+from .inducing import (
+    CANDIDATES_PER_POINT,
+    InducingPoints,
+    candidate_rows,
+    inducing_factor,
+    most_informative,
+    split_joint,
+)
 from .large_data import LargeDataGP, without_gaps
 from .streamed_gram import streamed_gram
 
@@ -98,11 +106,14 @@ class ComplexSparseGP(LargeDataGP):
         self.chunk_size = chunk_size
         [x] = self.train_inputs
         if num_inducing is None:
-            self.inducing = InducingPoints(like_inputs(inducing_points, x), learn_inducing_locations)
-            return
-        rows = candidate_rows(len(x), num_inducing, x.device)[:num_inducing]
-        self.inducing = InducingPoints(x[rows], learn_inducing_locations)
-        if covar_module is not None:
+            points = like_inputs(inducing_points, x)
+        else:
+            points = x[candidate_rows(len(x), num_inducing, x.device)[:num_inducing]]
+        m = len(points)
+        num_candidates = 0 if num_inducing is None else min(len(x), CANDIDATES_PER_POINT * m)
+        require_free_memory(f"A set of {m:,} inducing inputs", m * max(MATRICES_PER_STEP * m, num_candidates), x)
+        self.inducing = InducingPoints(points, learn_inducing_locations)
+        if num_inducing is not None and covar_module is not None:
             self.choose_inducing_points(keep_count=True)
 
     @property

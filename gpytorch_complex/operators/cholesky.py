@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -80,6 +81,14 @@ def _jittered(matrix: Tensor, failed: Tensor, scale: Tensor, warn: bool) -> Tens
         f"The covariance is not positive semi-definite, even with jitter of {jitter:.0e} times its scale. "
         "Test the kernel with gc.kernels.check_kernel(kernel, x); if it passes, use float64 or more noise."
     )
+
+
+@contextmanager
+def without_jitter_warnings() -> Iterator[None]:
+    """Silence the warnings of jitter inside the block, for hyperparameters that are only being tried."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*jitter", NumericalWarning)
+        yield
 
 
 def mean_diagonal(matrix: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from .._helpers.waits import block_entries
 from ..settings import MEMORY_LIMIT
@@ -41,6 +42,20 @@ def require_memory_for_joint(form: Form, shape: torch.Size, dtype: torch.dtype, 
             f"The joint covariance of {shape[-2] // 2:,} values {excess}. Ask for fewer points, or only for their "
             "means and variances, or raise the limit with `with gc.memory_limit(gib):`."
         )
+
+
+def require_free_memory(argument: str, num_entries: int, like: Tensor) -> None:
+    """Raise `MemoryError` if the real entries that an approximate model's argument calls for exceed the free memory.
+
+    A lower limit of the user's is for exact models, and does not count here.
+    """
+    needed = num_entries * like.dtype.to_real().itemsize
+    if needed < _NEGLIGIBLE_BYTES or needed <= (limit := max(_free_bytes(like.device), MEMORY_LIMIT.get() or 0)):
+        return
+    raise MemoryError(
+        f"{argument} needs at least {needed / 2**30:,.2f} GiB of memory, and {limit / 2**30:,.2f} GiB is free. "
+        "Lower it. A rough function on many points suits gc.ComplexNearestNeighborGP, with a few dozen neighbours."
+    )
 
 
 def working_bytes(device: torch.device) -> float:

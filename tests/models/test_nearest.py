@@ -1,6 +1,7 @@
 """The nearest-neighbour GP, against the exact one and against Vecchia's product written out in NumPy."""
 
 import copy
+from contextlib import nullcontext
 
 import gpytorch
 import numpy as np
@@ -147,6 +148,10 @@ def test_gaps_known_noise_and_new_data():
     log_likelihood(model)
     model.set_train_data(X.flip(0), Y)
     close(log_likelihood(model), log_likelihood(copy.deepcopy(model)))
+    model.set_train_data(X[:, :1], Y, strict=False)
+    close(log_likelihood(model), log_likelihood(nearest_model("real", 5, X[:, :1])))
+    with pytest.raises(ValueError, match="no batches"):
+        model.set_train_data(targets=torch.stack([Y, Y]), strict=False)
 
 
 @pytest.mark.parametrize("count", [1, 7])
@@ -189,6 +194,18 @@ def test_fitting_finds_nearly_the_exact_optimum_and_the_model_is_saved(tmp_path,
     loaded = gc.load(tmp_path / "model.pt")
     close(log_likelihood(loaded), log_likelihood(model), 0)
     same_marginals(loaded.eval()(x[:5] + 0.01), model.eval()(x[:5] + 0.01), 0)
+
+
+@pytest.mark.parametrize("size", [200, 200_000])
+def test_a_size_that_no_machine_holds_is_refused_at_once(size):
+    x = torch.linspace(0, 1, size, dtype=torch.float64)
+    for build in (
+        lambda: gc.ComplexNearestNeighborGP(x, x, likelihood_of(), rbf(), num_neighbors=10**6),
+        lambda: gc.ComplexSparseGP(x, x, likelihood_of(), rbf(), num_inducing=10**6),
+        lambda: gc.OnlineGP(rbf(), likelihood_of(), budget=size).update(x[:1], x[:1]),
+    ):
+        with gc.memory_limit(1e-6), pytest.raises(MemoryError, match="Lower it") if size > 200 else nullcontext():
+            build()
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,10 @@ from ...heuristics.subsets import random_rows
 from ...likelihoods import ComplexGaussianLikelihood, FixedNoiseComplexGaussianLikelihood
 from ...models import ComplexExactGP, ComplexNearestNeighborGP, ComplexSparseGP, neighbours
 from ...models.large_data import LargeDataGP
+from ...operators.cholesky import without_jitter_warnings
 from ...settings import memory_limit
 from ..cross_validation import HeldOutErrors
+from ..evidence.newton import NUMERICAL_ERRORS
 from ..families.lines import real_kernel
 from ..families.reporting import kernel_name
 from ..task import Task
@@ -80,11 +82,11 @@ def best_approximation(task: Task, winner: Fitted) -> Approximation:
     held = order[:num_held].sort().values
     others = order[num_held:]
 
-    with memory_limit(math.inf):  # each of these takes little
+    with memory_limit(math.inf), without_jitter_warnings():  # these models are small, and are only being tried
         candidates = [winner, *_refitted_on_patches(task, winner, others)]
         scored = [(each, _errors(_nearest, task, each, others, held)) for each in candidates]
         fitted, local = min(scored, key=lambda pair: _rms(pair[1]))
-        sparse = _sparse_on_trial(task, winner, others, held, _rms(local))
+        sparse = _sparse_on_trial(task, winner, others, held, local)
 
     if sparse.has_won:
         model = ComplexSparseGP(task.x, task.y, *winner.modules(task), inducing_points=sparse.inducing_points)
@@ -93,6 +95,8 @@ def best_approximation(task: Task, winner: Fitted) -> Approximation:
         return Approximation(model, winner, sparse.errors, f"{sparse_name} ({comparison})")
     other = f"with inducing inputs on {sparse.num_points:,} points {_rms(sparse.errors):.3g}"
     summary = f"a nearest-neighbour GP with {NUM_NEIGHBOURS} neighbours (held-out error {_rms(local):.3g}; {other})"
+    if fitted is not winner:
+        summary += f", whose kernel is {fitted.name}"
     return Approximation(_nearest(task.x, task.y, *fitted.modules(task)).eval(), fitted, local, summary)
 
 
@@ -105,16 +109,19 @@ class _SparseTrial(NamedTuple):
     inducing_points: Tensor
 
 
-def _sparse_on_trial(task: Task, winner: Fitted, others: Tensor, held: Tensor, error_to_beat: float) -> _SparseTrial:
+def _sparse_on_trial(task: Task, winner: Fitted, others: Tensor, held: Tensor, local: HeldOutErrors) -> _SparseTrial:
     """Condition a sparse model on ever more of the rows `others`, until it has won or cannot catch up.
 
-    Choosing its inducing inputs takes long, so the first attempt has random ones.
+    Choosing its inducing inputs takes long, so the first attempt has random ones. It also wins if it is within one
+    standard error of the `local` model, since it averages over all the points.
     """
+    error_to_beat = _rms(local)
 
     def attempt(inducing_points: Tensor, num_points: int) -> _SparseTrial:
         given = others[:num_points]
         errors = _errors(partial(ComplexSparseGP, inducing_points=inducing_points), task, winner, given, held)
-        return _SparseTrial(_rms(errors) <= error_to_beat, errors, len(given), inducing_points)
+        excess = squared_modulus(errors.errors) - squared_modulus(local.errors)
+        return _SparseTrial(bool(excess.mean() <= excess.std() / len(excess) ** 0.5), errors, len(given), inducing_points)
 
     rough = attempt(task.x[others[:NUM_INDUCING]], 2 * NUM_INDUCING)
     if _rms(rough.errors) > _HOPELESS * error_to_beat:
@@ -171,7 +178,10 @@ def _refitted_on_patches(task: Task, winner: Fitted, rows: Tensor) -> Iterator[F
     def refit(start: Fitted) -> tuple[float, Fitted]:
         likelihood = _fixed_noise(_noise(task, start), patches) if has_fixed_noise else start.likelihood
         model = ComplexExactGP(task.x[patches], task.y[patches], likelihood, start.kernel, start.mean)
-        result = fit(model, initialize=False, max_iterations=50, tolerance=0.3, progress=False)
+        try:
+            result = fit(model, initialize=False, max_iterations=50, tolerance=0.3, progress=False)
+        except NUMERICAL_ERRORS:
+            return -math.inf, winner
         return result.log_marginal_likelihood, replace(start, name=f"{start.name}, refitted on patches")
 
     yield refit(copy.deepcopy(winner))[1]
