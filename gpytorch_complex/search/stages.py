@@ -135,9 +135,10 @@ def _from_seeds(stage: Search, blanks: list[Model], heads: list[Candidate | None
 
 
 def _from_the_best(stage: Search) -> None:
-    """Try the models that start from a finished fit: a ripple, a delay profile, and then improper models."""
+    """Try the models that start from a finished fit: a ripple, changing noise, a delay profile and improper models."""
     rippled = stage.seed(map(ripples.in_place_of_the_background, _best_with_poles(stage)), "a ripple")
     stage.grow(rippled, _moves(without={"another line", "a burst"}))  # a resonance without the ripple has tried those
+    stage.grow(stage.seed(map(noise.changing, _best_with_one_noise(stage)), "changing noise"), _moves())
     stage.grow(stage.seed(map(profiles.in_place_of_the_kernel, [stage.leader]), "a delay profile"), _moves())
     data = stage.leader.model.data
     if len(data.y) == 1 and data.may_be_complex and not data.is_response:
@@ -162,6 +163,22 @@ def _best_with_poles(stage: Search) -> list[Candidate]:
     """Return a list with the best candidate that has poles, or an empty list if none has."""
     with_poles = [each for each in stage.tried if not each.has_failed and "poles" in each.model.locations()]
     return sorted(with_poles, key=lambda each: each.score)[-1:]
+
+
+def _best_with_one_noise(stage: Search) -> list[Candidate]:
+    """Return a list with the best candidate whose noise is constant, if it has lost to another kernel's changing noise.
+
+    Its branch may have ended only because the leader had gained by that noise first.
+    """
+    if not stage.leader.model.has_changing_noise:
+        return []
+    steady = [each for each in stage.tried if not (each.has_failed or each.model.has_changing_noise)]
+    had_the_chance = [_kinds_of(each) for each in stage.tried if each.model.has_changing_noise]
+    return [each for each in sorted(steady, key=lambda each: each.score)[-1:] if _kinds_of(each) not in had_the_chance]
+
+
+def _kinds_of(candidate: Candidate) -> list[str]:
+    return [component.kind for component in candidate.model.components]
 
 
 def _with_a_burst(stage: Search, smooth_seeds: list[Candidate]) -> list[Candidate | None]:

@@ -121,7 +121,9 @@ def _sparse_on_trial(task: Task, winner: Fitted, others: Tensor, held: Tensor, l
         given = others[:num_points]
         errors = _errors(partial(ComplexSparseGP, inducing_points=inducing_points), task, winner, given, held)
         excess = squared_modulus(errors.errors) - squared_modulus(local.errors)
-        return _SparseTrial(bool(excess.mean() <= excess.std() / len(excess) ** 0.5), errors, len(given), inducing_points)
+        return _SparseTrial(
+            bool(excess.mean() <= excess.std() / len(excess) ** 0.5), errors, len(given), inducing_points
+        )
 
     rough = attempt(task.x[others[:NUM_INDUCING]], 2 * NUM_INDUCING)
     if _rms(rough.errors) > _HOPELESS * error_to_beat:
