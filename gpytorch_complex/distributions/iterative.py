@@ -34,12 +34,11 @@ class IterativeConditional(Conditional):
     def of(cls, solver: IterativeSolver, residual: Tensor) -> IterativeConditional:
         """Condition on the targets less the mean, (..., n).
 
-        The mean is then right to about `eval_cg_tolerance` times the posterior's deviation, since |D^1/2 w|^2 is about
-        n for the targets' own weights.
+        The mean is then right to `eval_cg_tolerance` times the posterior's deviation. Each of its two parts may have
+        half of that error.
         """
         form = solver.matrix.form
-        tolerance = settings.eval_cg_tolerance.value() / residual.size(-1) ** 0.5
-        weights, _ = solver.solve(form.pack_vector(residual), tolerance)
+        weights, _ = solver.solve(form.pack_vector(residual), settings.eval_cg_tolerance.value(), max_length=0.5)
         return cls(form, weights, torch.nn.Identity(), solver=solver)
 
     def reduction_factors(self, block: Tensor) -> tuple[Tensor, Tensor]:

@@ -106,8 +106,8 @@ def _real_inner_products(left: Tensor, right: Tensor) -> Tensor:
     """Return the real part of the inner product of each pair of columns, (..., k), in real arithmetic."""
     if not left.is_complex():
         return (left * right).sum(-2)
-    left, right = (torch.view_as_real(factor.resolve_conj().mT) for factor in (left, right))
-    return (left * right).sum((-2, -1))
+    # Torch sums one dimension pairwise, but two that are not adjacent in memory with ten times the rounding.
+    return torch.addcmul(left.real * right.real, left.imag, right.imag).sum(-2)
 
 
 class PosteriorCovariance(DeferredOperator):

@@ -73,6 +73,7 @@ class ComplexNearestNeighborGP(LargeDataGP):
         likelihood: GaussianNoiseLikelihood,
         covar_module: gpytorch.kernels.Kernel | None = None,
         mean_module: nn.Module | None = None,
+        *,
         num_neighbors: int = 30,
     ) -> None:
         if isinstance(num_neighbors, bool) or not isinstance(num_neighbors, int | np.integer) or num_neighbors < 1:
@@ -150,6 +151,8 @@ class ComplexNearestNeighborGP(LargeDataGP):
         return _Searchable(x, y, noise, scales, KDTree(neighbours.coordinates(x, scales)))
 
     def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
+        if torch.jit.is_tracing():
+            raise RuntimeError("A trace would keep the neighbours of its example. Save the model with gc.save instead.")
         known = self._cache()
         points = neighbours.coordinates(x.reshape(-1, x.size(-1)), known.scales)
         found = neighbours.nearest(known.tree, points, min(self.num_neighbors, len(known.x)))

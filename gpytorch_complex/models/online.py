@@ -227,7 +227,7 @@ class OnlineGP(ComplexModule):
         x = like_inputs(x, state.centres)
         if isinstance(state, Tracking):
             timeline = state.timeline(self.covar_module, x.flatten(0, -2))
-            if timeline.is_ahead.all():
+            if not torch.jit.is_tracing() and timeline.is_ahead.all():  # a trace must serve the past too
                 prior = self._prior(x)
                 cross = ComplexOperator.of(timeline.to_present().unflatten(0, x.shape[:-1]))
                 return from_embedding(

@@ -7,6 +7,7 @@ residual with the right-hand side, which at low noise says little about the erro
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -38,10 +39,18 @@ class Solution(NamedTuple):
     momenta: Tensor
 
 
-def solve(times_matrix: Product, precondition: Product, b: Tensor, tolerance: float, max_iterations: int) -> Solution:
+def solve(
+    times_matrix: Product,
+    precondition: Product,
+    b: Tensor,
+    tolerance: float,
+    max_iterations: int,
+    max_length: float = math.inf,
+) -> Solution:
     """Solve A x = b for each column of b, (..., n, k), until its error is at most `tolerance` times its length.
 
-    It warns if the iterations run out first. The host waits for a device once in each of them.
+    A length above `max_length` counts as that. It warns if the iterations run out first.
+    The host waits for a device once in each of them.
 
     Raises:
         NotPSDError: If A proves not to be positive definite.
@@ -60,7 +69,7 @@ def solve(times_matrix: Product, precondition: Product, b: Tensor, tolerance: fl
         step_lengths.append(torch.where(is_open, progress / curvature, 0))
         x.addcmul_(direction, step_lengths[-1].unsqueeze(-2))
         residual.addcmul_(product, step_lengths[-1].unsqueeze(-2), value=-1)
-        error_bound = (inner(residual, residual) / inner(x, x)).sqrt()
+        error_bound = (inner(residual, residual) / inner(x, x).clamp_max(max_length**2)).sqrt()
         is_open = is_open & ~(error_bound <= tolerance)
 
         preconditioned = precondition(residual)

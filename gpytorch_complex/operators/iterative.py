@@ -8,6 +8,7 @@ arXiv:2107.00243).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -148,17 +149,21 @@ class IterativeSolver:
         return cast(columns, self.scale.dtype).expand(*batch, -1, -1)
 
     @torch.no_grad()
-    def _iterate(self, scaled: Tensor, tolerance: float) -> Solution:
+    def _iterate(self, scaled: Tensor, tolerance: float, max_length: float = math.inf) -> Solution:
         """Solve the scaled system for the columns D^-1/2 b."""
+        if torch.jit.is_tracing():
+            raise RuntimeError("A trace would fix the number of iterations. Trace outside gc.iterative_solvers().")
 
         def times_matrix(vectors: Tensor) -> Tensor:
             return self.matrix.times(vectors * self.scale).mul_(self.scale).add_(vectors)
 
         max_iterations = settings.max_cg_iterations.value()
-        return conjugate_gradients.solve(times_matrix, self.preconditioner.solve, scaled, tolerance, max_iterations)
+        return conjugate_gradients.solve(
+            times_matrix, self.preconditioner.solve, scaled, tolerance, max_iterations, max_length
+        )
 
     @torch.no_grad()
-    def _weights_and_residual(self, columns: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    def _weights_and_residual(self, columns: Tensor, tolerance: float, max_length: float) -> tuple[Tensor, Tensor]:
         """Return w, which is about C^-1 b, and the residual b - C w, for the columns b."""
         weights = torch.empty_like(columns)
         residual = torch.empty_like(columns)
@@ -166,19 +171,19 @@ class IterativeSolver:
         size = int(max(1, min(columns.size(-1), self.max_bytes / bytes_per_column / _VECTORS_PER_COLUMN)))
         for start in range(0, columns.size(-1), size):
             group = slice(start, start + size)
-            solution = self._iterate(columns[..., group] * self.scale, tolerance)
+            solution = self._iterate(columns[..., group] * self.scale, tolerance, max_length)
             weights[..., group] = solution.x * self.scale
             residual[..., group] = solution.residual * torch.where(self.scale > 0, 1 / self.scale, 0)
         return weights, residual
 
     @in_full_precision
-    def solve(self, columns: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    def solve(self, columns: Tensor, tolerance: float, max_length: float = math.inf) -> tuple[Tensor, Tensor]:
         """Return the weights C^-1 b for the columns b, (..., n, k), and the residual b - C w, which has no graph.
 
-        The error of each column of D^1/2 w is at most `tolerance` times its length.
+        The error of each column of D^1/2 w is at most `tolerance` times the lesser of its length and `max_length`.
         """
         columns = self._with_whole_batch(columns)
-        weights, residual = self._weights_and_residual(columns, tolerance)
+        weights, residual = self._weights_and_residual(columns, tolerance, max_length)
         if self.records_grad and torch.is_grad_enabled():  # dw = C^-1 (db - dC w)
 
             def gradient(grad: Tensor, rows: slice, columns: slice) -> Tensor:

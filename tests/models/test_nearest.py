@@ -133,6 +133,13 @@ def test_predictions_are_differentiable_and_keep_their_hyperparameters():
     close(*(posterior.covariance for posterior in posteriors))
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_trace_is_refused():
+    model = nearest_model("real", 5).eval().requires_grad_(False)
+    with pytest.raises(RuntimeError, match="neighbours of its example"):
+        torch.jit.trace(lambda x: model(x).mean, NEW)
+
+
 def test_gaps_known_noise_and_new_data():
     noise = torch.linspace(0.01, 0.2, len(X), dtype=torch.float64)
     y = torch.where(torch.arange(len(X)) % 7 == 0, torch.nan, Y)

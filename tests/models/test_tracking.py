@@ -168,6 +168,14 @@ def test_a_saved_filter_goes_on_as_it_would_have(tmp_path):
         close(twin(X[:3]).mean, model(X[:3]).mean, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_trace_of_the_future_serves_the_past_too():
+    model = stream(KERNELS["taps"]()).requires_grad_(False)
+    model.update(X, Y)
+    expected = model(X[:5]).mean
+    close(torch.jit.trace(lambda x: model(x).mean, FUTURE, check_trace=False)(X[:5]), expected)
+
+
 def test_the_memory_of_forgetting_is_the_stated_one():
     level = kernels.RealValuedKernel(stock.ConstantKernel().initialize(constant=torch.tensor(1.0)))
     model = gc.OnlineGP(level, likelihood_of(0.01), budget=2, forgetting=0.9999)

@@ -67,9 +67,7 @@ def test_it_runs_only_when_asked_for_and_above_the_size_for_cholesky(n, is_asked
 @pytest.mark.parametrize("noise", [0.1, 1e-4])
 @pytest.mark.parametrize(("is_fast", "bound"), [(False, 0.01), (True, 0.05)])
 def test_predictions_keep_their_stated_bounds_at_the_default_settings(form, noise, is_fast, bound):
-    prior = model_of(form, X, Y, likelihood_of(noise))
-    y = prior.likelihood(prior(X)).sample()
-    model = model_of(form, X, y, likelihood_of(noise)).eval()
+    model = model_of(form, X, Y, likelihood_of(noise)).eval()
     exact = model(NEW)
     with iterating(settings.fast_pred_var(is_fast)):
         found = model(NEW)
@@ -197,6 +195,25 @@ def test_an_unconverged_solve_warns_and_a_tighter_setting_renews_the_cache():
     with iterating(tolerance=1e-9):
         found = model(NEW).mean
     close(found, model(NEW).mean)
+
+
+def test_float32_rounds_a_variance_about_as_the_exact_solver_does(monkeypatch):
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 2**18)
+    x, y = data(1500)
+    model = model_of("complex", x / 4, y, likelihood_of(0.1)).eval()
+    expected = model(NEW / 8).variance
+    with iterating(tolerance=1e-4):
+        found = model.float()(NEW / 8).variance
+    assert (found - expected).abs().max() < 12 * torch.finfo(torch.float32).eps * model.covar_module.covariance(
+        NEW
+    ).abs().max()
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_trace_is_refused():
+    model = model_of("real", X, Y).eval().requires_grad_(False)
+    with iterating(), pytest.raises(RuntimeError, match="Trace outside"):
+        torch.jit.trace(lambda x: model(x).variance, NEW)
 
 
 def test_the_preconditioner_saves_most_iterations(solves):

@@ -65,6 +65,12 @@ def test_a_smooth_field_gets_inducing_inputs(small_sizes):
     assert nmse_db(truth[-300:], estimator.predict(x[-300:])) < -38
 
 
+def test_the_iterative_solvers_do_not_hide_that_the_exact_model_is_too_large(small_sizes):
+    x, _, y = field(50, 1.0)
+    with gc.iterative_solvers():
+        assert isinstance(fitted(x, y, "a sparse GP").model_, gc.ComplexSparseGP)
+
+
 def test_a_given_kernel_is_refitted_and_never_replaced(small_sizes):
     x, _, y = field(1.5, 0.1)
     estimator = fitted(x / [1, 1e6], y, "a nearest-neighbour GP", smooth_estimator())

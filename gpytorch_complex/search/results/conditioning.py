@@ -24,6 +24,7 @@ from ...models import ComplexExactGP
 from ...models.base import ComplexGP
 from ...operators.on_grid import GridSolver
 from ...operators.structured import Solver
+from ...settings import iterative_solvers
 from ..constants import MAX_GRID_COST, MEAN_VARIANCE
 from ..evidence.newton import Candidate
 from ..evidence.units import unwrapped_log
@@ -187,7 +188,7 @@ def _approximation_if_needed(task: Task, model: ComplexExactGP, fitted: Fitted) 
 
 def _solver_within_memory(model: ComplexExactGP) -> Solver | None:
     """Return the model's structured solver, or None if it is dense. Raise `MemoryError` if it does not fit."""
-    with torch.no_grad():
+    with torch.no_grad(), iterative_solvers(False):  # the estimator's bands need the exact solvers
         covariance = Objective(model).marginal().lazy_covariance_matrix
         covariance.require_memory_to_solve()
         return getattr(covariance, "solver", None)
