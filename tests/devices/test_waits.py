@@ -1,5 +1,6 @@
 """How often the host waits for the device. These are counts, so they repeat exactly."""
 
+import gpytorch
 import pytest
 import torch
 from every_model import KERNELS, Variational, data_for, noise
@@ -82,3 +83,16 @@ def test_a_device_takes_larger_blocks_than_a_cpu(waits, device, monkeypatch):
     small, whole, split = (waits.training_step(exact("lines", n, device)[0]) for n in (10, 40, 41))
     assert small.kernels == whole.kernels < split.kernels
     assert len(small.waits) == len(whole.waits) == len(split.waits) - 1
+
+
+@pytest.mark.filterwarnings("ignore:Conjugate gradients have not converged")
+def test_conjugate_gradients_wait_once_in_each_iteration(waits, device):
+    model, _ = exact("convolution", 30, device)
+    always = gpytorch.settings.max_cholesky_size(0)
+    unreachable = gpytorch.settings.cg_tolerance(0)
+    counts = []
+    for iterations in (2, 5):
+        with gc.iterative_solvers(), always, unreachable, gpytorch.settings.max_cg_iterations(iterations):
+            counts.append(len(waits.training_step(model).waits))
+    assert counts[0] <= 20
+    assert counts[1] - counts[0] == 3
