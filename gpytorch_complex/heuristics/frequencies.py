@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .._helpers.formulas import phasor
@@ -113,14 +114,16 @@ def loudest_band(x: Tensor, innovations: Tensor, residual: Tensor) -> Band:
     size = int(min(_OVERSAMPLING * span / torch.maximum(gaps.median(), gaps.mean() / 20), _LARGEST_GRID)) + 1
     position = (x - x.min()) / span
     cells = (position * (size - 1)).round().long()
-    length = 2 * size
+    length = next_fast_len(2 * size)  # a length with a large prime factor takes many times as long
+    zero_bin = length // 2
+    nyquist_bins = zero_bin // _OVERSAMPLING
     step = (size - 1) / (length * span)
 
     def spectrum(values: Tensor) -> Tensor:
         powers = squared_modulus(
             torch.fft.fft(values.new_zeros(*values.shape[:-1], length).index_add(-1, cells, values))
         )
-        return torch.fft.fftshift(powers, -1)[..., size - size // _OVERSAMPLING : size + size // _OVERSAMPLING + 1]
+        return torch.fft.fftshift(powers, -1)[..., zero_bin - nyquist_bins : zero_bin + nyquist_bins + 1]
 
     ratios = spectrum(innovations.view(-1, len(x))).mean(0) / len(x)
     taper = (math.pi * position).sin()  # or a strong line would leak into the band's power
@@ -132,7 +135,7 @@ def loudest_band(x: Tensor, innovations: Tensor, residual: Tensor) -> Band:
         ratio = means.max().clamp_min(1.01)
         first = int(means.argmax())
         gain = max(1, bins / 2) * (ratio - 1 - ratio.log()).item()
-        centre = first + (bins - 1) / 2 - size // _OVERSAMPLING
+        centre = first + (bins - 1) / 2 - nyquist_bins
         power = powers[..., first : first + bins].sum(-1)
         found.append(Band(centre * step, bins * step, power * (1 - 1 / ratio), gain))
     return max(found, key=lambda band: band.gain)

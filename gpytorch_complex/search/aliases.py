@@ -65,7 +65,11 @@ def _shifts(data: Data) -> Tensor:
     size = int(grid.positions[-1]) + 1
     is_present = data.x.new_zeros(size).index_fill(0, grid.positions, 1)
     # Without its mean, the pattern has no peak at zero.
-    window = torch.fft.fft(is_present - is_present.mean(), _OVERSAMPLING * size).abs() / is_present.sum()
+    pattern = (is_present - is_present.mean()) / is_present.sum()
+    # Oversampling twice misses a peak's height by a factor of at most sqrt(2), which spares most records the fine scan.
+    if torch.fft.fft(pattern, 2 * size).abs().max() * 2**0.5 < _MIN_LEAK:
+        return data.x.new_zeros(0)
+    window = torch.fft.fft(pattern, _OVERSAMPLING * size).abs()
     shifts = torch.fft.fftfreq(len(window), dtype=window.dtype, device=window.device) / grid.step
     is_peak = (window > _MIN_LEAK) & (window > window.roll(1)) & (window >= window.roll(-1))
     return shifts[is_peak][window[is_peak].argsort(descending=True)[:_MAX_SHIFTS]]

@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from cases import noise, smooth_estimator
 from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 import gpytorch_complex as gc
+from gpytorch_complex.heuristics.frequencies import loudest_band
 from gpytorch_complex.metrics import nmse_db
 from gpytorch_complex.search import constants
 
@@ -89,3 +91,12 @@ def test_degenerate_long_records():
         warnings.filterwarnings("ignore", ".*added jitter")  # whether it takes any depends on rounding
         exact = gc.ComplexGPRegressor().fit(x, np.exp(9j * x), noise=0).predict(x[1:] - 0.01 / 9)
     assert nmse_db(np.exp(9j * x[1:] - 0.01j), exact) < -80
+
+
+@pytest.mark.parametrize("n", [1000, 1063])  # the padded transform has an even and an odd length
+@pytest.mark.parametrize("frequency", [-0.49, 0.1234])
+def test_the_loudest_band_holds_the_frequency_of_a_line(n, frequency):
+    x = torch.arange(n, dtype=torch.float64)
+    line = 2 * torch.exp(2j * torch.pi * frequency * x)
+    band = loudest_band(x, line, line)
+    assert band.frequency.item() == pytest.approx(frequency, abs=0.5 / n)
