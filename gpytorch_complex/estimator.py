@@ -131,11 +131,10 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
         if not (return_std or return_cov):
             return self._stacked(self._means(X, noise, pseudo_noise), -1)
         if return_std:
-            means, spreads = zip(*self._means_and_stds(X, noise, pseudo_noise), strict=True)
+            columns = self._means_and_stds(X, noise, pseudo_noise)
         else:
-            means, spreads = zip(
-                *((p.mean, p.covariance) for p in self._posteriors(X, noise, pseudo_noise)), strict=True
-            )
+            columns = [(posterior.mean, posterior.covariance) for posterior in self._posteriors(X, noise, pseudo_noise)]
+        means, spreads = zip(*columns, strict=True)
         return self._stacked(means, -1), self._stacked(spreads, -1)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: Any = None) -> np.ndarray:
@@ -234,9 +233,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
 
     def _stacked(self, tensors: Sequence[Tensor], dim: int) -> np.ndarray:
         """Return the columns' tensors as one array, stacked along `dim` if y had columns."""
-        return (
-            (torch.stack(list(tensors), dim) if self._has_columns() else tensors[0]).cpu().resolve_conj().numpy().copy()
-        )
+        stacked = torch.stack(list(tensors), dim) if self._has_columns() else tensors[0]
+        return stacked.cpu().resolve_conj().numpy().copy()
 
     @torch.no_grad()
     def _posteriors(self, X: Any, noise: Any, pseudo_noise: Any) -> list[ComplexMultivariateNormal]:

@@ -19,7 +19,7 @@ from ..embedding import as_complex
 from ..kernels.in_time import timed_terms
 from ..operators import ComplexOperator, cholesky
 from ..operators.kalman import filtered_onwards
-from ..operators.state_space import _decayed, num_states
+from ..operators.state_space import _decayed
 from ..operators.terms import CONSTANT, PRIOR_COVARIANCES, Term
 from .recursions import Covariance
 
@@ -57,7 +57,7 @@ class Tracking:
         found = timed_terms(kernel, x[:1])
         if found is None or all(term.shape == CONSTANT for term in found.terms):
             return None
-        size = sum(term.gain.size(1) * len(_powers_of(term, x)) for term in found.terms)
+        size = sum(term.gain.size(1) * term.states_per_column for term in found.terms)
         none = as_complex(x[:0, 0])
         state = cls(x[:0], none, none.real, 0, x[:1].clone(), none.new_zeros(size, 1), none.new_zeros(size, size))
         return state if state.timeline(kernel, x[:1]).is_ahead.all() else None
@@ -182,17 +182,14 @@ class Timeline:
                 since = (term.position - term.position[0]) * term.rate
                 until = (term.position[-1] - term.position) * term.rate
             to_start.append((gain * _decayed(since[1:, None], powers[:, 0])).flatten(1))
-            to_end.append(
-                (
-                    gain * _decayed(until[1:, None], powers @ powers.new_tensor(PRIOR_COVARIANCES[: len(powers)]))
-                ).flatten(1)
-            )
+            with_states = powers @ powers.new_tensor(PRIOR_COVARIANCES[: len(powers)])
+            to_end.append((gain * _decayed(until[1:, None], with_states)).flatten(1))
             transitions += [_decayed(since[-1], powers.flatten(1)).view(powers.shape[1:])] * gain.size(1)
         return torch.cat(to_start, 1), torch.cat(to_end, 1), as_complex(torch.block_diag(*transitions))
 
 
 def _powers_of(term: Term, like: Tensor) -> Tensor:
-    """Return the coefficient of exp(-r) r^k in the term's transition, for each k. A constant has one state."""
-    size = 1 if term.shape == CONSTANT else num_states([term])
+    """Return the coefficient of exp(-r) r^k in the term's transition, for each k."""
+    size = term.states_per_column
     ones = torch.ones(size, dtype=like.dtype.to_real(), device=like.device)
     return torch.stack([ones[k:].diag(k) / math.factorial(k) for k in range(size)])

@@ -19,7 +19,7 @@ from .._compat.private_api import is_in_function_transform
 from .._helpers.precision import in_full_precision, outside_torch_compile
 from ..embedding import as_complex
 from .kalman_gradients import DERIVATIVE_IN_LOG_RATE, MATERN, QuadraticAndLogdet
-from .state_space import FORGOTTEN, Smoother, StateSpace, as_matern_terms, num_states
+from .state_space import FORGOTTEN, Smoother, StateSpace, as_matern_terms
 from .state_space_gradients import Sensitivities
 from .terms import CONSTANT, Term
 
@@ -75,7 +75,7 @@ class KalmanFilter:
             steps[index, 1:] = np.diff(position) * term.rate.item()
             gains[index] = self.in_order(term.gain[:, 0])
         np.minimum(steps, FORGOTTEN, out=steps)
-        offsets = np.cumsum([0] + [int(float(term.shape) + 0.5) for term in self.terms])
+        offsets = np.cumsum([0] + [term.states_per_column for term in self.terms])
         self.system = _loops().System(offsets, steps, np.exp(-steps), gains)
         self.factor = _loops().factorise(self.system, self.in_order(noise), np.zeros((offsets[-1], offsets[-1])))
 
@@ -244,11 +244,12 @@ def filtered_onwards(
         is_constant = term.shape == CONSTANT
         step = np.zeros(len(noise)) if is_constant else np.diff(_as_array(term.position)) * term.rate.item()
         steps += [np.minimum(step, FORGOTTEN)] * term.gain.size(1)
-        sizes += [1 if is_constant else num_states([term])] * term.gain.size(1)
-    decays = np.exp(-np.stack(steps))
+        sizes += [term.states_per_column] * term.gain.size(1)
+    all_steps = np.stack(steps)
+    decays = np.exp(-all_steps)
     decays[:, 1:] *= forgetting**0.5
     gains = np.concatenate([_as_array(as_complex(term.gain[1:]).mT) for term in terms])
-    system = _loops().System(np.cumsum([0, *sizes]), np.stack(steps), decays, gains)
+    system = _loops().System(np.cumsum([0, *sizes]), all_steps, decays, gains)
     packed = _as_array(explained.real + explained.imag)
     factor = _loops().factorise(system, _as_array(noise), packed)
     if not factor.variances.min() > 0:

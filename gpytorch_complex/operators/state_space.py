@@ -40,7 +40,7 @@ _CHUNKS_WITH_GRAPH = 4
 
 def num_states(terms: list[Term]) -> int:
     """Return the dimension d of the state: nu + 1/2 for each Matérn term, and the rank of each constant term."""
-    return sum(term.gain.size(-1) if term.shape == CONSTANT else int(float(term.shape) + 0.5) for term in terms)
+    return sum(term.gain.size(-1) if term.shape == CONSTANT else term.states_per_column for term in terms)
 
 
 class _Links(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from .._helpers.precision import in_full_precision
 from .._helpers.waits import checked_together
-from ..embedding import PART_SHARE, Moments, Points
+from ..embedding import Moments, Points
 from . import linear_time, on_grid
 from .deferred import NoisyOperator
 from .forms import ComplexOperator, _as_columns, require_observed
@@ -78,26 +77,26 @@ class StructuredOperator(IterativeOperator):
             return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         rhs = self.noise.covariance.new_zeros(self.size(-1), 1) if inv_quad_rhs is None else _as_columns(inv_quad_rhs)
         require_observed(rhs)
-        quadratic, stored_logdet = self.solver.quadratic_and_logdet(self._packed(rhs))
-        quadratic = quadratic.view(*rhs.shape[:-2], -1) / PART_SHARE
-        return (
-            None if inv_quad_rhs is None else quadratic.sum(-1) if reduce_inv_quad else quadratic,
-            2 * stored_logdet + self.size(-1) * math.log(PART_SHARE) if logdet else None,
-        )
+        columns = _side_by_side(ComplexOperator.pack(rhs.to(self.dtype)))
+        quadratic, stored_logdet = self.solver.quadratic_and_logdet(columns)
+        stored = quadratic.view(*rhs.shape[:-2], -1), stored_logdet
+        quadratic, embedded_logdet = ComplexOperator.embedded_quadratic_and_logdet(*stored, rhs, reduce_inv_quad)
+        return None if inv_quad_rhs is None else quadratic, embedded_logdet if logdet else None
 
     @in_full_precision
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         """Return `left_tensor` times the embedding's inverse times `right_tensor`, by the solver if there is one."""
         if not self._solves() or self.solver is None:
             return super().solve(right_tensor, left_tensor)
-        rhs = _as_columns(right_tensor)
-        weights = self.solver.condition(self._packed(rhs)).weights().unflatten(1, (*rhs.shape[:-2], -1))
-        solution = ComplexOperator.unpack(weights.movedim(0, -2)) / PART_SHARE
-        solution = solution if left_tensor is None else left_tensor @ solution
-        return solution.squeeze(-1) if right_tensor.dim() == 1 else solution
+        solver = self.solver
 
-    def _packed(self, rhs: Tensor) -> Tensor:
-        """Convert real columns of the embedding, (..., 2n, k), to complex ones, (n, columns), with the batch
-        flattened.
-        """
-        return ComplexOperator.pack(rhs.to(self.dtype)).movedim(-2, 0).flatten(1)
+        def weights_of(columns: Tensor) -> Tensor:
+            weights = solver.condition(_side_by_side(columns)).weights()
+            return weights.unflatten(1, (*columns.shape[:-2], -1)).movedim(0, -2)
+
+        return ComplexOperator.solved_by(weights_of, right_tensor.to(self.dtype), left_tensor)
+
+
+def _side_by_side(columns: Tensor) -> Tensor:
+    """Return a batch of columns, (..., n, k), as the columns of one matrix, since the solvers take no batch."""
+    return columns.movedim(-2, 0).flatten(1)

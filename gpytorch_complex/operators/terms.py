@@ -27,6 +27,11 @@ class Term(NamedTuple):
     position: Any = None
     rate: Any = None
 
+    @property
+    def states_per_column(self) -> int:
+        """The number of states that each column of the gain needs: nu + 1/2 for a Matérn term, and 1 for a constant."""
+        return 1 if self.shape == CONSTANT else int(float(self.shape) + 0.5)
+
     def times(self, factor: Tensor) -> Term:
         """Return the term with its gain multiplied by the factor."""
         return self._replace(gain=self.gain * factor)
