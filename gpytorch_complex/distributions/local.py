@@ -51,13 +51,14 @@ class LocalRegression:
     """Observed points, and a prior that takes a batch of groups of points.
 
     Attributes:
-        prior: A function from inputs, (..., s, d), to the prior there.
+        prior: A function from inputs, (..., s, d), and the number of those that are observed, to the prior there. The
+            observed points come first. At the others it may describe something else, such as a derivative.
         x: The observed inputs, (n, d).
         y: Their targets, (n,).
         noise: Their noise, (n,).
     """
 
-    prior: Callable[[Tensor], ComplexMultivariateNormal]
+    prior: Callable[[Tensor, int], ComplexMultivariateNormal]
     x: Tensor
     y: Tensor
     noise: Moments
@@ -77,7 +78,7 @@ class LocalRegression:
         return ComplexMultivariateNormal(mean, _LocalCovariance(self, new, neighbours, moments))
 
     def _groups(self, new: Tensor, neighbours: Tensor) -> _Groups:
-        joint = self.prior(torch.cat([self.x[neighbours], new[:, None]], 1))
+        joint = self.prior(torch.cat([self.x[neighbours], new[:, None]], 1), neighbours.size(-1))
         noise = self.noise.map(lambda moment: torch.nn.functional.pad(moment[neighbours], (0, 1)))
         noisy = evaluate(joint.lazy_covariance_matrix).add_marginals(noise)
         last = -noisy.rows_per_point
@@ -101,7 +102,7 @@ class LocalRegression:
         """
         used, places = neighbours.long().unique(return_inverse=True)
         noise = self.noise.map(lambda moment: torch.nn.functional.pad(moment[used], (0, len(new))))
-        signal = self.prior(torch.cat([self.x[used], new])).lazy_covariance_matrix
+        signal = self.prior(torch.cat([self.x[used], new]), len(used)).lazy_covariance_matrix
         form = self._groups(new[:1], neighbours[:1].long()).form
         size = form.rows_per_point
 
@@ -147,7 +148,8 @@ class _LocalCovariance(PosteriorCovariance):
         found = [self.regression.joint_covariance(*item) for item in items]
         matrices = torch.stack([each.matrix for each in found])
         covariance = found[0].of(matrices.view(*self.batch_shape, *matrices.shape[-2:]))
-        covariance.rounding_scale = self.regression.prior(self.new).variance.detach().mean(-1)
+        joined = torch.cat([self.new[..., :1, :], self.new], -2)  # a prior takes at least one observed point
+        covariance.rounding_scale = self.regression.prior(joined, 1)[..., 1:].variance.detach().mean(-1)
         return covariance
 
     def _marginals(self) -> Moments:

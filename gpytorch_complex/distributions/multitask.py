@@ -14,11 +14,12 @@ from .._helpers.precision import in_full_precision
 from ..embedding import Moments, as_complex
 from ..operators import ComplexOperator, cholesky, select, snapshot
 from ..operators.multitask import Factors, MultitaskOperator, MultitaskSolver
+from .affine import AffineMaps
 from .normal import ComplexMultivariateNormal
 from .posterior import Conditional, PosteriorOperator, by_chunks
 
 
-class MultitaskComplexNormal(MultivariateNormal):
+class MultitaskComplexNormal(AffineMaps, MultivariateNormal):
     """A Gaussian distribution over a table of complex values, with a row for each point and a column for each output.
 
     Its `mean`, `variance`, samples and the argument of `log_prob` are tables, (..., n, t). Its matrices are those of
@@ -139,6 +140,25 @@ class MultitaskComplexNormal(MultivariateNormal):
         if cells.dim() < 2:
             return part
         return MultitaskComplexNormal(part.mean.unflatten(-1, cells.shape), part.lazy_covariance_matrix)
+
+    def __add__(self, other: Any) -> MultitaskComplexNormal:
+        """Return the distribution of the sum with complex offsets, or with an independent table of the same kind."""
+        if isinstance(other, MultitaskComplexNormal):
+            return self._like(self.flat + other.flat)
+        return self._like(self.flat + self._for_each_value(other, "add").flatten(-2))
+
+    def __mul__(self, other: Any) -> MultitaskComplexNormal:
+        """Return the distribution of the product with complex gains, which broadcast to the table."""
+        return self._like(self.flat * self._for_each_value(other, "multiply by").flatten(-2))
+
+    def __rmatmul__(self, other: Any) -> MultitaskComplexNormal:
+        """Return the distribution of a complex matrix, (k, n), times the table. It acts on each output alike."""
+        matrix = torch.atleast_2d(self._constant(other, "multiply by"))
+        if matrix.shape[1:] != self.event_shape[:1]:
+            raise ValueError(f"The matrix has shape {tuple(matrix.shape)}, but must be (k, {self.event_shape[0]}).")
+        identity = torch.eye(self.num_tasks, dtype=matrix.dtype, device=matrix.device)
+        mapped = self.flat.__rmatmul__(torch.kron(matrix.contiguous(), identity))
+        return MultitaskComplexNormal(mapped.mean.unflatten(-1, (len(matrix), -1)), mapped.lazy_covariance_matrix)
 
     def _as_table(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, self.event_shape)

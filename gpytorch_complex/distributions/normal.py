@@ -32,18 +32,23 @@ from ..operators import (
     evaluate,
     marginals,
     select,
+    snapshot,
     widest,
     with_noise,
 )
 from ..operators.deferred import require_joint_memory
+from ..operators.mapped import GainOperator, MatrixMapOperator, matrix_product
+from .affine import AffineMaps
 
 
-class ComplexMultivariateNormal(MultivariateNormal):
+class ComplexMultivariateNormal(AffineMaps, MultivariateNormal):
     """A Gaussian distribution over n complex values, proper or not.
 
     Its `mean`, its samples and the argument of `log_prob` are complex, and its `variance` is E|z - mean|^2. The
     attributes `loc`, `lazy_covariance_matrix`, `covariance_matrix`, `precision_matrix` and `scale_tril` describe the
     real embedding, as GPyTorch needs it.
+
+    `A @ z`, `z * gains` and `z + offsets` are complex normals again, for complex tensors or arrays.
 
     Args:
         mean: The complex or real mean, (..., n).
@@ -292,24 +297,27 @@ class ComplexMultivariateNormal(MultivariateNormal):
         return given[:gap] + [slice(None)] * missing + given[gap:]
 
     def __add__(self, other: Any) -> ComplexMultivariateNormal:
-        """Return the distribution of the sum with a constant, or with an independent complex normal variable."""
+        """Return the distribution of the sum with complex offsets, or with an independent complex normal variable."""
         if isinstance(other, ComplexMultivariateNormal):
             return ComplexMultivariateNormal(self.mean + other.mean, evaluate(self._covar) + evaluate(other._covar))
-        if isinstance(other, int | float | complex | Tensor):
-            return ComplexMultivariateNormal(self.mean + other, self._covar)
-        raise TypeError(f"Cannot add a {type(other).__name__} to a ComplexMultivariateNormal.")
-
-    __radd__ = __add__
+        return ComplexMultivariateNormal(self.mean + self._for_each_value(other, "add"), self._covar)
 
     def __mul__(self, other: Any) -> ComplexMultivariateNormal:
-        """Return the distribution of the product with a number c, which scales K by |c|^2 and P by c^2."""
-        if not isinstance(other, int | float | complex):
-            raise TypeError("A ComplexMultivariateNormal can be multiplied by a real or complex number only.")
-        covariance, pseudo = self._moments()
-        pseudo = None if pseudo is None else pseudo * other**2
-        return self.from_covariance(self.mean * other, covariance * abs(other) ** 2, pseudo)
+        """Return the distribution of the product with a complex gain, or with one for each value, (..., n)."""
+        gains = self._for_each_value(other, "multiply by")
+        return ComplexMultivariateNormal(self.mean * gains, GainOperator(gains, snapshot(self._covar)))
 
-    __rmul__ = __mul__
+    @in_full_precision
+    def __rmatmul__(self, other: Any) -> ComplexMultivariateNormal:
+        """Return the distribution of A z for a complex matrix A, (..., k, n). A vector counts as one row."""
+        matrix = torch.atleast_2d(self._constant(other, "multiply by"))
+        if matrix.size(-1) != self.event_shape[0]:
+            raise ValueError(
+                f"The matrix has shape {tuple(matrix.shape)}, but needs a column for each of the distribution's "
+                f"{self.event_shape[0]} values."
+            )
+        mean = matrix_product(matrix, self.mean.unsqueeze(-1)).squeeze(-1)
+        return ComplexMultivariateNormal(mean, MatrixMapOperator(matrix, snapshot(self._covar)))
 
     def __repr__(self) -> str:
         return f"ComplexMultivariateNormal(mean shape: {tuple(self.mean.shape)})"

@@ -13,7 +13,8 @@ from ..distributions.multitask import MultitaskComplexNormal, factors_of
 from ..embedding import squared_modulus
 from ..likelihoods import ComplexGaussianLikelihood
 from ..models import ComplexExactGP, ComplexMultitaskGP
-from .objective import Objective, lazy_kernels
+from ..operators.deferred import lazy_kernels
+from .objective import Objective
 from .starts import NOISE_SHARES, assign, start_mean
 
 _MIN_OWN_SHARE = 0.01

@@ -7,7 +7,6 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
@@ -18,12 +17,8 @@ from ..embedding import from_pairs
 from ..heuristics.limits import TooSlowError, noise_floor
 from ..likelihoods.base import as_complex_normal
 from ..models.large_data import LargeDataGP
-from ..operators import (
-    DeferredOperator,
-    ProductOperator,
-    StructuredOperator,
-    linear_time,
-)
+from ..operators import DeferredOperator, StructuredOperator, linear_time
+from ..operators.deferred import lazy_kernels
 from ..operators.kalman import StateSpaceSolver
 from ..operators.on_grid import GridSolver
 from ..operators.structured import Solver
@@ -155,19 +150,3 @@ class Objective:
                 return -math.inf
             total = total + prior.log_prob(value).sum()
         return total
-
-
-def lazy_kernels(covariance: Any) -> list[tuple[gpytorch.kernels.Kernel, Tensor]]:
-    """Return the unevaluated kernels in a covariance, each with inputs that its `active_dims` would select from."""
-    if isinstance(covariance, ProductOperator):
-        return [pair for factor in covariance.factors for pair in lazy_kernels(factor)]
-    if not isinstance(covariance, LazyEvaluatedKernelTensor):
-        return []
-    kernel = covariance.kernel
-    x = covariance.x1
-    if kernel.active_dims is None:
-        return [(kernel, x)]
-    columns = kernel.active_dims.to(x.device)
-    unselected = x.new_zeros(*x.shape[:-1], int(columns.abs().max()) + 1)
-    unselected[..., columns] = x
-    return [(kernel, unselected)]

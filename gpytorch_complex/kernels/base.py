@@ -165,8 +165,8 @@ class ComplexKernel(ComplexModule, Kernel):
             raise NotImplementedError("Complex kernels do not support GPyTorch's deprecated last_dim_is_batch.")
         if diag:
             refuse_stock_product(is_complex_kernel)
-            return embed_diagonal(_diagonal(_selected_moments, self, x1, x2))
-        return EmbeddingOperator.from_moments(_selected_moments(self, x1, x2))
+            return embed_diagonal(_diagonal(selected_moments, self, x1, x2))
+        return EmbeddingOperator.from_moments(selected_moments(self, x1, x2))
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         """Return 2, which tells GPyTorch that each point has a real and an imaginary part."""
@@ -294,7 +294,7 @@ OPERATIONS = ConjugateKernel, ProductKernel, SumKernel
 
 def moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
     """Return K and P of a complex kernel, or of GPyTorch's combinations of such. K is real where it can be."""
-    return _selected_moments(kernel, *_active_columns(kernel, x1, x2))
+    return selected_moments(kernel, *_active_columns(kernel, x1, x2))
 
 
 def terms(kernel: Kernel, x: Tensor) -> list[Term] | None:
@@ -350,10 +350,10 @@ def require_complex(kernel: Any) -> Kernel:
 
 
 @in_full_precision
-def _selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
+def selected_moments(kernel: Kernel, x1: Tensor, x2: Tensor) -> Moments:
     """Return what `moments` does for inputs whose columns are already selected, with the shape and values checked."""
     if isinstance(kernel, gpytorch.kernels.ScaleKernel):  # it has taken over its base's active_dims
-        return _scaled(_selected_moments(kernel.base_kernel, x1, x2), kernel.outputscale)
+        return _scaled(selected_moments(kernel.base_kernel, x1, x2), kernel.outputscale)
     if isinstance(kernel, gpytorch.kernels.AdditiveKernel):
         return _summed(kernel.kernels, x1, x2)
     if isinstance(kernel, gpytorch.kernels.ProductKernel):

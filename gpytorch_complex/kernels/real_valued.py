@@ -15,7 +15,7 @@ from .._helpers.tensors import require_columns
 from ..operators.terms import Term
 from ..parameters import copy_with
 from .base import ComplexKernel, on_both, stock_terms
-from .radial import radial, real_features
+from .radial import radial, real_features, squared_distance
 
 _SHIFT_INVARIANT = (stock.RQKernel, stock.PeriodicKernel, stock.PiecewisePolynomialKernel, stock.CosineKernel)
 """The stock kernels whose inputs are centred first, so that a large offset does not swamp their differences."""
@@ -87,7 +87,21 @@ def real_covariance(kernel: stock.Kernel, x1: Tensor, x2: Tensor, *, selected: b
         require_columns(x1, kernel.ard_num_dims, kind.__name__)
     if kind in (stock.RBFKernel, stock.MaternKernel):
         return radial(x1, x2, kernel.lengthscale, getattr(kernel, "nu", math.inf))
+    # GPyTorch clamps its distances at zero, which loses the second derivatives of these two where inputs meet.
+    if kind is stock.RQKernel:
+        alpha = kernel.alpha.unsqueeze(-1)
+        return (1 + squared_distance(x1, x2, kernel.lengthscale) / (2 * alpha)).pow(-alpha)
+    if kind is stock.PeriodicKernel and not x1.is_complex():
+        centre = x2.detach().mean(-2, keepdim=True)
+        return radial(*on_both(lambda x: on_circles(kernel, x - centre), x1, x2), torch.ones_like(centre[..., :1]))
     return _call_stock(kernel, x1, x2)
+
+
+def on_circles(kernel: stock.PeriodicKernel, x: Tensor) -> Tensor:
+    """Return points, (..., n, 2d), on which the Gaussian kernel of unit length is this periodic kernel of real x."""
+    angles = 2 * math.pi * x / kernel.period_length
+    radii = kernel.lengthscale.rsqrt()
+    return torch.cat([radii * angles.cos(), radii * angles.sin()], -1)
 
 
 def _call_stock(kernel: stock.Kernel, x1: Tensor, x2: Tensor) -> Tensor:

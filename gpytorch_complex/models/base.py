@@ -6,6 +6,7 @@ import inspect
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -30,7 +31,10 @@ from ..kernels.base import require_complex
 from ..likelihoods import ComplexLikelihood, MultitaskComplexGaussianLikelihood
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexZeroMean
+from ..parameters import copy_with
 from ..settings import ITERATIVE
+from . import functionals
+from .functionals import Functional, Inputs
 
 _CACHE_LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 """Each model's lock, under which one thread fills its cache. It is kept here since a lock cannot be copied."""
@@ -85,8 +89,8 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         """Condition on the training data, and return the cache that all predictions share."""
         raise NotImplementedError
 
-    def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
-        """Return the posterior of the noise-free function at the inputs."""
+    def _predict(self, functional: Functional, inputs: Inputs, **kwargs: Any) -> ComplexMultivariateNormal:
+        """Return the posterior at the inputs of the noise-free function, or of what the functional makes of it."""
         raise NotImplementedError
 
     def _training_prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
@@ -120,7 +124,74 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         if torch.is_grad_enabled() and gpytorch.settings.debug.on() and self._are_training_inputs(inputs):
             message = "The input matches the stored training data. Did you forget to call model.train()?"
             warnings.warn(message, GPInputWarning, stacklevel=2)
-        return self._predict(*inputs, **kwargs)
+        return self._predict(functionals.values, inputs, **kwargs)
+
+    @checked_together()
+    def predict_derivative(self, x: Any, dim: int = 0) -> ComplexMultivariateNormal:
+        """Return the posterior of the derivative of the noise-free function, in either mode of the model.
+
+        Args:
+            x: The real inputs, (m,) or (..., m, d), or a tuple of inputs for a `forward` that takes several.
+            dim: The column of x, or of the first input, in which to differentiate.
+
+        Returns:
+            A `ComplexMultivariateNormal` over the m points, in units of y / x.
+
+        Raises:
+            ValueError: If a kernel is too rough for a derivative, as a Matérn kernel with nu = 0.5 is.
+        """
+        inputs = self._new_inputs(x)
+        first = inputs[0]
+        if not first.is_floating_point():
+            raise TypeError(f"A derivative needs real inputs, but x is {first.dtype}. Make Re x and Im x two columns.")
+        if not -first.size(-1) <= dim < first.size(-1):
+            raise ValueError(f"dim is {dim}, but x has {first.size(-1)} columns, which are counted from 0.")
+        derivative = functionals.Derivative(torch.eye(first.size(-1), dtype=first.dtype, device=first.device)[dim])
+        derivative.require_smooth(self, self._prior, self.train_inputs)
+        # The covariance is computed when it is asked for, perhaps after the hyperparameters have changed.
+        frozen = self._frozen()
+        with self._in_eval_mode():
+            return self._predict(lambda _, joined, count: derivative(frozen._prior, joined, count), inputs)
+
+    @checked_together()
+    def predict_component(self, x: Any, kernel: gpytorch.kernels.Kernel) -> ComplexMultivariateNormal:
+        """Return the posterior of one term of a sum of kernels, in either mode of the model.
+
+        Any scale, delay or factor around the sum applies to the term too. So the terms and the model's mean add up to
+        the prediction.
+
+        Args:
+            x: The inputs, (m,) or (..., m, d), or a tuple of inputs for a `forward` that takes several.
+            kernel: The term, as the very object that the model's kernel holds. It may be a sum of several terms.
+
+        Returns:
+            A `ComplexMultivariateNormal` over the m points.
+        """
+        inputs = self._new_inputs(x)
+        with self._in_eval_mode():
+            root = functionals.kernel_of(self._prior(*(each[..., :1, :] for each in self.train_inputs)))
+            return self._predict(functionals.Component(root, kernel), inputs)
+
+    def _new_inputs(self, x: Any) -> Inputs:
+        """Return the inputs of a prediction as a tuple, after checking that there are data to predict from."""
+        if self.train_inputs is None:
+            raise RuntimeError("The model has no training data. Call set_train_data first.")
+        return self._like_training_inputs(*self._separate(x))
+
+    @contextmanager
+    def _in_eval_mode(self) -> Iterator[None]:
+        """Put the model in eval mode inside the block, and afterwards back in the mode that it was in."""
+        was_training = self.training
+        try:
+            self.eval()
+            yield
+        finally:
+            self.train(was_training)
+
+    def _frozen(self) -> ComplexGP:
+        """Return a copy in eval mode that later training does not change. Gradients reach this model's parameters."""
+        data = [*self.train_inputs, self.train_targets]
+        return copy_with(self, lambda _, parameter: parameter.clone(), shared=data).eval()
 
     def _are_training_inputs(self, inputs: tuple[Tensor, ...]) -> bool:
         pairs = zip(inputs, self.train_inputs, strict=True)

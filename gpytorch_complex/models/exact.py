@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from ..embedding import as_complex, to_pairs
 from ..operators import evaluate, select
 from ..settings import iterative_solvers
 from .base import ComplexGP, concatenate
+from .functionals import Functional, Inputs
 
 
 class ComplexExactGP(ComplexGP):
@@ -52,11 +54,11 @@ class ComplexExactGP(ComplexGP):
         return strategy
 
     @in_full_precision
-    def _predict(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
+    def _predict(self, functional: Functional, inputs: Inputs, **kwargs: Any) -> ComplexMultivariateNormal:
         """Return the posterior, from one call of `forward` on the training inputs followed by the new ones."""
         strategy = self._cache(**kwargs)
         n = self.train_targets.size(-1)
-        joint = self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs)
+        joint = functional(partial(self._prior, **kwargs), tuple(map(concatenate, self.train_inputs, inputs)), n)
         return posterior_from(strategy.exact_prediction, joint, n)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -18,6 +19,7 @@ from ..kernels import IndexKernel
 from ..likelihoods import MultitaskComplexGaussianLikelihood
 from ..operators.multitask import Factors, MultitaskOperator
 from .base import ComplexGP, concatenate
+from .functionals import Functional, Inputs
 
 
 class ComplexMultitaskGP(ComplexGP):
@@ -116,6 +118,7 @@ class ComplexMultitaskGP(ComplexGP):
             return MultitaskConditional(noisy, self.train_targets, is_dense=keeps_graph)
 
     @in_full_precision
-    def _predict(self, *inputs: Tensor, **kwargs: Any) -> MultitaskComplexNormal:
+    def _predict(self, functional: Functional, inputs: Inputs, **kwargs: Any) -> MultitaskComplexNormal:
         conditional = self._cache(**kwargs)
-        return conditional.posterior(self._prior(*map(concatenate, self.train_inputs, inputs), **kwargs))
+        joined = tuple(map(concatenate, self.train_inputs, inputs))
+        return conditional.posterior(functional(partial(self._prior, **kwargs), joined, len(self.train_targets)))

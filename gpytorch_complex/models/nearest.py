@@ -19,8 +19,9 @@ from ..embedding import Moments
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..operators import evaluate
 from ..operators.memory import MATRICES_PER_STEP, require_free_memory
-from ..parameters import all_parameters, copy_with
+from ..parameters import all_parameters
 from . import neighbours
+from .functionals import Functional, Inputs, Prior
 from .large_data import LargeDataGP, without_gaps
 from .vecchia import conditional_log_density, streamed_sum
 
@@ -36,6 +37,12 @@ class _Searchable(NamedTuple):
     noise: Moments
     scales: Tensor
     tree: KDTree
+
+    def nearest(self, new: Tensor, count: int) -> Tensor:
+        """Return the indices, (..., k, count), of the observed points that are nearest to new ones, (..., k, d)."""
+        points = neighbours.coordinates(new.reshape(-1, new.size(-1)), self.scales)
+        found = neighbours.nearest(self.tree, points, min(count, len(self.x)))
+        return torch.from_numpy(found).to(new.device).unflatten(0, new.shape[:-1])
 
 
 class ComplexNearestNeighborGP(LargeDataGP):
@@ -150,16 +157,17 @@ class ComplexNearestNeighborGP(LargeDataGP):
         x, y, noise = without_gaps(self.train_inputs[0], y, self.likelihood.noise_at(y))
         return _Searchable(x, y, noise, scales, KDTree(neighbours.coordinates(x, scales)))
 
-    def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
+    def _predict(self, functional: Functional, inputs: Inputs, **kwargs: Any) -> ComplexMultivariateNormal:
         if torch.jit.is_tracing():
             raise RuntimeError("A trace would keep the neighbours of its example. Save the model with gc.save instead.")
+        [x] = inputs
         known = self._cache()
-        points = neighbours.coordinates(x.reshape(-1, x.size(-1)), known.scales)
-        found = neighbours.nearest(known.tree, points, min(self.num_neighbors, len(known.x)))
-        nearest = torch.from_numpy(found).to(x.device).unflatten(0, x.shape[:-1])
         # The joint covariance is computed when it is asked for, perhaps after the hyperparameters have changed.
-        frozen = copy_with(
-            self, lambda _, parameter: parameter.clone(), shared=[*self.train_inputs, self.train_targets]
-        )
-        regression = LocalRegression(partial(frozen._prior, **kwargs), known.x, known.y, known.noise)
-        return regression.posterior(x.clone(), nearest)
+        prior = partial(self._frozen()._prior, **kwargs)
+        regression = LocalRegression(partial(_joint_prior, functional, prior), known.x, known.y, known.noise)
+        return regression.posterior(x.clone(), known.nearest(x, self.num_neighbors))
+
+
+def _joint_prior(functional: Functional, prior: Prior, x: Tensor, num_observed: int) -> ComplexMultivariateNormal:
+    """Return the functional's prior at points, (..., s, d), of which the first are observed."""
+    return functional(prior, (x,), num_observed)

@@ -23,6 +23,7 @@ from ..operators.forms import Form
 from ..operators.memory import MATRICES_PER_STEP, require_free_memory
 from ..parameters import all_parameters
 from .base import concatenate, like_inputs
+from .functionals import Functional, Inputs
 from .inducing import (
     CANDIDATES_PER_POINT,
     InducingPoints,
@@ -168,9 +169,10 @@ class ComplexSparseGP(LargeDataGP):
             weights = cholesky.back_substitute(lower, cholesky.back_substitute(inner, shift))
         return Conditional(form, weights, partial(cholesky.whiten, lower), partial(_shrink, inner))
 
-    def _predict(self, x: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:  # type: ignore[override]
+    def _predict(self, functional: Functional, inputs: Inputs, **kwargs: Any) -> ComplexMultivariateNormal:
         inducing = self.inducing_points
-        return self._cache().posterior(self._prior(concatenate(inducing, x), **kwargs), len(inducing))
+        joint = functional(partial(self._prior, **kwargs), (concatenate(inducing, *inputs),), len(inducing))
+        return self._cache().posterior(joint, len(inducing))
 
     @in_full_precision
     def _collapse(self, x: Tensor, y: Tensor, noise: Moments, progress: bool = False) -> _Collapsed:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
 from torch import Tensor
@@ -366,6 +367,22 @@ def snapshot(operator: LinearOperator) -> LinearOperator:
     x1 = operator.x1.clone()
     x2 = x1 if operator.x2 is operator.x1 else operator.x2.clone()
     return _like(operator, x1, x2, copy_with(operator.kernel, lambda _, parameter: parameter.clone()))
+
+
+def lazy_kernels(covariance: Any) -> list[tuple[Kernel, Tensor]]:
+    """Return the unevaluated kernels in a covariance, each with inputs that its `active_dims` would select from."""
+    if isinstance(covariance, ProductOperator):
+        return [pair for factor in covariance.factors for pair in lazy_kernels(factor)]
+    if not isinstance(covariance, LazyEvaluatedKernelTensor):
+        return []
+    kernel = covariance.kernel
+    x = covariance.x1
+    if kernel.active_dims is None:
+        return [(kernel, x)]
+    columns = kernel.active_dims.to(x.device)
+    unselected = x.new_zeros(*x.shape[:-1], int(columns.abs().max()) + 1)
+    unselected[..., columns] = x
+    return [(kernel, unselected)]
 
 
 def _like(operator: LazyEvaluatedKernelTensor, x1: Tensor, x2: Tensor, kernel: Any) -> LinearOperator:
