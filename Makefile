@@ -42,6 +42,7 @@ bench: $(VENV)/ready
 	$(BENCH) benchmarks/linear_time.py
 	$(BENCH) benchmarks/bands.py
 	$(BENCH) benchmarks/resonances.py
+	$(BENCH) benchmarks/results.py
 	$(BENCH) benchmarks/several_inputs.py
 	$(BENCH) benchmarks/multitask.py
 	$(BENCH) benchmarks/waits.py
@@ -50,6 +51,7 @@ ifdef DATA
 	$(BENCH) benchmarks/measurements.py "$(DATA)"
 	$(BENCH) benchmarks/whole.py "$(DATA)"
 	$(BENCH) benchmarks/survey.py "$(DATA)"
+	$(BENCH) benchmarks/results.py "$(DATA)"
 	$(BENCH) benchmarks/several_inputs.py "$(DATA)"
 	$(BENCH) benchmarks/multitask.py "$(DATA)"
 	$(BENCH) benchmarks/amplifier.py "$(DATA)/power_amplifier.npz"

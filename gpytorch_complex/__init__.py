@@ -14,7 +14,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import adaptive, io, kernels, means, metrics, plot, rf
+    from . import adaptive, impedance, io, kernels, means, metrics, plot, rf
     from .distributions import ComplexMultivariateNormal
     from .estimator import ComplexGPRegressor
     from .fitting.errors import standard_errors
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     )
     from .models import (
         ComplexExactGP,
+        ComplexLinearObservationGP,
         ComplexMultitaskGP,
         ComplexNearestNeighborGP,
         ComplexSparseGP,
@@ -48,6 +49,7 @@ __all__ = [
     "ComplexGPRegressor",
     "ComplexGaussianLikelihood",
     "ComplexLikelihood",
+    "ComplexLinearObservationGP",
     "ComplexMultitaskGP",
     "ComplexMultivariateNormal",
     "ComplexNearestNeighborGP",
@@ -62,6 +64,7 @@ __all__ = [
     "PartwiseLikelihood",
     "adaptive",
     "fit",
+    "impedance",
     "io",
     "iterative_solvers",
     "kernels",
@@ -86,7 +89,8 @@ _HOMES = {
         "ImproperGaussianLikelihood MagnitudeLikelihood MultitaskComplexGaussianLikelihood PartwiseLikelihood"
     ),
     "models": (
-        "ComplexExactGP ComplexMultitaskGP ComplexNearestNeighborGP ComplexSparseGP ComplexVariationalStrategy OnlineGP"
+        "ComplexExactGP ComplexLinearObservationGP ComplexMultitaskGP ComplexNearestNeighborGP ComplexSparseGP "
+        "ComplexVariationalStrategy OnlineGP"
     ),
     "persistence": "load save",
     "settings": "iterative_solvers memory_limit",

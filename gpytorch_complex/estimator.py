@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -26,13 +27,24 @@ from ._helpers.tensors import as_array, device_for, inputs_for
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
+from .kernels.draws import NoPathsError
+from .kernels.waves import Sampler
+from .models.paths import require_num_paths
 from .operators import evaluate
 from .options import Options
 from .search.columns import fit_columns
 from .search.results.conditioning import ColumnFit, unobserved_column
+from .search.results.curve_errors import mean_and_errors
 from .search.results.ensemble import Ensemble, Member
+from .search.results.modes import Modes, modes_of
+from .search.results.paths import EnsemblePaths
 from .search.results.report import Report, Reports
 from .search.task import Task
+
+MAX_JOINT_POINTS = 2000
+"""At up to this many points `sample_y` factorises their joint covariance. At more it evaluates sample paths."""
+_NUM_ERROR_DRAWS = 400
+"""From this many draws of a fit's error, a standard deviation is known to about 4 %."""
 
 
 class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
@@ -140,6 +152,8 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: Any = None) -> np.ndarray:
         """Draw new measurements from the `posterior`.
 
+        At more than 2,000 points they come from `sample_paths`, in linear time and memory, if the kernel has those.
+
         Args:
             X: The new inputs, (m,) or (m, d).
             n_samples: How many joint draws to make.
@@ -150,6 +164,12 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
             A complex array, (m, n_samples) or (m, columns, n_samples).
         """
         rng = check_random_state(random_state)
+        queries = self._queries(X, noise, None)
+        if len(queries[0][1]) > MAX_JOINT_POINTS and n_samples > 0:
+            sampler = self._sampler(n_samples, rng)
+            with suppress(NoPathsError), torch.no_grad():
+                paths = [EnsemblePaths(ensemble, sampler).measurements(x, known) for ensemble, x, known in queries]
+                return self._stacked([each.mT for each in paths], 1)
         draws = []
         for posterior in self._posteriors(X, noise, None):
             if posterior.mean.isnan().all():
@@ -160,6 +180,45 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
             evaluate(posterior.lazy_covariance_matrix).factorise(warn=False)
             draws.append(posterior.sample(base_samples=white).mT)
         return self._stacked(draws, 1)
+
+    @torch.no_grad()
+    def sample_paths(self, num_paths: int, random_state: Any = 0) -> Callable[[Any], np.ndarray]:
+        """Draw noise-free functions, which can be evaluated anywhere and in linear time.
+
+        Their spread is that of `predict(X, return_std=True, noise=0)`.
+
+        Args:
+            num_paths: How many functions to draw.
+            random_state: The seed, or a `numpy.random.RandomState`.
+
+        Returns:
+            A function from inputs, (m,) or (m, d), to a complex array, (num_paths, m) or (num_paths, m, columns). It
+            gives the same values at every call, also after the estimator has been fitted again.
+
+        Raises:
+            NotImplementedError: If a kernel that you gave has no paths. The message names it.
+        """
+        require_num_paths(num_paths)
+        sampler = self._sampler(num_paths, check_random_state(random_state))
+        fitted = copy.copy(self)
+        columns = [EnsemblePaths(ensemble, sampler) for ensemble in self._fitted_ensembles()]
+
+        @torch.no_grad()
+        def paths(X: Any) -> np.ndarray:
+            [(_, x, _), *_] = fitted._queries(X, None, None)
+            return fitted._stacked([column.noise_free(x) for column in columns], -1)
+
+        return paths
+
+    def modes(self) -> Modes:
+        """Return one table of the resonances of all the columns, by rising frequency.
+
+        Returns:
+            An object that prints as a table. It has `frequency` and `damping_ratio`, (k,), each with its `_std`, and
+            the `residues` and `residue_stds` of every mode in every column, (k, columns).
+        """
+        columns = fitted_columns(self)
+        return modes_of([column.ensemble for column in columns], [column.report for column in columns])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination R^2, with |error|^2 as the squared error.
@@ -212,6 +271,11 @@ class ComplexGPRegressor(MultiOutputMixin, RegressorMixin, Options):
                 "float32 gc.ComplexExactGP."
             ) from error
         return device
+
+    def _sampler(self, count: int, rng: np.random.RandomState) -> Sampler:
+        """Return a source of random numbers for so many paths, which takes its seed from the generator."""
+        like = self._fitted_ensembles()[0].leader.model.train_targets.real
+        return Sampler(np.random.default_rng(rng.randint(2**31 - 1, size=4)), int(count), like)
 
     def _models(self) -> list:
         return [ensemble.leader.model for ensemble in self._fitted_ensembles()]
@@ -354,6 +418,21 @@ class FittedColumn(NamedTuple):
         """Return the posterior of the noise-free function at x."""
         no_noise = Moments(torch.zeros(1, dtype=torch.float64))
         return self.ensemble(inputs_for(self.ensemble.leader.model, x), no_noise)
+
+    @torch.no_grad()
+    def mean(self, x: Any) -> np.ndarray:
+        """Return the mean at x, (m,)."""
+        return as_array(self.ensemble.mean_at(inputs_for(self.ensemble.leader.model, x)), "mean")
+
+    def mean_and_errors(self, x: Any, reaches_zero: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean at x, (m,), and draws of its error, (draws, m), which are the same at every call.
+
+        `reaches_zero` says that x is a frequency, and bridges the gap from the measured band down to zero.
+        """
+        model = self.ensemble.leader.model
+        sampler = Sampler(np.random.default_rng(0), _NUM_ERROR_DRAWS, model.train_targets.real)
+        mean, errors = mean_and_errors(self.ensemble, inputs_for(model, x), sampler, reaches_zero)
+        return as_array(mean, "mean"), as_array(errors, "errors")
 
 
 def is_estimator(model: Any) -> bool:

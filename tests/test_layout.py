@@ -14,7 +14,7 @@ PACKAGE = Path(gc.__file__).parent
 LAYERS = {
     "": """
         settings embedding parameters fingerprint signals operators distributions kernels means likelihoods models
-        adaptive metrics heuristics fitting search options estimator io rf plot persistence command
+        adaptive metrics heuristics fitting search options estimator io rf impedance plot persistence command
     """.split(),
     "search": """
         constants task evidence families axes weights noise outliers loop stages held_out ragged grids wrong_sweeps

@@ -20,7 +20,7 @@ from ..io.measurement import Measurement
 from ..io.sweeps import Sweeps
 from ..io.touchstone import SUFFIX
 from ..io.writing import as_date, table_text, touchstone_text
-from .arguments import PROGRAM, assignments
+from .arguments import PROGRAM, RESULT_VIEWS, assignments
 from .axis import Axis
 
 _MAX_VALUES = 20_000_000
@@ -70,14 +70,15 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
     _check_requests(options, fitted, len(x))
 
     from .. import persistence
-    from . import check, figure, summary
+    from . import check, figure, results, summary
     from .field import FieldModel
     from .model import Model
 
     model = Model.fitted(data, options) if sweeps is None or at is None else FieldModel.of(sweeps, at, options)
     if options.output:
         model.check_passivity(x)
-    found = summary.of(options.file, model)
+    computed = results.of(model, options, span)
+    found = summary.of(options.file, model, computed)
     if options.at:
         found["at"] = found["columns"][0]["settings"]
     if options.check:
@@ -91,7 +92,7 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
     if options.plot:
         picture = io.BytesIO()
         title = f"{options.file.name} at {swept.text(found['at'])}" if options.at else options.file.name
-        drawn = figure.drawn(model, span, title, options.view)
+        drawn = figure.drawn(model, computed, span, title, options.view)
         drawn.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         with replacing(options.plot) as file:
             file.write(picture.getvalue())
@@ -174,7 +175,8 @@ def _check_requests(options: argparse.Namespace, data: Measurement, num_points: 
         raise ValueError(f"--points asks for more than {_MAX_VALUES:,} values over {len(data.names)} columns.")
     if options.check and len(np.unique(data.x)) < _MIN_POINTS_TO_CHECK:
         raise ValueError(f"--check needs {_MIN_POINTS_TO_CHECK} points to hold some out.")
-    if options.view and not options.plot:
+    _check_results(options, data)
+    if options.view and options.view not in RESULT_VIEWS and not options.plot:
         raise ValueError("--view says how to draw. Name the picture too, as in --plot fit.png.")
     if options.plot:
         canvas = optional("matplotlib.backend_bases", "matplotlib", "--plot").FigureCanvasBase
@@ -187,6 +189,24 @@ def _check_requests(options: argparse.Namespace, data: Measurement, num_points: 
         if suffix not in allowed:
             reason = " Touchstone needs a whole S-matrix." * (not size and SUFFIX.fullmatch(suffix) is not None)
             raise ValueError(f"--output {options.output} must end in {' or '.join(allowed)}.{reason}")
+
+
+def _check_results(options: argparse.Namespace, data: Measurement) -> None:
+    """Raise an error for any result that these data cannot have."""
+    axis = Axis(data)
+    for text, flag in ((options.rise_time, "--rise-time"), (options.duration, "--duration")):
+        if text is not None and options.view != "step":
+            raise ValueError(f"{flag} belongs to a step response. Add --view step.")
+        axis.duration(text, flag)
+    if options.view not in RESULT_VIEWS and not options.coupling:
+        return
+    flag = f"--view {options.view}" if options.view in RESULT_VIEWS else "--coupling"
+    if options.at:
+        raise ValueError(f"{flag} needs a measured sweep, and does not work with --at. Write that sweep, and fit it.")
+    if axis.seconds is not None or (options.view in RESULT_VIEWS and data.x_unit and axis.hertz is None):
+        raise ValueError(f"{flag} needs x to be a frequency in hertz or a multiple, but its unit is {data.x_unit}.")
+    if options.view == "relaxation" and data.ports is not None:
+        raise ValueError("--view relaxation needs an impedance, but the file holds S-parameters.")
 
 
 def _text_of(model: Any, x: np.ndarray, path: Path) -> str:

@@ -15,6 +15,8 @@ MAX_POINTS = 1_000_000
 """The largest value of `--points`."""
 MAX_SUGGESTIONS = 200
 """The largest value of `--count`."""
+RESULT_VIEWS = ("group-delay", "step", "relaxation")
+"""The views that show a result which is computed from the fit, and not the fit itself."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,9 +40,22 @@ def parser() -> argparse.ArgumentParser:
         "--at", nargs="+", action="extend", metavar="NAME=VALUE", help="predict the sweep at this value of each setting"
     )
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw the fit: .png, .pdf or .svg")
-    fit.add_argument("--view", choices=("bode", "nyquist", "smith"), help="how; by default as suits the quantity")
+    fit.add_argument(
+        "--view",
+        choices=("bode", "nyquist", "smith", *RESULT_VIEWS),
+        help="how; by default as suits the quantity. The last three also add their result to the summary",
+    )
+    fit.add_argument(
+        "--rise-time", metavar="T", help="of the step, as in 100ps; by default the fastest that the band allows"
+    )
+    fit.add_argument("--duration", metavar="T", help="of the step response; by default until the last clear echo")
+    fit.add_argument("--coupling", choices=("notch", "reflection"), help="also give the internal and the coupling Q")
     fit.add_argument("--save", type=Path, metavar="FILE", help="write the model, for gpytorch_complex.load")
-    fit.add_argument("--check", action="store_true", help="also hold points out, and compare with cubic interpolation")
+    fit.add_argument(
+        "--check",
+        action="store_true",
+        help="also compare with cubic interpolation on held-out points, and test an impedance for causality",
+    )
 
     text = "name the places, and the settings, most worth measuring next"
     following = commands.add_parser("next", help=text, description=text.capitalize() + ".")

@@ -100,6 +100,29 @@ class Axis:
         example = "a date such as 2024-02-01" if self.is_date else f"a number in {self.data.x_unit or 'the unit of x'}"
         raise ValueError(f"{flag} must be {example}, got {text!r}.")
 
+    def time_text(self, time: float, std: float | None = None) -> str:
+        """Return a time, which is in the inverse of x's unit, with its unit and any standard error."""
+        if self.hertz is None or not math.isfinite(time):
+            return f"{with_error(time, std or 0)} per unit of x"
+        return with_prefix(time / self.hertz, "s", std=std and std / self.hertz)
+
+    def duration(self, text: str | None, flag: str) -> float | None:
+        """Return the time that the user wrote after this flag, in the inverse of x's unit, or None if there is none.
+
+        If x is in hertz or a multiple, the time is in seconds, and may end in a unit such as ps.
+        """
+        if text is None:
+            return None
+        found = re.fullmatch(r"(.*?)\s*(?:([fpnuµm]?)s)?", text.strip(), re.DOTALL)
+        assert found is not None
+        with suppress(ValueError):
+            power = {prefix: power for power, prefix in _PREFIXES.items()}[(found[2] or "").replace("µ", "u")]
+            value = float(found[1]) * 1000.0**power * (self.hertz or 1.0)
+            if 0 < value < math.inf and (self.hertz or found[2] is None):
+                return value
+        example = "a positive time such as 100ps" if self.hertz else "a positive number, in the inverse of x's unit"
+        raise ValueError(f"{flag} must be {example}, got {text!r}.")
+
     def span(self, start: str | None, stop: str | None) -> tuple[float, float]:
         """Return the range that `--start` and `--stop` give. Each is by default the end of the data."""
         low = self.data.x.min() if start is None else self.parse(start, "--start")

@@ -13,7 +13,7 @@ from .._helpers import swept
 from ..estimator import ComplexGPRegressor, FittedColumn, fit_estimator, fitted_columns
 from ..io.sweeps import Sweeps
 from ..io.touchstone import as_network
-from ..rf import NetworkSetRegressor, fit_at_settings, network_at
+from ..rf.networks import NetworkSetRegressor, fit_at_settings, network_at
 from .model import Model, estimator_options
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..estimator import ComplexGPRegressor, fit_estimator, fitted_columns
 from ..io.measurement import Measurement
 from ..io.touchstone import as_network
-from ..rf import NetworkRegressor, check_passivity
+from ..rf.networks import NetworkRegressor, check_passivity
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class Model:
     @property
     def reports(self) -> list:
         return [column.report for column in fitted_columns(self.estimator)]
+
+    def varying_columns(self) -> list[int]:
+        """Return the numbers of the columns that are not constant, as the ideal entries of a network are."""
+        return [i for i, report in enumerate(self.reports) if report.winner != "constant"]
 
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the deviation of a new measurement, each (m, columns)."""

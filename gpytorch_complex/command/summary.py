@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,20 @@ import numpy as np
 from .._helpers import swept
 from .._helpers.rounding import with_error
 from ..search.results.calibration import HeldOutCheck
+from ..search.results.modes import Modes
 from ..search.results.resonances import Resonance, of_all
+from . import result_lines
 from .axis import Axis, with_prefix
 from .model import Model
+from .results import Results
 
 _MAX_LISTED = 6
 """The most items that one line of the summary lists."""
+_MAX_RESIDUES = 4
+"""The most columns whose residues the table of modes shows."""
 
 
-def of(path: Path, model: Model) -> dict:
+def of(path: Path, model: Model, results: Results) -> dict:
     """Return the summary as plain values, which `--json` prints.
 
     Positions and widths are in the unit of x. Delays and frequencies are in its inverse.
@@ -40,7 +46,7 @@ def of(path: Path, model: Model) -> dict:
                 "settings": {key: values[i].item() for key, values in data.settings.items()},
                 "model": report.winner,
                 "shared": bool(report.shared_with),
-                "resonances": [] if is_time else [each._asdict() for each in report.resonances],
+                "resonances": [] if is_time else list(map(_resonance, report.resonances)),
                 "delays": report.delays[as_delays].tolist(),
                 "delay_stds": report.delay_stds[as_delays].tolist(),
                 "frequencies": np.r_[-report.delays[cable_turns], report.frequencies[line_turns]].tolist(),
@@ -49,11 +55,39 @@ def of(path: Path, model: Model) -> dict:
                 "held_out": None if report.held_out is None else report.held_out._asdict(),
                 "gaps": int(np.isnan(data.y[:, i]).sum()),
                 "outliers": data.x[outliers[:, i]].tolist(),
+                **results.columns[i],
             }
         )
     found = {"file": str(path), "points": len(data.x), "x_unit": data.x_unit, "read": list(data.notes)}
     found |= {"start": float(data.x.min()), "stop": float(data.x.max()), "columns": columns}
+    found["modes"] = [] if is_time else _modes(model.estimator.modes())
     return found | ({} if data.ports is None else {"max_gain": model.regressor.max_gain_})
+
+
+def _resonance(resonance: Resonance) -> dict:
+    """Return a resonance as plain values, with its residue as a pair of parts."""
+    residue = [resonance.residue.real, resonance.residue.imag]
+    return resonance._asdict() | {"residue": residue, "residue_std": resonance.residue_std}
+
+
+def _modes(modes: Modes) -> list[dict]:
+    """Return each mode as plain values, with its residue in each column as a pair of parts."""
+    values = vars(modes) | {"residues": np.stack([modes.residues.real, modes.residues.imag], -1)}
+    return [{name: rows[i].tolist() for name, rows in values.items()} for i in range(len(modes))]
+
+
+def _table_of_modes(found: dict, axis: Axis) -> list[str]:
+    """Return the lines of the table of modes. Of many columns it shows the first few."""
+    modes = Modes(**{name: np.array([mode[name] for mode in found["modes"]]) for name in found["modes"][0]})
+    names = [column["name"] for column in found["columns"]]
+    shown = slice(_MAX_RESIDUES)
+    modes = replace(modes, residues=modes.residues[:, shown] @ [1, 1j], residue_stds=modes.residue_stds[:, shown])
+    table = modes.lines(list(map(axis.measured, modes.frequency, modes.frequency_std)), names[shown])
+    remark = f", in the first {_MAX_RESIDUES} of {len(names)} columns" * (len(names) > _MAX_RESIDUES)
+    return [
+        f"modes, with residues in the unit of y times {axis.data.x_unit or 'that of x'}{remark}",
+        *(f"  {line}" for line in table),
+    ]
 
 
 def lines(found: dict, axis: Axis) -> list[str]:
@@ -70,6 +104,9 @@ def lines(found: dict, axis: Axis) -> list[str]:
     for column in columns:
         text += ["", f"{column['name']}: {column['model'] if column['noise_std'] is not None else 'no data'}"]
         text += ([] if column["shared"] else _shapes([column], axis)) + _own(column, axis)
+        text += result_lines.lines(column, axis)
+    if found["modes"]:
+        text += ["", *_table_of_modes(found, axis)]
     if check := found.get("check"):
         text += [
             "",
@@ -83,7 +120,7 @@ def lines(found: dict, axis: Axis) -> list[str]:
 def _shapes(columns: list[dict], axis: Axis) -> list[str]:
     """Return the lines about the resonances and frequencies of one column, or of the columns that share them."""
     column = columns[0]
-    resonances = of_all([Resonance(**each) for each in c["resonances"]] for c in columns)
+    resonances = of_all([Resonance(*map(each.get, Resonance._fields)) for each in c["resonances"]] for c in columns)
 
     def frequency(value: float, std: float) -> str:
         sign = "+" if value > 0 else ""
@@ -103,12 +140,7 @@ def _shapes(columns: list[dict], axis: Axis) -> list[str]:
 def _own(column: dict, axis: Axis) -> list[str]:
     """Return the lines about one column's delays, noise, gaps and outliers."""
 
-    def delay(value: float, std: float) -> str:
-        if axis.hertz is None:
-            return f"{with_error(value, std)} per unit of x"
-        return with_prefix(value / axis.hertz, "s", std=std / axis.hertz)
-
-    text = _listed("delay", list(map(delay, column["delays"], column["delay_stds"])))
+    text = _listed("delay", list(map(axis.time_text, column["delays"], column["delay_stds"])))
     if noise := column["noise_std"]:
         level = " in the unit of y" if axis.data.ports is None else f" ({20 * math.log10(noise):.1f} dB)"
         remark = ", on average" if "changing noise" in column["model"] else ""

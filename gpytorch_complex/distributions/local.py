@@ -77,6 +77,19 @@ class LocalRegression:
         moments = Moments(variance.real.clamp_min(0), *pseudo)
         return ComplexMultivariateNormal(mean, _LocalCovariance(self, new, neighbours, moments))
 
+    @in_full_precision
+    def means_for(self, targets: Tensor, new: Tensor, neighbours: Tensor) -> Tensor:
+        """Return the means, (rows, k), at new points, (k, d), for each row of other targets, (rows, n)."""
+
+        def means(points: slice) -> Tensor:
+            own = neighbours[points].long()
+            form, lower, whitened, _, prior_mean = self._groups(new[points], own)
+            weights = cholesky.back_substitute(lower, whitened)
+            residuals = form.pack_vector(targets[:, own] - prior_mean[:, :-1])
+            return prior_mean[:, -1] + form.unpack_vector(weights.mH @ residuals)[..., 0]
+
+        return in_chunks(means, len(new), group_size(neighbours.size(-1) + 1, new.device))
+
     def _groups(self, new: Tensor, neighbours: Tensor) -> _Groups:
         joint = self.prior(torch.cat([self.x[neighbours], new[:, None]], 1), neighbours.size(-1))
         noise = self.noise.map(lambda moment: torch.nn.functional.pad(moment[neighbours], (0, 1)))

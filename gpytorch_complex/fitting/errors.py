@@ -136,6 +136,11 @@ class Laplace:
         variance = torch.where(widest < 2 * wide, widest, torch.where(wide < 2 * narrow, wide, math.inf))
         return variance.sqrt().view_as(value)
 
+    def modes(self) -> Tensor:
+        """Return independent errors of one standard deviation each, (p, p), as rows in the `coordinates`."""
+        variances, vectors = torch.linalg.eigh(self.covariances[1])
+        return (vectors * variances.clamp_min(0).sqrt()).mT
+
     def _evaluated(self, point: Tensor) -> tuple[float, Tensor] | None:
         found = self.coordinates.evaluate(point)
         return None if found is None else (found[0], found[1]())

@@ -19,6 +19,7 @@ from ..models.large_data import LargeDataGP
 from ..operators.cholesky import without_jitter_warnings
 from .bfgs import Minimum, minimise
 from .coordinates import Coordinates
+from .linear_observation import EstimateObjective, LinearObservationObjective
 from .multitask import MultitaskObjective, MultitaskStart, objective_of
 from .objective import Objective
 from .starts import restart_kernel, start_model, walk
@@ -73,8 +74,8 @@ def fit(
     raises an error or is interrupted, the parameters are left as they were.
 
     Args:
-        model: A `ComplexExactGP`, `ComplexMultitaskGP`, `ComplexSparseGP` or `ComplexNearestNeighborGP`, or a stock
-            `ExactGP` with a complex kernel and likelihood.
+        model: A `ComplexExactGP`, `ComplexMultitaskGP`, `ComplexLinearObservationGP`, `ComplexSparseGP` or
+            `ComplexNearestNeighborGP`, or a stock `ExactGP` with a complex kernel and likelihood.
         restarts: How many of the best starting points are optimised. The present values compete as one of them.
         initialize: Whether to take starting values from the data. If False, it only optimises from the present ones.
         max_iterations: The most BFGS steps from each start.
@@ -110,6 +111,8 @@ def fit(
             screening_tolerance = max(tolerance, _SCREENING_TOLERANCE)
             if isinstance(objective, MultitaskObjective):
                 _start_outputs(objective, optimiser, restarts, generator, screening_tolerance)
+            elif isinstance(objective, LinearObservationObjective):
+                _start_from_estimate(objective, optimiser, restarts, generator, screening_tolerance)
             else:
                 optimise_from_starts(objective, optimiser, restarts, generator, screening_tolerance)
         if initialize and isinstance(model, LargeDataGP):
@@ -209,9 +212,7 @@ def optimise_from_starts(
         objective = Objective(model, rows)
     starts = [(objective.value(), original)]
     starts += [(loss, state_of(model)) for loss in start_model(objective, generator)]
-    optimiser.best_of(
-        objective, [state for _, state in sorted(starts, key=lambda start: start[0])[:restarts]], tolerance
-    )
+    optimiser.best_of(objective, _best_states(starts, restarts), tolerance)
     for root, inputs in objective.kernel_inputs():
         for kernel, x in walk(root, inputs):
             present = state_of(model)
@@ -241,6 +242,27 @@ def _start_outputs(
     start.start_tasks(one_output.likelihood.noise)
     if original_value < full.value():
         restore(full.model, original)
+
+
+def _start_from_estimate(
+    full: LinearObservationObjective, optimiser: Optimiser, restarts: int, generator: torch.Generator, tolerance: float
+) -> None:
+    """Leave a model of linear measurements at the best optimum that is reached from a rough estimate of its function.
+
+    That estimate gives the starts, and the measurements themselves judge them.
+    """
+    model = full.model
+    estimate = EstimateObjective(model)
+    starts = [(full.value(), state_of(model))]
+    starts += [(full.start_noise(), state_of(model)) for _ in start_model(estimate, generator)]
+    optimise_from_starts(estimate, optimiser, restarts, generator, tolerance)
+    starts.append((full.start_noise(), state_of(model)))
+    optimiser.best_of(full, _best_states(starts, restarts), tolerance)
+
+
+def _best_states(starts: list[tuple[float, State]], count: int) -> list[State]:
+    """Return the states that have the least losses."""
+    return [state for _, state in sorted(starts, key=lambda start: start[0])[:count]]
 
 
 def _value_if_it_fits(objective: Objective) -> float:

@@ -12,8 +12,9 @@ from ..distributions import ComplexMultivariateNormal
 from ..distributions.multitask import MultitaskComplexNormal, factors_of
 from ..embedding import squared_modulus
 from ..likelihoods import ComplexGaussianLikelihood
-from ..models import ComplexExactGP, ComplexMultitaskGP
+from ..models import ComplexExactGP, ComplexLinearObservationGP, ComplexMultitaskGP
 from ..operators.deferred import lazy_kernels
+from .linear_observation import LinearObservationObjective
 from .objective import Objective
 from .starts import NOISE_SHARES, assign, start_mean
 
@@ -23,6 +24,8 @@ _MIN_OWN_SHARE = 0.01
 
 def objective_of(model: gpytorch.models.ExactGP) -> Objective:
     """Return the loss of any model that holds its training data."""
+    if isinstance(model, ComplexLinearObservationGP):
+        return LinearObservationObjective(model)
     return MultitaskObjective(model) if isinstance(model, ComplexMultitaskGP) else Objective(model)
 
 

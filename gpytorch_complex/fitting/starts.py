@@ -93,7 +93,7 @@ def start_model(objective: Objective, generator: torch.Generator) -> Iterator[fl
                     )
         except NanError:  # too short a lengthscale for a kernel that can overflow
             continue
-        yield _start_noise(objective, power)
+        yield start_noise(objective, power)
 
 
 def scan_rows(objective: Objective, generator: torch.Generator) -> Tensor:
@@ -154,7 +154,7 @@ def start_mean(module: nn.Module, x: Tensor, y: Tensor) -> None:
     assign(module, "bias", average)
 
 
-def _start_noise(objective: Objective, power: Tensor) -> float:
+def start_noise(objective: Objective, power: Tensor) -> float:
     """Set the learned noise to the best of `NOISE_SHARES` times the power, and return the loss."""
     likelihood = objective.model.likelihood
     name = next((name for name in ("noise", "additional_noise") if hasattr(likelihood, f"raw_{name}")), None)

@@ -1,6 +1,7 @@
 """The GP models: exact, sparse, variational, and one that learns from a stream."""
 
 from .exact import ComplexExactGP
+from .linear_observation import ComplexLinearObservationGP
 from .multitask import ComplexMultitaskGP
 from .nearest import ComplexNearestNeighborGP
 from .online import OnlineGP
@@ -9,6 +10,7 @@ from .variational import ComplexVariationalStrategy
 
 __all__ = [
     "ComplexExactGP",
+    "ComplexLinearObservationGP",
     "ComplexMultitaskGP",
     "ComplexNearestNeighborGP",
     "ComplexSparseGP",

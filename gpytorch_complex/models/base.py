@@ -28,6 +28,7 @@ from ..distributions.strategy import caches_keep_graph, keeping_gradients_to
 from ..embedding import as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import require_complex
+from ..kernels.waves import Sampler
 from ..likelihoods import ComplexLikelihood, MultitaskComplexGaussianLikelihood
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexZeroMean
@@ -35,6 +36,7 @@ from ..parameters import copy_with
 from ..settings import ITERATIVE
 from . import functionals
 from .functionals import Functional, Inputs
+from .paths import PriorDraws, SamplePaths, Update, sampler_for
 
 _CACHE_LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 """Each model's lock, under which one thread fills its cache. It is kept here since a lock cannot be copied."""
@@ -52,6 +54,8 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
     mean_module: Any
     _awaits_device = False
     """Whether the data came as NumPy arrays, and so will move to the device of a module that is attached later."""
+    _warns_at_training_inputs = True
+    """Whether predicting at the training inputs, with gradients, is more likely a slip than meant."""
 
     def __init__(
         self,
@@ -93,6 +97,10 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         """Return the posterior at the inputs of the noise-free function, or of what the functional makes of it."""
         raise NotImplementedError
 
+    def _update_for(self, draws: PriorDraws) -> Update:
+        """Return the posterior means for the targets less each draw of them, as Matheron's rule needs them."""
+        raise NotImplementedError
+
     def _training_prior(self, *inputs: Tensor, **kwargs: Any) -> ComplexMultivariateNormal:
         """Return the distribution that the marginal likelihood is computed from."""
         return self._prior(*inputs, **kwargs)
@@ -121,7 +129,8 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
             return self._training_prior(*inputs, **kwargs)
         if gpytorch.settings.prior_mode.on():
             return self._prior(*inputs, **kwargs)
-        if torch.is_grad_enabled() and gpytorch.settings.debug.on() and self._are_training_inputs(inputs):
+        may_be_training = self._warns_at_training_inputs and torch.is_grad_enabled() and gpytorch.settings.debug.on()
+        if may_be_training and self._are_training_inputs(inputs):
             message = "The input matches the stored training data. Did you forget to call model.train()?"
             warnings.warn(message, GPInputWarning, stacklevel=2)
         return self._predict(functionals.values, inputs, **kwargs)
@@ -172,10 +181,34 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
             root = functionals.kernel_of(self._prior(*(each[..., :1, :] for each in self.train_inputs)))
             return self._predict(functionals.Component(root, kernel), inputs)
 
-    def _new_inputs(self, x: Any) -> Inputs:
-        """Return the inputs of a prediction as a tuple, after checking that there are data to predict from."""
+    def sample_paths(self, num_paths: int, *, generator: torch.Generator | None = None) -> SamplePaths:
+        """Draw noise-free functions from the posterior, which can be evaluated anywhere and in linear time.
+
+        Args:
+            num_paths: How many functions to draw.
+            generator: The source of the seed. By default it is torch's own.
+
+        Returns:
+            A callable that maps inputs, (m,) or (..., m, d), to complex values, (num_paths, ..., m). They are the same
+            at every call, and differentiable in the inputs.
+
+        Raises:
+            NotImplementedError: If the kernel or the model has no paths. The message names it.
+        """
+        self._require_data()
+        return self._paths_from(sampler_for(num_paths, generator, self.train_targets))
+
+    def _paths_from(self, sampler: Sampler) -> SamplePaths:
+        with torch.inference_mode(False), torch.no_grad():  # the paths outlive the caller's mode
+            return SamplePaths(self._frozen(), sampler)
+
+    def _require_data(self) -> None:
         if self.train_inputs is None:
             raise RuntimeError("The model has no training data. Call set_train_data first.")
+
+    def _new_inputs(self, x: Any) -> Inputs:
+        """Return the inputs of a prediction as a tuple, after checking that there are data to predict from."""
+        self._require_data()
         return self._like_training_inputs(*self._separate(x))
 
     @contextmanager
@@ -220,8 +253,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
 
     def _cache(self, **kwargs: Any) -> Any:
         """Return the cache, and compute it first if there is none or it is stale."""
-        if self.train_inputs is None:
-            raise RuntimeError("The model has no training data. Call set_train_data first.")
+        self._require_data()
         with keeping_gradients_to(*self.train_inputs, self.train_targets):
             if caches_keep_graph() or kwargs:
                 return self._condition(**kwargs)  # a graph, or a result that depends on arguments, cannot be shared

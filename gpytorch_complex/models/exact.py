@@ -14,12 +14,14 @@ from .._helpers.tensors import as_targets
 from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.posterior import from_embedding, posterior_from, split_prior
-from ..distributions.strategy import ExactStrategy, prediction_strategy
+from ..distributions.strategy import ExactStrategy, observed_points, prediction_strategy
 from ..embedding import as_complex, to_pairs
+from ..likelihoods import FixedNoiseComplexGaussianLikelihood
 from ..operators import evaluate, select
 from ..settings import iterative_solvers
 from .base import ComplexGP, concatenate
 from .functionals import Functional, Inputs
+from .paths import PriorDraws, Update
 
 
 class ComplexExactGP(ComplexGP):
@@ -60,6 +62,22 @@ class ComplexExactGP(ComplexGP):
         n = self.train_targets.size(-1)
         joint = functional(partial(self._prior, **kwargs), tuple(map(concatenate, self.train_inputs, inputs)), n)
         return posterior_from(strategy.exact_prediction, joint, n)
+
+    def _update_for(self, draws: PriorDraws) -> Update:
+        observed = observed_points(self.train_targets)
+        rows = slice(None) if observed is None else observed.nonzero()[:, 0]
+        inputs = tuple(x[rows].clone() for x in self.train_inputs)
+        noise = self.likelihood.noise_at(self.train_targets).map(lambda moment: moment[..., rows])
+        targets = self.train_targets[rows] - draws.at(inputs) - draws.noise(noise)
+        prior = self._prior(*inputs).to_multitask()
+        strategy = prediction_strategy(inputs, prior, to_pairs(targets), FixedNoiseComplexGaussianLikelihood(*noise))
+        strategy.prepare()
+
+        def means(new: Inputs) -> Tensor:
+            joint = self._prior(*map(concatenate, inputs, new))
+            return posterior_from(strategy.exact_prediction, joint, targets.size(-1)).mean
+
+        return means
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         """Replace the training inputs, the targets or both. New targets at the same inputs reuse the factorisation.

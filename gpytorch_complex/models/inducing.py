@@ -35,8 +35,13 @@ def inducing_factor(matrix: Tensor) -> Tensor:
 
     Noisy inducing variables still give a lower bound, and they make repeated or crowded inputs harmless.
     """
+    return cholesky.cholesky(cholesky.add_to_diagonal(matrix, inducing_nugget(matrix)), warn=False)
+
+
+def inducing_nugget(matrix: Tensor) -> Tensor:
+    """Return the variance, (..., 1), of the noise that inducing variables with this covariance get."""
     scale = cholesky.mean_diagonal(matrix)
-    return cholesky.cholesky(cholesky.add_to_diagonal(matrix, _NUGGETS[scale.dtype] * scale[..., None]), warn=False)
+    return _NUGGETS[scale.dtype] * scale[..., None]
 
 
 def split_joint(joint: ComplexMultivariateNormal, m: int) -> EmbeddingOperator:

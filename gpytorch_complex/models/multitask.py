@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import gpytorch
 import torch
@@ -16,6 +16,8 @@ from ..distributions.multitask import MultitaskComplexNormal, MultitaskCondition
 from ..distributions.strategy import caches_keep_graph
 from ..embedding import as_complex
 from ..kernels import IndexKernel
+from ..kernels.draws import NoPathsError
+from ..kernels.waves import Sampler
 from ..likelihoods import MultitaskComplexGaussianLikelihood
 from ..operators.multitask import Factors, MultitaskOperator
 from .base import ComplexGP, concatenate
@@ -86,6 +88,12 @@ class ComplexMultitaskGP(ComplexGP):
         model = copy.deepcopy(self, shared)
         model.set_train_data(concatenate(self.train_inputs[0], x), torch.cat([self.train_targets, y]), strict=False)
         return model.eval()
+
+    def _paths_from(self, sampler: Sampler) -> NoReturn:
+        raise NoPathsError(
+            "ComplexMultitaskGP has no sample paths. Draw at a fixed set of points with model(x).rsample(), or use a "
+            "ComplexExactGP with an IndexKernel."
+        )
 
     def _require_likelihood(self, likelihood: Any) -> None:
         if not isinstance(likelihood, MultitaskComplexGaussianLikelihood):

@@ -21,8 +21,9 @@ from ..operators import evaluate
 from ..operators.memory import MATRICES_PER_STEP, require_free_memory
 from ..parameters import all_parameters
 from . import neighbours
-from .functionals import Functional, Inputs, Prior
+from .functionals import Functional, Inputs, Prior, values
 from .large_data import LargeDataGP, without_gaps
+from .paths import PriorDraws, Update
 from .vecchia import conditional_log_density, streamed_sum
 
 _GROUPS: WeakKeyDictionary[nn.Module, tuple[np.ndarray, Tensor]] = WeakKeyDictionary()
@@ -166,6 +167,12 @@ class ComplexNearestNeighborGP(LargeDataGP):
         prior = partial(self._frozen()._prior, **kwargs)
         regression = LocalRegression(partial(_joint_prior, functional, prior), known.x, known.y, known.noise)
         return regression.posterior(x.clone(), known.nearest(x, self.num_neighbors))
+
+    def _update_for(self, draws: PriorDraws) -> Update:
+        known = self._condition()
+        targets = known.y - draws.at((known.x,)) - draws.noise(known.noise)
+        regression = LocalRegression(partial(_joint_prior, values, self._prior), known.x, known.y, known.noise)
+        return lambda new: regression.means_for(targets, new[0], known.nearest(new[0], self.num_neighbors))
 
 
 def _joint_prior(functional: Functional, prior: Prior, x: Tensor, num_observed: int) -> ComplexMultivariateNormal:

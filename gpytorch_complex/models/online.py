@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import gpytorch
 import torch
@@ -30,6 +30,7 @@ from ..distributions.posterior import from_embedding
 from ..embedding import Moments, as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import moments, require_complex
+from ..kernels.draws import NoPathsError
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
 from ..means import ComplexZeroMean
 from ..operators import ComplexOperator, RealOperator, snapshot
@@ -240,6 +241,10 @@ class OnlineGP(ComplexModule):
             if len(centres)
             else self._prior(x)
         )
+
+    def sample_paths(self, num_paths: int, *, generator: torch.Generator | None = None) -> NoReturn:
+        """Raise `NotImplementedError`. Sample paths need the data, which a stream does not keep."""
+        raise NoPathsError("OnlineGP has no sample paths. Draw at a fixed set of points with model(x).rsample().")
 
     def reset(self) -> None:
         """Forget every sample, after which the hyperparameters may change."""

@@ -29,10 +29,12 @@ from .inducing import (
     InducingPoints,
     candidate_rows,
     inducing_factor,
+    inducing_nugget,
     most_informative,
     split_joint,
 )
 from .large_data import LargeDataGP, without_gaps
+from .paths import PriorDraws, Update
 from .streamed_gram import streamed_gram
 
 _CHUNK_ENTRIES = 2**20
@@ -161,11 +163,8 @@ class ComplexSparseGP(LargeDataGP):
     @in_full_precision
     def _condition(self, progress: bool = False) -> Conditional:
         """Pass over the data once, and return the `Conditional` that predicts from the inducing inputs."""
-        y = self.train_targets
         with torch.set_grad_enabled(caches_keep_graph()):
-            _, form, lower, inner, shift = self._collapse(
-                self.train_inputs[0], y, self.likelihood.noise_at(y), progress
-            )
+            _, form, lower, inner, shift = self._collapse_own_data(progress)
             weights = cholesky.back_substitute(lower, cholesky.back_substitute(inner, shift))
         return Conditional(form, weights, partial(cholesky.whiten, lower), partial(_shrink, inner))
 
@@ -173,6 +172,22 @@ class ComplexSparseGP(LargeDataGP):
         inducing = self.inducing_points
         joint = functional(partial(self._prior, **kwargs), (concatenate(inducing, *inputs),), len(inducing))
         return self._cache().posterior(joint, len(inducing))
+
+    def _update_for(self, draws: PriorDraws) -> Update:
+        """Return the means for draws of the inducing values from their posterior, less the prior's draws of them."""
+        _, form, lower, inner, shift = self._collapse_own_data()
+        inducing = self.inducing_points
+        ones = self.train_targets.real.new_ones(len(inducing))
+        nugget = inducing_nugget(evaluate(self._prior(inducing).lazy_covariance_matrix).stored_as(form))
+        of_prior = form.pack_vector(draws.at((inducing,)) + draws.noise(Moments(nugget * ones)))
+        of_posterior = cholesky.back_substitute(inner, shift + form.pack_vector(draws.noise(Moments(ones))))
+        weights = cholesky.back_substitute(lower, of_posterior - cholesky.whiten(lower, of_prior))
+        conditional = Conditional(form, weights, partial(cholesky.whiten, lower))
+        return lambda new: conditional.posterior(self._prior(concatenate(inducing, *new)), len(inducing)).mean
+
+    def _collapse_own_data(self, progress: bool = False) -> _Collapsed:
+        y = self.train_targets
+        return self._collapse(self.train_inputs[0], y, self.likelihood.noise_at(y), progress)
 
     @in_full_precision
     def _collapse(self, x: Tensor, y: Tensor, noise: Moments, progress: bool = False) -> _Collapsed:

@@ -88,7 +88,7 @@ class Encoder:
             requests = {method: part.requests for method, part in vars(value).items() if hasattr(part, "requests")}
             return {"kind": "metadata_request", "requests": self.encode(requests, path)}
         if isinstance(value, (Options, *_REPORT_CLASSES)):
-            fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+            fields = (value._asdict() if hasattr(value, "_asdict") else {}) | getattr(value, "__dict__", {})
             return {"kind": "record", "class": name_of(type(value)), "fields": self._each(fields, path)}
         raise TypeError(
             f"Cannot save {path}, a {type(value).__name__}: a file holds tensors and plain values, never code. "

@@ -14,6 +14,7 @@ from .._helpers.rounding import with_error
 from .._helpers.spacing import is_logarithmic
 from .._helpers.tensors import as_array
 from ..estimator import FittedColumn, fitted_columns, is_estimator
+from ..models import ComplexLinearObservationGP
 from ..search.results.resonances import Resonance
 
 MAX_POINTS_DRAWN = 20_000
@@ -68,7 +69,10 @@ def curve_of(model: Any, x: Any, column: int, with_resonances: bool = False) -> 
         rows = fitted.ensemble.leader.measured
     x_data = np.zeros(0)
     y_data = np.zeros(0, complex)
-    if getattr(model, "train_inputs", None) is not None:
+    if isinstance(model, ComplexLinearObservationGP):  # its targets are no values of the curve
+        points = _real_vector(model.train_inputs[0])
+        x = np.linspace(points.min(), points.max(), 600) if x is None else x
+    elif getattr(model, "train_inputs", None) is not None:
         x_data = _real_vector(model.train_inputs[0])[rows]
         y_data = as_array(model.train_targets, "y")[rows]
         x_data = x_data[~np.isnan(y_data)]

@@ -23,6 +23,7 @@ from .given import fit_given, fit_tied
 from .parallel import for_each, repeatable
 from .results.conditioning import ColumnFit, conditioned, constant_column, with_error_bars
 from .results.echoes import with_echoes
+from .results.residues import with_residues
 from .stages import on_subsets, searching
 from .task import Padding, Task
 
@@ -66,7 +67,11 @@ def fit_columns(
     results |= zip(rest, for_each(fit_column, list(rest.values()), n_jobs, "columns"), strict=True)
     for i in sharing:
         results[i] = results[i]._replace(report=replace(results[i].report, shared_with=tuple(sharing)))
-    return {i: fit._replace(report=with_echoes(fit.report, fit.ensemble)) for i, fit in results.items()}
+    return {i: _with_echoes_and_residues(fit) for i, fit in results.items()}
+
+
+def _with_echoes_and_residues(fit: ColumnFit) -> ColumnFit:
+    return fit._replace(report=with_residues(with_echoes(fit.report, fit.ensemble), fit.ensemble.described))
 
 
 def _together(

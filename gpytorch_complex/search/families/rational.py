@@ -32,7 +32,7 @@ from ..evidence.derivatives import evaluator_for, loss_of
 from ..evidence.model import Model
 from ..evidence.newton import Candidate
 from ..evidence.units import Units
-from .reporting import forbids_constant, kernel_name, reported_values
+from .reporting import forbids_constant, instrument_gain, kernel_name, remove_poles, reported_values
 from .starts import lengths_to_try, whitener
 
 _FAR = 1e4j
@@ -333,3 +333,13 @@ def _values_of_poles(kernel: kernels.ResonanceKernel) -> dict[str, Tensor]:
 @reported_values.register
 def _values_of_delay(kernel: kernels.DelayedKernel) -> dict[str, Tensor]:
     return {"cables": kernel.delay}
+
+
+@remove_poles.register
+def _silence_poles(kernel: kernels.ResonanceKernel, is_removed: Tensor) -> None:
+    kernel.raw_weights.data = kernel.raw_weights.masked_fill(is_removed, -math.inf)
+
+
+@instrument_gain.register
+def _gain_of_cable(kernel: kernels.DelayedKernel, x: Tensor) -> Tensor:
+    return kernel.carrier(x)

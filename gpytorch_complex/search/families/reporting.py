@@ -90,6 +90,18 @@ def noise_gain(kernel: Any, x: Tensor) -> Tensor:
     return torch.ones_like(x)
 
 
+@singledispatch
+def instrument_gain(kernel: Any, x: Tensor) -> Tensor:
+    """Return the factor, (m, 1), that this kernel puts on a resonance inside it, as a cable or a ripple does."""
+    return torch.ones_like(x)
+
+
+@singledispatch
+def remove_poles(kernel: Any, is_removed: Tensor) -> None:
+    """Take these of the poles in its `reported_values` out of the kernel, in place, so that the background is left."""
+    raise NotImplementedError
+
+
 @kernel_name.register(stock.ScaleKernel)
 def _name_of_scale(kernel: Any) -> str:
     return kernel_name(kernel.base_kernel)

@@ -27,7 +27,7 @@ from ..evidence.newton import Candidate
 from ..evidence.units import Units
 from .lines import Matern
 from .rational import poles_of_rational_fits, with_best_delay
-from .reporting import kernel_name, reported_values
+from .reporting import kernel_name, remove_poles, reported_values
 
 _MIN_POINTS = 16
 """The family is tried from this many points on, which is two for each of its hyperparameters."""
@@ -206,3 +206,8 @@ def _name_of_pole_zero(kernel: kernels.PoleZeroKernel) -> str:
 def _values_of_pole_zero(kernel: kernels.PoleZeroKernel) -> dict[str, Tensor]:
     """Report the poles. Their residues depend on the background's value there, which the kernel does not know."""
     return {"poles": kernel.poles, "residues": torch.full_like(kernel.poles.real, math.nan)}
+
+
+@remove_poles.register
+def _cancel_poles(kernel: kernels.PoleZeroKernel, is_removed: Tensor) -> None:
+    kernel.zeros = torch.where(is_removed, kernel.poles, kernel.zeros)

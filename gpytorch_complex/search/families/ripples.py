@@ -22,7 +22,7 @@ from ..evidence.data import Data
 from ..evidence.model import Model
 from ..evidence.newton import Candidate
 from . import resonators
-from .reporting import kernel_name
+from .reporting import instrument_gain, kernel_name
 from .resonators import Resonator
 
 _MAX_POINTS_FITTED = 500
@@ -112,3 +112,8 @@ def in_place_of_the_background(candidate: Candidate) -> list[Model]:
 @kernel_name.register
 def _name_of_ripple(kernel: kernels.RippleKernel) -> str:
     return f"Ripple({kernel_name(kernel.base_kernel)})"
+
+
+@instrument_gain.register
+def _gain_of_ripple(kernel: kernels.RippleKernel, x: Tensor) -> Tensor:
+    return kernel.gain(x)

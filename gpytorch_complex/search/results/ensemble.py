@@ -22,7 +22,7 @@ from .calibration import Calibration
 
 _LOG_MARGIN = 100.0
 """A logarithmic axis is followed to this factor below the data. From there down to zero the prediction is level."""
-_MEAN_TOLERANCE = 1e-10
+MEAN_TOLERANCE = 1e-10
 _VARIANCE_TOLERANCE = 1e-8
 """The relative errors that the mean and the variance of a curve may have on a fine grid."""
 
@@ -88,7 +88,7 @@ class Member(nn.Module):
 
     def forward(self, x: Tensor) -> ComplexMultivariateNormal:
         """Return the model's posterior of the noise-free function at x, (m, d)."""
-        return self.model.eval()(self._clamped(x))
+        return self.model.eval()(self.clamped(x))
 
     def with_extra_errors(self, x: Tensor) -> tuple[ComplexMultivariateNormal, list[Tensor]]:
         """Return the posterior at x, and error terms that it leaves out, such as the uncertainty of the constant mean.
@@ -96,27 +96,33 @@ class Member(nn.Module):
         Each term is a complex vector s, (m,), which adds s s^H to the covariance at x.
         """
         if self.mean_prior and isinstance(self.model, ComplexExactGP):
-            posterior, of_mean = self.model.eval()._with_mean_uncertainty(self._clamped(x), self.mean_prior)
+            posterior, of_mean = self.model.eval()._with_mean_uncertainty(self.clamped(x), self.mean_prior)
             return posterior, [of_mean, *self._errors_of_shape(x, posterior.mean)]
         posterior = self(x)
         return posterior, self._errors_of_shape(x, posterior.mean)
 
     def _errors_of_shape(self, x: Tensor, mean: Tensor) -> list[Tensor]:
-        """Return the error terms for what the kernel assumes near zero, and for its delay, given the mean at x."""
+        """Return the error terms for what the kernel assumes near zero, and for its delay, given the mean at x.
+
+        Their number does not depend on x, because a sample path keeps one random factor for each.
+        """
         shifts = []
         # Below the floor of a logarithmic axis the mean is held level, though it may go on changing.
         for column, floor in self._floors().items():
+            shifts.append(torch.zeros_like(mean))
             if ((inputs := x[:, column].to(floor)) < floor).any():
-                edge = self._clamped(x).to(floor).clone()
+                edge = self.clamped(x).to(floor).clone()
                 edge[:, column] = floor * _LOG_MARGIN
                 drift = (mean - self.model(edge).mean).abs()
                 spread = self.model.train_targets.std()
-                shifts.append(drift * (1 - inputs / floor).clamp(0, 1) + spread * (inputs < 0) + 0j)
+                shifts[-1] += drift * (1 - inputs / floor).clamp(0, 1) + spread * (inputs < 0)
+        if self.cusp:
+            shifts.append(torch.zeros_like(mean))
         if self.cusp and (x.abs() < (lowest := self.model.train_inputs[0].abs().min())).any():
             # The kernels are smooth through zero. Losses need not be: they may go on into a cusp there.
             smooth, first, second = self.model(lowest * torch.arange(3, device=x.device)).mean.abs()
             cusp = (1 + self.cusp) * first - self.cusp * second
-            shifts.append((cusp - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0) + 0j)
+            shifts[-1] += (cusp - smooth) * (1 - x[:, 0].abs() / lowest).clamp_min(0)
         phase_error = reporting.phase_uncertainty(getattr(self.model, "covar_module", None), x)
         if phase_error is not None:
             shifts.append(1j * (mean - self.model.mean_module(x)) * phase_error)
@@ -146,7 +152,7 @@ class Member(nn.Module):
         columns = [self.axis] if self.is_log else reporting.log_columns(kernel)
         return {column: self.model.train_inputs[0][:, column].min() / _LOG_MARGIN for column in columns}
 
-    def _clamped(self, x: Tensor) -> Tensor:
+    def clamped(self, x: Tensor) -> Tensor:
         """Return x with each logarithmic column raised to its floor."""
         for column, floor in {} if x.is_complex() else self._floors().items():
             x = x.clone()
@@ -190,7 +196,7 @@ class Ensemble(nn.Module):
         def rows(at: Tensor) -> Tensor:
             return self._mean_of({member: member(at) for member in self._predicting() if member.vote})[None]
 
-        return self._on_many_points(rows, x, [_MEAN_TOLERANCE])[0]
+        return self.on_many_points(rows, x, [MEAN_TOLERANCE])[0]
 
     def mean_and_std_at(self, x: Tensor, known: Moments | None) -> tuple[Tensor, Tensor]:
         """Return the mean and the standard deviation, each (m,), of the distribution that `forward` gives."""
@@ -203,10 +209,10 @@ class Ensemble(nn.Module):
             posterior = self(at, known and known.map(lambda moment: moment[:1]))
             return torch.stack([posterior.mean, as_complex(posterior.variance)])
 
-        mean, variance = self._on_many_points(rows, x, [_MEAN_TOLERANCE, _VARIANCE_TOLERANCE])
+        mean, variance = self.on_many_points(rows, x, [MEAN_TOLERANCE, _VARIANCE_TOLERANCE])
         return mean, variance.real.clamp_min(0).sqrt()
 
-    def _on_many_points(self, rows: Callable[[Tensor], Tensor], x: Tensor, tolerances: list[float]) -> Tensor:
+    def on_many_points(self, rows: Callable[[Tensor], Tensor], x: Tensor, tolerances: list[float]) -> Tensor:
         """Return `rows(x)`. A curve is smooth between its measured points, so a fine grid takes few evaluations."""
         [measured, *_] = self.leader.model.train_inputs
         if x.size(1) > 1 or not x.dtype == measured.dtype == torch.float64:
@@ -222,6 +228,12 @@ class Ensemble(nn.Module):
             unknown = x.real.new_full((len(x),), torch.nan)
             nan = torch.complex(unknown, unknown)
             return ComplexMultivariateNormal(nan, BlendOperator([], nan[:, None]))
+        mean, covariance = self.blend(x, has_noise=known is None)
+        latent = ComplexMultivariateNormal(mean, covariance)
+        return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
+
+    def blend(self, x: Tensor, has_noise: bool) -> tuple[Tensor, BlendOperator]:
+        """Return the mean and the covariance at x, (m, d), with the learned noise if `has_noise`."""
         posteriors = {}
         extra_errors: dict[Any, list[Tensor]] = {}
         for member in self._predicting():
@@ -233,7 +245,7 @@ class Ensemble(nn.Module):
             if member.weight:
                 widened = member.weight * member.widening
                 parts.append((widened, posterior.lazy_covariance_matrix))
-                if known is None and (noise := member.noise_at(x, mean)) is not None:
+                if has_noise and (noise := member.noise_at(x, mean)) is not None:
                     parts.append((widened, IndependentOperator(noise)))
                 elif member.location_variance:
                     variances = torch.full_like(mean.real, member.location_variance)
@@ -244,8 +256,7 @@ class Ensemble(nn.Module):
         if self.calibration is not None:
             scales = self.calibration(x[:, self.leader.columns]).sqrt().to(mean.real)
             parts.append((self.calibration.extra_noise, IndependentOperator(Moments(scales**-2))))
-        latent = ComplexMultivariateNormal(mean, BlendOperator(parts, torch.stack(shifts, -1), scales))
-        return latent if known is None else latent.add_noise(self.leader.model.likelihood.noise_at(mean, *known))
+        return mean, BlendOperator(parts, torch.stack(shifts, -1), scales)
 
     def _predicting(self) -> list[Any]:
         """Return the members that have a say in the mean or in the covariance."""

@@ -35,6 +35,8 @@ _MAX_POLE_SHIFT = 4.0
 
 A pole that has moved further has split in two, or now explains something else.
 """
+_MAX_STEP = 3.0
+"""The last Newton step may move a value by this many standard errors, or else by its natural step."""
 _SCAN = 4.0 * 2 ** np.arange(8)
 """The distances from the optimum at which a delay is tried, in standard errors."""
 
@@ -146,7 +148,8 @@ def _posteriors(optima: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
     about the shared values. That block is summed over the columns.
 
     The location parameters take one more Newton step, because the optimiser stops short of the optimum, and because a
-    group is searched on only some of its columns.
+    group is searched on only some of its columns. That step is not taken if it leaves the range in which the loss is
+    quadratic, as it does where two poles coincide.
     """
     roles = [optimum.model.roles() for optimum in optima]
     orders = [each.is_shared.long().argsort(stable=True) for each in roles]
@@ -168,7 +171,9 @@ def _posteriors(optima: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
         factor[last, last] = pooled
         gradient_part[last] = pooled_gradient
         modes = whiten(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
-        yield optimum.model.values - gradient_part.mT @ modes * each.is_location, modes
+        step = -gradient_part.mT @ modes * each.is_location
+        reach = torch.maximum(optimum.model.scales().steps, _MAX_STEP * modes.norm(dim=0))
+        yield optimum.model.values + step * (step.abs() <= reach).all(), modes
 
 
 def _distinct(columns: Iterable[Tensor]) -> list[int]:

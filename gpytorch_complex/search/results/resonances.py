@@ -35,8 +35,22 @@ _DWARFED = 0.01
 """A peak that is lower than this share of the strongest resonance must be at least half of the signal there."""
 
 
-class Resonance(NamedTuple):
-    """A resonance, which is a pole at `frequency` ± j `width` / 2.
+_UNKNOWN = complex(math.nan, math.nan)
+
+
+class _ResonanceTuple(NamedTuple):
+    frequency: float
+    width: float
+    q: float
+    frequency_std: float
+    width_std: float
+    q_std: float
+
+
+class Resonance(_ResonanceTuple):
+    """A resonance, which is a term r / (x - p) of the response with p = `frequency` ± j `width` / 2.
+
+    It unpacks as a tuple of its first six attributes. The others are NaN in an estimator that was saved without them.
 
     Attributes:
         frequency: The centre, in units of x.
@@ -45,14 +59,30 @@ class Resonance(NamedTuple):
         frequency_std: The standard error of `frequency`.
         width_std: The standard error of `width`.
         q_std: The standard error of `q`.
+        pole: The complex p, in units of x.
+        residue: The complex r, in units of y x. Behind a cable it has the cable's phase at `frequency`.
+        residue_std: The root of E|error|^2 of `residue`.
     """
 
-    frequency: float
-    width: float
-    q: float
-    frequency_std: float
-    width_std: float
-    q_std: float
+    pole: complex = _UNKNOWN
+    residue: complex = _UNKNOWN
+    residue_std: float = math.nan
+
+    def __new__(
+        cls,
+        *args: float,
+        pole: complex = _UNKNOWN,
+        residue: complex = _UNKNOWN,
+        residue_std: float = math.nan,
+        **kwargs: float,
+    ) -> Resonance:
+        resonance = super().__new__(cls, *args, **kwargs)
+        vars(resonance).update(pole=pole, residue=residue, residue_std=residue_std)
+        return resonance
+
+    def with_residue(self, residue: complex, std: float) -> Resonance:
+        """Return the same resonance with this residue and its error."""
+        return Resonance(*self, pole=self.pole, residue=residue, residue_std=std)
 
 
 class _Peak(NamedTuple):
@@ -73,7 +103,8 @@ class _Peak(NamedTuple):
         width = 2 * abs(pole.imag)
         width_std = 2 * error.imag
         q = abs(pole.real) / width
-        return Resonance(pole.real, width, q, error.real, width_std, math.hypot(error.real, q * width_std) / width)
+        q_std = math.hypot(error.real, q * width_std) / width
+        return Resonance(pole.real, width, q, error.real, width_std, q_std, pole=pole)
 
 
 def resonances(
@@ -147,12 +178,30 @@ def resonances(
 
 def of_all(lists: Iterable[Iterable[Resonance]]) -> list[Resonance]:
     """Merge the resonances of columns that share their poles. Those that are strongest in any column come first."""
-    found: list[Resonance] = []
-    for _, each in sorted((pair for column in lists for pair in enumerate(column)), key=lambda pair: pair[0]):
-        poles = np.array([complex(other.frequency, other.width / 2) for other in (each, *found)])
-        if not _is_one_peak(poles)[0, 1:].any():
-            found.append(each)
-    return found
+    return [next(iter(peak.values())) for peak in by_peak(lists)]
+
+
+def by_peak(lists: Iterable[Iterable[Resonance]]) -> list[dict[int, Resonance]]:
+    """Return, for each peak that any column lists, the resonance of each column that lists it, by column number.
+
+    Columns that were fitted apart may differ in a pole by its errors, which can exceed a narrow peak's width.
+    """
+    ranked = [(rank, column, each) for column, listed in enumerate(lists) for rank, each in enumerate(listed)]
+    peaks: list[dict[int, Resonance]] = []
+    for _, column, each in sorted(ranked, key=lambda entry: entry[0]):
+        own = next((peak for peak in peaks if column not in peak and _are_one(each, next(iter(peak.values())))), None)
+        if own is None:
+            peaks.append({column: each})
+        else:
+            own[column] = each
+    return peaks
+
+
+def _are_one(first: Resonance, second: Resonance) -> bool:
+    """Return whether two columns' resonances are the same: they make one peak, or differ within their errors."""
+    poles = np.array([complex(each.frequency, each.width / 2) for each in (first, second)])
+    errors = [error for each in (first, second) for error in (each.frequency_std, each.width_std / 2)]
+    return bool(_is_one_peak(poles)[0, 1] or abs(poles[0] - poles[1]) < _SIGMAS * math.hypot(*errors) < math.inf)
 
 
 def _is_one_peak(poles: np.ndarray) -> np.ndarray:

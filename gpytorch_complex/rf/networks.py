@@ -9,15 +9,13 @@ import numpy as np
 import torch
 from sklearn.exceptions import NotFittedError
 
-from ._helpers import swept
-from ._helpers.optional import optional
-from ._helpers.tensors import as_array
-from .estimator import ComplexGPRegressor, fit_estimator
-from .io.measurement import Ports
-from .io.touchstone import as_network, entry_names
-from .options import Options
-
-__all__ = ["NetworkRegressor", "NetworkSetRegressor"]
+from .._helpers import swept
+from .._helpers.optional import optional
+from .._helpers.tensors import as_array
+from ..estimator import ComplexGPRegressor, FittedColumn, fit_estimator, fitted_columns, is_estimator
+from ..io.measurement import Ports
+from ..io.touchstone import as_network, entry_names
+from ..options import Options
 
 _PASSIVE_WITHIN = 1e-3
 """A gain may exceed 1 by this much, about 0.01 dB. Otherwise rounding would make every lossless device active."""
@@ -36,7 +34,7 @@ class _OfNetworks(Options):
     def _fit_rows(self, networks: list, rows: np.ndarray, noise: Any) -> Self:
         """Fit every entry of the networks, each at its row of settings, and keep their ports' description."""
         first = networks[0]
-        hertz = _hertz(first.frequency)
+        hertz = as_hertz(first.frequency)
         names = entry_names(first.nports)
         y = np.concatenate([each.s.reshape(-1, len(names)) for each in networks])
         noise = np.reshape(noise, y.shape) if np.ndim(noise) > 2 else noise
@@ -63,7 +61,7 @@ class _OfNetworks(Options):
     def _predict(self, frequency: Any, row: np.ndarray, return_std: bool, noise: Any) -> Any:
         """Return the network at one row of settings, (1, k), and with `return_std` its deviations too."""
         estimator = self._fitted()
-        hertz = _hertz(frequency)
+        hertz = as_hertz(frequency)
         labels = self._labels
         noise = np.reshape(noise, (len(hertz), -1)) if np.ndim(noise) == 3 else noise
         found = estimator.predict(swept.inputs(row, hertz), return_std, noise=noise)
@@ -264,9 +262,32 @@ def check_passivity(regressor: Any, hertz: np.ndarray, rows: np.ndarray, stackle
     regressor.max_gain_ = max(regressor.max_gain_, float(gains.max()))
 
 
-def _hertz(frequency: Any) -> np.ndarray:
+def sweep_columns(fitted: Any) -> list[FittedColumn]:
+    """Return the fit of each column of an estimator or a `NetworkRegressor`, after checking that x is one real axis."""
+    estimator = fitted._fitted() if isinstance(fitted, _OfNetworks) else fitted
+    if not is_estimator(estimator):
+        raise TypeError(
+            f"fitted is a {type(fitted).__name__}. Pass a gc.ComplexGPRegressor or a gc.rf.NetworkRegressor. "
+            "A GPyTorch model has predict_derivative and sample_paths."
+        )
+    columns = fitted_columns(estimator)
+    x = columns[0].ensemble.leader.model.train_inputs[0]
+    if x.size(-1) > 1 or x.is_complex():
+        raise ValueError("The fit must have one real input, a frequency. Fit one sweep at a time.")
+    return columns
+
+
+def like_fit(fitted: Any, columns: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's values and deviations, (m,), as two arrays with the shape of the fit's predictions."""
+    values, stds = (np.stack(each, -1) for each in zip(*columns, strict=True))
+    shape = (len(values), *fitted.outliers_.shape[1:])
+    return values.reshape(shape), stds.reshape(shape)
+
+
+def as_hertz(frequency: Any, may_be_negative: bool = False) -> np.ndarray:
     """Return a `skrf.Frequency`, a number or an array as a checked vector of hertz."""
     hertz = np.atleast_1d(as_array(getattr(frequency, "f", frequency), "frequency"))
-    if hertz.ndim > 1 or np.iscomplexobj(hertz) or (hertz < 0).any():
-        raise ValueError("frequency must be a skrf.Frequency, or a vector of hertz that are not negative.")
+    if hertz.ndim > 1 or np.iscomplexobj(hertz) or not (may_be_negative or (hertz >= 0).all()):
+        sign = "" if may_be_negative else " that are not negative"
+        raise ValueError(f"frequency must be a skrf.Frequency, or a vector of hertz{sign}.")
     return hertz.astype(float)
