@@ -178,6 +178,20 @@ def multitask(gaps, name, x, y, new):
     return trained_and_asked(model, new)
 
 
+def linear_observation(name, x, y, new):
+    matrix = np.fft.fft(np.eye(len(x)))[:9] / 8
+    matrix = matrix.astype(np.complex64).real if name == "real" else matrix.astype(np.complex64)
+    return trained_and_asked(gc.ComplexLinearObservationGP(x, matrix, y[:9], noise(), KERNELS[name]()), new)
+
+
+def functionals(name, x, y, new):
+    term = KERNELS[name]()
+    model = gc.ComplexExactGP(x, y, noise(), term + kernels.ResonanceKernel())
+    mapped = np.array([[1, -1j, 0, 2, 1]]) @ (model.eval()(new) * y[:5]) + 1j
+    found = model.predict_derivative(new), model.predict_component(new, term), mapped
+    return [moment for each in found for moment in (each.mean, each.variance, each.covariance)]
+
+
 def online(budget, name, x, y, new):
     model = gc.OnlineGP(KERNELS[name](), noise(), budget, forgetting=0.99)
     return [model.update(x[:-1], y[:-1]), model.update(x[-1:], y[-1:]), *readings(model.likelihood(model(new)))]
@@ -210,6 +224,9 @@ CASES = {
         ("magnitude", partial(natural, gc.MagnitudeLikelihood), ["improper"], 25),
         ("multitask", partial(multitask, slice(0)), ["real", "lines"], 25),
         ("multitask with gaps", partial(multitask, slice(4, 9)), ["real", "lines"], 25),
+        ("linear observation", linear_observation, ["real", "convolution", "improper"], 25),
+        ("functionals", functionals, ["lines", "mirrored"], 25),
+        ("functionals", functionals, ["state space"], 300),
         ("online", partial(online, None), ["real", "lines"], 25),
         ("tracking", tracking, ["state space"], 25),
         ("budget", partial(online, 5), ["real", "convolution"], 25),

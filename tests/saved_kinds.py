@@ -120,6 +120,9 @@ KINDS = {
     "diffuse": lambda: gc.ComplexExactGP(LINE, RESPONSE, likelihood_of(), kernels.HelmholtzKernel(1)),
     "modulated_kernels": modulated_kernels,
     "multitask": multitask,
+    "linear_observation": lambda: gc.ComplexLinearObservationGP(
+        X, np.fft.fft(np.eye(12))[:5], Y[:5], likelihood_of(), kernel_of("improper")
+    ),
     "estimator_of_log_y": estimator_of_log_y,
     "estimator_widened": estimator_widened,
     "estimator_columns": lambda: smooth_estimator().set_params(num_inducing=6).fit(LINE, np.c_[RESPONSE, Y]),

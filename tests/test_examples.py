@@ -8,6 +8,7 @@ from pathlib import Path
 import channel_equalisation
 import demo
 import distributed_training
+import fourier_samples
 import many_outputs
 import natural_gradients
 import next_frequency
@@ -55,6 +56,12 @@ def test_many_outputs(capsys):
     many_outputs.main(["--antennas", "6"])
     together, alone = decibels(capsys.readouterr().out)
     assert together < alone - 2
+
+
+def test_fourier_samples(capsys):
+    fourier_samples.main([])
+    ours, zero_filled = decibels(capsys.readouterr().out)
+    assert ours < zero_filled - 15
 
 
 def test_ofdm(capsys):

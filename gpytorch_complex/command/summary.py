@@ -46,7 +46,7 @@ def of(path: Path, model: Model, results: Results) -> dict:
                 "settings": {key: values[i].item() for key, values in data.settings.items()},
                 "model": report.winner,
                 "shared": bool(report.shared_with),
-                "resonances": [] if is_time else list(map(_resonance, report.resonances)),
+                "resonances": [] if is_time else [each._asdict() for each in report.resonances],
                 "delays": report.delays[as_delays].tolist(),
                 "delay_stds": report.delay_stds[as_delays].tolist(),
                 "frequencies": np.r_[-report.delays[cable_turns], report.frequencies[line_turns]].tolist(),
@@ -62,12 +62,6 @@ def of(path: Path, model: Model, results: Results) -> dict:
     found |= {"start": float(data.x.min()), "stop": float(data.x.max()), "columns": columns}
     found["modes"] = [] if is_time else _modes(model.estimator.modes())
     return found | ({} if data.ports is None else {"max_gain": model.regressor.max_gain_})
-
-
-def _resonance(resonance: Resonance) -> dict:
-    """Return a resonance as plain values, with its residue as a pair of parts."""
-    residue = [resonance.residue.real, resonance.residue.imag]
-    return resonance._asdict() | {"residue": residue, "residue_std": resonance.residue_std}
 
 
 def _modes(modes: Modes) -> list[dict]:
@@ -120,7 +114,7 @@ def lines(found: dict, axis: Axis) -> list[str]:
 def _shapes(columns: list[dict], axis: Axis) -> list[str]:
     """Return the lines about the resonances and frequencies of one column, or of the columns that share them."""
     column = columns[0]
-    resonances = of_all([Resonance(*map(each.get, Resonance._fields)) for each in c["resonances"]] for c in columns)
+    resonances = of_all([Resonance(**each) for each in c["resonances"]] for c in columns)
 
     def frequency(value: float, std: float) -> str:
         sign = "+" if value > 0 else ""

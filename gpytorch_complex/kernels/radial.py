@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from .._compat.private_api import is_in_function_transform
 from .._helpers.tensors import euclidean_distances
 from ..embedding import interleave, squared_modulus
 from .base import on_both
@@ -37,10 +36,10 @@ def radial(x1: Tensor, x2: Tensor, lengthscale: Tensor, nu: float = math.inf) ->
     if nu == math.inf:
         return _negative_squared_distance(x1, x2, lengthscale / math.sqrt(_LOG2_E / 2)).exp2_()
     lengthscale = lengthscale / math.sqrt(2 * nu)
-    if _is_scalar(x1) and not _is_differentiated(x1, x2):
+    if _is_scalar(x1) and not (x1.requires_grad or x2.requires_grad):
         return matern((x1 - x2.mT).abs() / lengthscale, nu)
     squared = squared_distance(x1, x2, lengthscale)
-    if not _is_differentiated(squared):
+    if not squared.requires_grad:
         return matern(squared.sqrt(), nu)
     # The root has no derivatives at 0. There the function's series gives the right first and second ones.
     is_apart = squared > 0
@@ -86,15 +85,10 @@ def squared_distance(x1: Tensor, x2: Tensor, lengthscale: Tensor) -> Tensor:
     centre = x2.detach().mean(-2, keepdim=True)
     a, b = on_both(lambda x: real_features((x - centre) / lengthscale), x1, x2)
     exact = euclidean_distances(a.detach(), b.detach()).square_()
-    if not _is_differentiated(a, b):
+    if not (a.requires_grad or b.requires_grad):
         return exact
     expansion = _negative_squared_distance(x1, x2, lengthscale)
     return exact + (expansion.detach() - expansion)
-
-
-def _is_differentiated(*tensors: Tensor) -> bool:
-    """Return whether derivatives in these tensors may be asked for, by autograd or in forward mode."""
-    return any(tensor.requires_grad for tensor in tensors) or is_in_function_transform()
 
 
 def _is_scalar(x: Tensor) -> bool:

@@ -13,7 +13,7 @@ import torch
 from gpytorch import kernels as stock
 from torch import Tensor
 
-from .._helpers.forward_mode import mixed_derivative
+from .._helpers.derivatives import mixed_derivative
 from .base import ComplexKernel, children_of, selected_moments
 from .components import is_built_in
 from .real_valued import real_covariance

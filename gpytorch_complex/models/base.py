@@ -28,6 +28,7 @@ from ..distributions.strategy import caches_keep_graph, keeping_gradients_to
 from ..embedding import as_complex
 from ..fingerprint import Fingerprint
 from ..kernels.base import require_complex
+from ..kernels.components import with_only
 from ..kernels.waves import Sampler
 from ..likelihoods import ComplexLikelihood, MultitaskComplexGaussianLikelihood
 from ..likelihoods.gaussian import GaussianNoiseLikelihood
@@ -155,12 +156,13 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
             raise TypeError(f"A derivative needs real inputs, but x is {first.dtype}. Make Re x and Im x two columns.")
         if not -first.size(-1) <= dim < first.size(-1):
             raise ValueError(f"dim is {dim}, but x has {first.size(-1)} columns, which are counted from 0.")
-        derivative = functionals.Derivative(torch.eye(first.size(-1), dtype=first.dtype, device=first.device)[dim])
-        derivative.require_smooth(self, self._prior, self.train_inputs)
-        # The covariance is computed when it is asked for, perhaps after the hyperparameters have changed.
-        frozen = self._frozen()
+        direction = torch.eye(first.size(-1), dtype=first.dtype, device=first.device)[dim]
+        records = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(records):  # autograd cannot use inference tensors
+            derivative = functionals.Derivative(self._frozen(), direction)
+        derivative.require_smooth()
         with self._in_eval_mode():
-            return self._predict(lambda _, joined, count: derivative(frozen._prior, joined, count), inputs)
+            return self._predict(derivative, inputs)
 
     @checked_together()
     def predict_component(self, x: Any, kernel: gpytorch.kernels.Kernel) -> ComplexMultivariateNormal:
@@ -179,7 +181,7 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         inputs = self._new_inputs(x)
         with self._in_eval_mode():
             root = functionals.kernel_of(self._prior(*(each[..., :1, :] for each in self.train_inputs)))
-            return self._predict(functionals.Component(root, kernel), inputs)
+            return self._predict(functionals.Component(with_only(root, kernel)), inputs)
 
     def sample_paths(self, num_paths: int, *, generator: torch.Generator | None = None) -> SamplePaths:
         """Draw noise-free functions from the posterior, which can be evaluated anywhere and in linear time.

@@ -17,7 +17,7 @@ from .classes import UnknownClassError
 from .codec import Decoder, Encoder
 
 FORMAT = "gpytorch_complex"
-VERSION = 4
+VERSION = 5
 SAFE_TORCH = "2.10"
 """The first release in which the known holes of the `weights_only` loader are closed."""
 

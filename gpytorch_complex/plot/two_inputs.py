@@ -12,6 +12,7 @@ from .._helpers import swept
 from .._helpers.spacing import is_logarithmic
 from .._helpers.tensors import as_array
 from ..estimator import FittedColumn, is_estimator
+from ..models import ComplexLinearObservationGP
 from .curve import MAX_POINTS_DRAWN, column_of, noise_free, pyplot
 
 _PIXELS = 100
@@ -102,8 +103,8 @@ def _parts(model: Any, column: int) -> tuple[Any, FittedColumn | None, np.ndarra
     if is_estimator(model):
         fitted = column_of(model, column)
         model = fitted.ensemble.leader.model
-    if getattr(model, "train_inputs", None) is None:
-        raise ValueError("model holds no measured points. Pass a fitted estimator, or an exact or sparse GP.")
+    if getattr(model, "train_inputs", None) is None or isinstance(model, ComplexLinearObservationGP):
+        raise ValueError("model holds no measured values. Pass a fitted estimator, or an exact or sparse GP.")
     points = as_array(model.train_inputs[0], "x")[~np.isnan(as_array(model.train_targets, "y"))]
     return model, fitted, points, points[:0] if fitted is None else as_array(fitted.outlier_x, "x")
 

@@ -216,6 +216,41 @@ def test_distances_keep_their_digits_in_few_columns_and_in_many(columns, spread,
 
 # The estimator, files and plots
 
+
+@pytest.mark.parametrize("name", [name for name in KERNELS if name != "paper"])
+def test_a_seed_gives_the_same_paths_on_a_device(name, float64_device):
+    def paths(device):
+        x, y, new = data_for(name, 10, device, torch.float64)
+        model = gc.ComplexExactGP(x, y, noise(), KERNELS[name]())
+        return [model.sample_paths(3, generator=torch.Generator().manual_seed(0))(new)]
+
+    assert_alike(paths(float64_device), paths("cpu"), 1e-6)
+
+
+def test_fitting_linear_measurements_and_paths_in_float32(float32_device):
+    x, y, new = data_for("lines", 20, float32_device, torch.float32)
+    model = gc.ComplexLinearObservationGP(x, np.eye(20)[::2], y[::2], noise(), KERNELS["lines"]())
+    gc.fit(model, tolerance=0.1)
+    with torch.no_grad():
+        scaled = (model.sample_paths(1000)(new) - model.eval()(new).mean) / model(new).stddev
+    assert scaled.device == float32_device and 0.8 < scaled.abs().square().mean().item() < 1.2
+
+
+def test_results_of_an_estimator(float64_device):
+    f = np.linspace(0.05, 3, 30)
+    y = 1 + 0.05j / (f - 1.5 - 0.1j) + 0.003 * reference.complex_normal(np.random.default_rng(0), 30)
+    kernel = kernels.DelayedKernel(kernels.SzegoKernel() + kernels.ResonanceKernel())
+
+    def results(device):
+        fitted = gc.ComplexGPRegressor(kernel, random_state=0, device=device).fit(f, y)
+        [factors] = gc.rf.quality_factors(fitted, "notch")
+        steps = gc.rf.step_response(fitted, [1.0], 0.5)
+        return *gc.rf.group_delay(fitted, f[5:7]), *steps, factors.q_internal, fitted.sample_paths(2)(f)
+
+    for there, here in zip(results(float64_device), results(None), strict=True):
+        close(there, here, 0.2)
+
+
 F = np.linspace(1, 3, 14)
 SPECKLE = 0.003 * reference.complex_normal(np.random.default_rng(0), 300)
 RESPONSE = 0.06 / (F - 2.03 - 0.06j) + SPECKLE[:14]

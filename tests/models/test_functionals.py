@@ -10,6 +10,7 @@ from gpytorch import kernels as stock
 
 import gpytorch_complex as gc
 from gpytorch_complex import kernels
+from gpytorch_complex.models import functionals
 
 NOISE = 0.05
 MIXING = 0.3 + 0.4j
@@ -159,6 +160,35 @@ def test_derivative(name, n, mixing):
     model = gc.ComplexExactGP(x, y, likelihood_of(), kernel)
     assert_moments(model.predict_derivative(new), *derivative_in_numpy(twin, x, y, new, mixing))
     assert model.training
+
+
+@pytest.mark.parametrize("entries", [1, 10**6])
+def test_gradients_reach_the_inputs_of_a_derivative_in_one_chunk_or_several(entries, monkeypatch):
+    monkeypatch.setattr(functionals, "_CHUNK_ENTRIES", entries)
+    x, y, _ = curve(20)
+    model = gc.ComplexExactGP(x, y, likelihood_of(), SMOOTH["Szego"][0]())
+    new = torch.linspace(0, 6, 40, dtype=torch.float64, requires_grad=True)
+    found = model.predict_derivative(new)
+    assert_moments(found, *derivative_in_numpy(szego_twin, x, y, new.detach().numpy()))
+    [gradient] = torch.autograd.grad(found.mean.real.sum(), new)
+    below, above = (derivative_in_numpy(szego_twin, x, y, new.detach().numpy() + step)[0] for step in (-1e-5, 1e-5))
+    close(gradient, (above - below).real / 2e-5, 1e-7)
+
+
+def test_gradients_reach_the_hyperparameters_of_a_derivative():
+    x, y, new = curve(10)
+    kernel = SMOOTH["Szego"][0]()
+    model = gc.ComplexExactGP(x, y, likelihood_of(), kernel)
+
+    def total():
+        found = model.predict_derivative(new)
+        return (found.mean.imag + found.variance).sum()
+
+    with gpytorch.settings.detach_test_caches(False):
+        [gradient] = torch.autograd.grad(total(), kernel.raw_decay)
+    before = total()
+    kernel.raw_decay.data += 1e-7
+    close(gradient, (total() - before) / 1e-7, 1e-5)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference
 import skrf
 from cases import close
 from scipy.optimize import least_squares
@@ -276,6 +277,25 @@ def test_an_earlier_release_has_its_resonance_without_errors(name, suffix):
     [found] = report.resonances
     assert found[:3] == pytest.approx((2.4, 0.2, 12), rel=0.05) and np.isnan(found[3:]).all()
     assert report.delay_stds.shape == report.delays.shape and "resonance at 2.4" in repr(reports).replace("2.39", "2.4")
+
+
+@pytest.mark.parametrize("seed", [12, 69])
+def test_two_poles_that_coincide_are_one_resonance(seed):
+    """On a sloping gain the search may draw a notch with two poles at one place, neither of which the data fix."""
+    offsets = np.linspace(-4, 5, 80)
+    along = np.linspace(0, 1, 80)
+    y = np.exp(-1.2j * np.pi * along) * (1 - 0.9 / (1 + 2j * offsets)) * (1 + 0.02 * along)
+    y = y + 2e-3 * reference.complex_normal(np.random.default_rng(seed), 80)
+    [found] = gc.ComplexGPRegressor(random_state=0).fit(5e9 * (1 + offsets / 2e4), y).report_.resonances
+    assert abs(found.q - 2e4) < 4 * found.q_std < 500
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", [1, 3, 4, 5])
+def test_an_estimator_of_any_version_has_a_table_of_modes(version):
+    estimator = gc.load(Path(__file__).parents[1] / "saved" / f"version_{version}" / "estimator.pt")
+    assert estimator.modes().residues.item() == pytest.approx(0.2, rel=0.1)
+    assert np.isnan(estimator.report_.resonances[0].residue) == (version < 5)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

@@ -23,6 +23,7 @@ from ..families.rational import with_free_level
 from ..families.reporting import gathered, reported_values_by_path
 from ..weights import degrees_of_freedom, widening
 from .ensemble import Ensemble
+from .resonances import is_one_peak
 
 _LOCATIONS = ("poles", "frequencies", "cables", "shifts")
 """The names of the reported values that get standard errors."""
@@ -35,8 +36,6 @@ _MAX_POLE_SHIFT = 4.0
 
 A pole that has moved further has split in two, or now explains something else.
 """
-_MAX_STEP = 3.0
-"""The last Newton step may move a value by this many standard errors, or else by its natural step."""
 _SCAN = 4.0 * 2 ** np.arange(8)
 """The distances from the optimum at which a delay is tried, in standard errors."""
 
@@ -148,8 +147,8 @@ def _posteriors(optima: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
     about the shared values. That block is summed over the columns.
 
     The location parameters take one more Newton step, because the optimiser stops short of the optimum, and because a
-    group is searched on only some of its columns. That step is not taken if it leaves the range in which the loss is
-    quadratic, as it does where two poles coincide.
+    group is searched on only some of its columns. They do not if two poles make one peak, since the loss is then far
+    from quadratic.
     """
     roles = [optimum.model.roles() for optimum in optima]
     orders = [each.is_shared.long().argsort(stable=True) for each in roles]
@@ -171,9 +170,9 @@ def _posteriors(optima: Sequence[Candidate]) -> Iterator[tuple[Tensor, Tensor]]:
         factor[last, last] = pooled
         gradient_part[last] = pooled_gradient
         modes = whiten(factor, torch.ones_like(factor[0]).diag())[:, order.argsort()]
-        step = -gradient_part.mT @ modes * each.is_location
-        reach = torch.maximum(optimum.model.scales().steps, _MAX_STEP * modes.norm(dim=0))
-        yield optimum.model.values + step * (step.abs() <= reach).all(), modes
+        shares = _shares_in_peaks(optimum.model)
+        takes_step = each.is_location & bool(np.count_nonzero(shares) == len(shares))
+        yield optimum.model.values - gradient_part.mT @ modes * takes_step, modes
 
 
 def _distinct(columns: Iterable[Tensor]) -> list[int]:
@@ -236,7 +235,10 @@ def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) ->
     estimates = {}
     for name, locations in model.with_values(torch.cat([values, values + modes])).locations().items():
         rows = locations.cpu().numpy()
-        changes = np.ascontiguousarray(rows[1:] - rows[0]).view(float)
+        changes = rows[1:] - rows[0]
+        if name == "poles":
+            changes = changes @ _shares_in_peaks(model).T
+        changes = np.ascontiguousarray(changes).view(float)
         estimates[name] = Estimate(rows[0], (hidden_noise * np.linalg.norm(changes, axis=0)).view(rows.dtype))
     if model.is_widely_linear and "poles" in estimates:  # b conj(g) has the poles of g across the axis
         poles, errors = estimates["poles"]
@@ -245,3 +247,16 @@ def _estimates(model: Model, values: Tensor, modes: Tensor, num_sharing: int) ->
         estimates["poles"] = Estimate(np.r_[poles, poles.conj()], np.r_[errors, errors])
         estimates["residues"] = Estimate(np.r_[residues, b * residues], np.r_[stds, b * stds])
     return estimates
+
+
+def _shares_in_peaks(model: Model) -> np.ndarray:
+    """Return the weights, (q, q), that give for each of the model's poles the centroid of those that make its peak.
+
+    Where two poles coincide, the data fix only their mean, weighted by the variances of their residues. The error of
+    each by itself is then arbitrarily large.
+    """
+    locations = {name: values[0].cpu().numpy() for name, values in model.locations().items()}
+    poles = locations.get("poles", np.zeros(0))
+    variances = np.nan_to_num(locations.get("residues", np.zeros(0)) ** 2, nan=1.0) + np.finfo(float).tiny
+    shares = (is_one_peak(poles) | np.eye(len(poles), dtype=bool)) * variances
+    return shares / shares.sum(1, keepdims=True)

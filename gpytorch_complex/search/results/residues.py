@@ -98,7 +98,7 @@ def expansion(member: Member, report: Report, resonances: Sequence[Resonance]) -
     x = member.model.train_inputs[0]
     try:
         if moments(member.model.covar_module, x[:1], x[:1]).pseudo_covariance is None:
-            with iterative_solvers(False), without_jitter_warnings():
+            with iterative_solvers(False), without_jitter_warnings(), np.errstate(invalid="ignore"):
                 return _Regression(member, report, poles, errors).expansion()
     except (*NUMERICAL_ERRORS, np.linalg.LinAlgError):
         pass

@@ -201,10 +201,10 @@ def _are_one(first: Resonance, second: Resonance) -> bool:
     """Return whether two columns' resonances are the same: they make one peak, or differ within their errors."""
     poles = np.array([complex(each.frequency, each.width / 2) for each in (first, second)])
     errors = [error for each in (first, second) for error in (each.frequency_std, each.width_std / 2)]
-    return bool(_is_one_peak(poles)[0, 1] or abs(poles[0] - poles[1]) < _SIGMAS * math.hypot(*errors) < math.inf)
+    return bool(is_one_peak(poles)[0, 1] or abs(poles[0] - poles[1]) < _SIGMAS * math.hypot(*errors) < math.inf)
 
 
-def _is_one_peak(poles: np.ndarray) -> np.ndarray:
+def is_one_peak(poles: np.ndarray) -> np.ndarray:
     """Return, for each pair of poles, whether they are so close that they make one peak."""
     return abs(poles - poles[:, None]) < _ONE_PEAK * abs(poles - poles[:, None].conj())
 
@@ -241,7 +241,7 @@ def _told_apart(poles: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
     widths = abs(poles.imag)
     sizes = abs(errors)
     is_blurred = apart < np.minimum(_SIGMAS * np.minimum.outer(sizes, sizes), np.add.outer(widths, widths))
-    count, labels = connected_components(_is_one_peak(poles) | is_blurred)
+    count, labels = connected_components(is_one_peak(poles) | is_blurred)
     return [labels == label for label in range(count)]
 
 
