@@ -41,8 +41,8 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
-  - In GPyTorch: [models.md, kernels.md, outputs.md, variational.md, devices.md, large-data.md, streaming.md, deployment.md]
-  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, columns.md, fields.md, command.md]
+  - In GPyTorch: [models.md, kernels.md, functionals.md, outputs.md, variational.md, devices.md, large-data.md, streaming.md, deployment.md]
+  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, results.md, columns.md, fields.md, command.md]
   - Details: [saving.md, limits.md, performance.md, paper.md, design.md]
   - API reference:
       - api/gc.md
@@ -53,3 +53,4 @@ nav:
       - api/plot.md
       - api/io.md
       - api/rf.md
+      - api/impedance.md
