@@ -52,6 +52,8 @@ _MAX_DRIFT = 0.02
 
 The evidence alone would fail good measurements, in which it finds the instrument's own errors of a few per mille.
 """
+_MAX_RESIDUAL = 0.1
+"""It also fails if its rms residual exceeds this share of |z|. So much scatter would hide any drift."""
 
 _RELAXATION, _DRIFT, _SERIES = range(3)
 """The parts of the model. R, L and 1 / C are parts of their own, from `_SERIES` on."""
@@ -117,6 +119,8 @@ def relaxation_times(frequency: Any, z: Any) -> RelaxationTimes:
         free = spectrum.fitted(sizes, start=causal, has_drift=True)
     gain = max(0.0, free.log_evidence - causal.log_evidence)
     drift, drift_std = _range_of_drift(free.model)
+    has_drifted = gain > _MAX_GAIN and drift > _MAX_DRIFT
+    is_scattered = np.mean(abs(causal.residuals) ** 2) > _MAX_RESIDUAL**2
     residuals = np.full(len(hertz), complex(math.nan, math.nan))
     residuals[is_observed] = causal.residuals
     in_band = abs(spectrum.log_tau - spectrum.log_tau.mean()) < np.ptp(np.log(spectrum.angular)) / 2 + _STEP / 2
@@ -124,7 +128,7 @@ def relaxation_times(frequency: Any, z: Any) -> RelaxationTimes:
         tau=np.exp(spectrum.log_tau[in_band]),
         mean=causal.mean[in_band],
         std=causal.std[in_band],
-        is_causal=gain <= _MAX_GAIN or drift <= _MAX_DRIFT,
+        is_causal=not (has_drifted or is_scattered),
         drift=drift,
         drift_std=drift_std,
         drift_gain=gain,

@@ -130,6 +130,14 @@ def test_an_edge_that_the_band_does_not_hold_is_named(line):
         gc.rf.step_response(line, [1e-9], 10e-9)
 
 
+def test_a_response_before_the_edge_is_named_or_can_be_asked_for(recwarn):
+    estimator = fitted(HERTZ[::2], noisy(0.2 * np.exp(2j * np.pi * HERTZ[::2] * 2e-9), 1e-4))
+    close(gc.rf.step_response(estimator, TIMES - 3e-9, RISE)[0], 0.2 * edge(1e-9), 0.02)
+    assert not [each for each in recwarn if "before the edge" in str(each.message)]
+    with pytest.warns(UserWarning, match="before the edge"):
+        gc.rf.step_response(estimator, TIMES, RISE)
+
+
 @pytest.mark.parametrize(
     ("times", "rise_time", "message"),
     [([1.0], RISE, "too many"), ([np.nan], RISE, "finite"), ([], RISE, "vector"), ([0.0], -1, "positive")],
@@ -282,6 +290,12 @@ def test_relaxation_times_of_two_arcs(n):
 def test_the_verdict_on_a_cell_that_drifts(drift, passes):
     found = gc.impedance.relaxation_times(*spectrum(50, drift))
     assert found.is_causal == passes and 0.3 * drift < found.drift < drift
+
+
+@pytest.mark.parametrize(("scatter", "passes"), [(0.06, True), (0.2, False)])
+def test_too_much_scatter_does_not_pass(scatter, passes):
+    f, z = spectrum(30)
+    assert gc.impedance.relaxation_times(f, z * noisy(np.ones(30), scatter, 1)).is_causal == passes
 
 
 def test_a_wrong_sign_fails_and_a_blocking_electrode_with_a_gap_passes():

@@ -13,9 +13,9 @@ from ..plot.results import impedance_of
 from .axis import Axis, with_prefix
 
 _SIGMAS = 2.0
-"""A peak of a distribution is listed if it stands out by this many of its deviations."""
+"""A value, such as a peak of a distribution, is listed if it stands out by this many of its deviations."""
 _FAINT = 0.03
-"""It must also stand out by this share of the highest value."""
+"""A peak must also stand out by this share of the highest value."""
 
 
 def lines(column: dict, axis: Axis) -> list[str]:
@@ -89,9 +89,12 @@ def _kramers_kronig(found: dict, axis: Axis) -> list[str]:
     residuals = f"residuals {100 * found['residual']:.2g}% rms, noise {100 * found['noise']:.2g}%"
     if found["is_causal"]:
         return [f"  Kramers-Kronig: passes, with {residuals}"]
+    verdict = f"  Kramers-Kronig: FAILS, with {residuals}"
+    if found["drift"] <= _SIGMAS * found["drift_std"]:
+        return [verdict]
     drift = with_error(100 * found["drift"], 100 * found["drift_std"])
     return [
-        f"  Kramers-Kronig: FAILS, with {residuals}",
+        verdict,
         f"    |Z| departs by {drift} % from what its phase implies. The cell may have drifted during the sweep,",
         "    or the imaginary part may have the wrong sign.",
     ]

@@ -35,6 +35,8 @@ _NEGLIGIBLE = 1e-4
 """The spectrum of the edge is followed until it has fallen to this share."""
 _MAX_BEYOND_BAND = 0.25
 """There is a warning if that spectrum is still above this share at the top of the measured band."""
+_SIGMAS = 10.0
+"""There is one too if the response is larger before its start than after, and by so many deviations."""
 _MIN_FREQUENCIES = 2000
 _MAX_FREQUENCIES = 50_000
 """The bounds on the number of frequencies in the Fourier integral."""
@@ -134,18 +136,32 @@ def step_responses_of(columns: list[FittedColumn], times: Any, rise_time: float)
     _warn_of_band(measured, deviation)
 
     start = min(times.min(), -_LEAD * rise_time)
-    hertz = _frequencies(measured, deviation, times.max() - start)
+    duration = times.max() - start
+    hertz = _frequencies(measured, deviation, duration)
     # The midpoint rule for 2 Re of the integral of H(f) edge(f) (exp(j w t) - exp(j w start)) / (j w).
     weights = 2 * (hertz[1] - hertz[0]) * _edge_spectrum(hertz, deviation) / (2j * np.pi * hertz)
 
     def of_column(column: FittedColumn) -> tuple[np.ndarray, np.ndarray]:
         spectra = np.vstack(column.mean_and_errors(hertz, reaches_zero=True)) * weights
-        chunks = np.array_split(np.r_[start, times], len(times) * len(hertz) // _CHUNK_ENTRIES + 1)
-        integrals = np.hstack([(spectra @ np.exp(2j * np.pi * np.outer(hertz, chunk))).real for chunk in chunks])
-        responses = integrals[:, 1:] - integrals[:, :1]
-        return responses[0], _rms(responses[1:]) + 0 * responses[0]  # a column without data has NaN for both
+        response, *errors = _integrals(spectra, hertz, start, times)
+        std = _rms(np.array(errors)) + 0 * response  # a column without data has NaN for both
+        [earlier] = _integrals(spectra[:1], hertz, start, np.linspace(start, start - duration, len(times) + 1))
+        if abs(earlier).max() > max(abs(response).max(), _SIGMAS * std.max()):
+            message = (
+                "Most of the step response comes before the edge, and is left out. If time goes as exp(-jwt) in these "
+                "data, fit their conjugate. If their reference plane has been moved, ask for earlier times."
+            )
+            warnings.warn(message, stacklevel=4)
+        return response, std
 
     return list(map(of_column, columns))
+
+
+def _integrals(spectra: np.ndarray, hertz: np.ndarray, start: float, times: np.ndarray) -> np.ndarray:
+    """Return the real part of each weighted spectrum's Fourier sum at the times, (rows, m), less that at the start."""
+    chunks = np.array_split(np.r_[start, times], len(times) * len(hertz) // _CHUNK_ENTRIES + 1)
+    sums = np.hstack([(spectra @ np.exp(2j * np.pi * np.outer(hertz, chunk))).real for chunk in chunks])
+    return sums[:, 1:] - sums[:, :1]
 
 
 def _edge_spectrum(hertz: Any, deviation: float) -> Any:
