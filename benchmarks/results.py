@@ -147,10 +147,11 @@ def peers_step(measured, times, rise_time):
 # Internal and coupling Q
 
 
-def circle_fit(f, s, start, diameter):
+def circle_fit(f, s, start, diameter, is_sloping=False):
     """Return the internal and the coupling Q from least squares on a circle behind a cable, as in Probst (2015).
 
-    It starts from the loaded resonance `start`. `diameter` is 1 for a notch, and 2 for a reflection.
+    It starts from the loaded resonance `start`. `diameter` is 1 for a notch, and 2 for a reflection. With `is_sloping`,
+    the cable's gain may rise or fall along the sweep.
     """
     offsets = (f - start.frequency) / start.width
     edge = max(3, len(f) // 10)
@@ -159,15 +160,15 @@ def circle_fit(f, s, start, diameter):
     ]
 
     def solved(values):
-        shift, log_width, slope = values
-        basis = (
-            np.exp(1j * slope * offsets)[:, None]
-            * np.c_[np.ones(len(f)), 1 / (1 + 2j * (offsets - shift) / np.exp(log_width))]
-        )
+        shift, log_width, slope = values[:3]
+        rise = values[3] if is_sloping else 0
+        cable = np.exp((rise + 1j * slope) * offsets)
+        basis = np.c_[cable, cable / (1 + 2j * (offsets - shift) / np.exp(log_width))]
         coefficients = np.linalg.lstsq(basis, s, rcond=None)[0]
         return coefficients, (basis @ coefficients - s).view(float)
 
-    fits = [least_squares(lambda values: solved(values)[1], [0, 0, slope]) for slope in (np.mean(slopes), 0)]
+    starts = [[0, 0, slope, 0] if is_sloping else [0, 0, slope] for slope in (np.mean(slopes), 0)]
+    fits = [least_squares(lambda values: solved(values)[1], each) for each in starts]
     best = min(fits, key=lambda fit: fit.cost).x
     level, depth = solved(best)[0]
     loaded = start.q / np.exp(best[1])
@@ -339,15 +340,16 @@ def measured(folder):
         data = np.load(path)
         estimator = fitted(data["x"], data["y"])
         found = gc.rf.quality_factors(estimator, "notch")[0]
-        peer = circle_fit(data["x"], data["y"], estimator.report_.resonances[0], 1)
-        own = [
-            f"{q:,.0f} ± {std:,.0f}"
-            for q, std in ((found.q_internal, found.q_internal_std), (found.q_coupling, found.q_coupling_std))
-        ]
-        rows.append(
-            [path.stem, own[0], f"{peer[0]:,.0f}", own[1], f"{peer[1]:,.0f}", "" if found.is_physical else "flagged"]
-        )
-    print_table(["curve", "internal Q", "circle fit", "coupling Q", "circle fit", ""], rows)
+        start = estimator.report_.resonances[0]
+        is_near = np.abs(data["x"] - start.frequency) < 2 * start.width
+        plain = circle_fit(data["x"], data["y"], start, 1)
+        sloping = circle_fit(data["x"][is_near], data["y"][is_near], start, 1, is_sloping=True)
+        row = [path.stem if found.is_physical else f"{path.stem} (flagged)"]
+        own = [(found.q_internal, found.q_internal_std), (found.q_coupling, found.q_coupling_std)]
+        for (q, std), *peers in zip(own, plain, sloping, strict=True):
+            row += [f"{q:,.0f} ± {std:,.0f}", *(f"{each:,.0f}" for each in peers)]
+        rows.append(row)
+    print_table(["curve", "internal Q", "circle", "sloping circle", "coupling Q", "circle", "sloping circle"], rows)
 
     data = np.load(folder / "whole/beam_three_points.npz")
     table = fitted(data["x"], data["y"]).modes()
