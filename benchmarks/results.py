@@ -60,7 +60,7 @@ class Scores:
         covered = np.mean([np.mean(each < 2) for each in self.ratios])
         size = np.sqrt(np.mean([np.mean(each**2) for each in self.ratios]))
         errors = [f"{100 * np.median(each):.2g} %" for each in (self.errors, self.peer_errors)]
-        return [self.name, len(self.ratios), f"{100 * covered:.0f} %", f"{size:.2f}", errors[0], self.peer, errors[1]]
+        return [self.name, len(self.ratios), f"{100 * covered:.1f} %", f"{size:.2f}", errors[0], self.peer, errors[1]]
 
 
 # Group delay
@@ -84,7 +84,7 @@ def rational(rng, f):
 
 def group_delay(rng):
     scores = Scores("group delay", "scikit-rf's `group_delay`")
-    for _ in range(NUM_CASES):
+    for _ in range(4 * NUM_CASES):  # the errors along one curve move together, so its share within the bars is noisy
         f = np.linspace(1e9, 2e9, rng.integers(60, 200))
         response, delay = rational(rng, f)
         s = response + log_uniform(rng, 1e-4, 1e-2) * noise(rng, len(f))
