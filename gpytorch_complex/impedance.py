@@ -53,7 +53,7 @@ _MAX_DRIFT = 0.02
 The evidence alone would fail good measurements, in which it finds the instrument's own errors of a few per mille.
 """
 _MAX_RESIDUAL = 0.1
-"""It also fails if its rms residual exceeds this share of |z|. So much scatter would hide any drift."""
+"""A spectrum fails the test if its rms residual exceeds this share of |z|. So much scatter would hide any drift."""
 
 _RELAXATION, _DRIFT, _SERIES = range(3)
 """The parts of the model. R, L and 1 / C are parts of their own, from `_SERIES` on."""

@@ -35,8 +35,8 @@ _NEGLIGIBLE = 1e-4
 """The spectrum of the edge is followed until it has fallen to this share."""
 _MAX_BEYOND_BAND = 0.25
 """There is a warning if that spectrum is still above this share at the top of the measured band."""
-_SIGMAS = 10.0
-"""There is one too if the response is larger before its start than after, and by so many deviations."""
+_EARLY_DEVIATIONS = 10.0
+"""A step response gets a warning if it is largest before its start, and exceeds this many deviations there."""
 _MIN_FREQUENCIES = 2000
 _MAX_FREQUENCIES = 50_000
 """The bounds on the number of frequencies in the Fourier integral."""
@@ -143,10 +143,11 @@ def step_responses_of(columns: list[FittedColumn], times: Any, rise_time: float)
 
     def of_column(column: FittedColumn) -> tuple[np.ndarray, np.ndarray]:
         spectra = np.vstack(column.mean_and_errors(hertz, reaches_zero=True)) * weights
-        response, *errors = _integrals(spectra, hertz, start, times)
-        std = _rms(np.array(errors)) + 0 * response  # a column without data has NaN for both
+        integrals = _integrals(spectra, hertz, start, times)
+        response = integrals[0]
+        std = _rms(integrals[1:]) + 0 * response  # a column without data has NaN for both
         [earlier] = _integrals(spectra[:1], hertz, start, np.linspace(start, start - duration, len(times) + 1))
-        if abs(earlier).max() > max(abs(response).max(), _SIGMAS * std.max()):
+        if abs(earlier).max() > max(abs(response).max(), _EARLY_DEVIATIONS * std.max()):
             message = (
                 "Most of the step response comes before the edge, and is left out. If time goes as exp(-jwt) in these "
                 "data, fit their conjugate. If their reference plane has been moved, ask for earlier times."

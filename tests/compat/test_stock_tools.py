@@ -163,8 +163,7 @@ def test_an_ordinary_step_and_prediction_read_no_stack_frame(kind, scale, monkey
 
 def test_only_one_module_reads_stack_frames():
     sources = Path(gc.__file__).parent.rglob("*.py")
-    frame_access = re.compile(r"_getframe|currentframe|\bf_back\b")
-    readers = [path.name for path in sources if frame_access.search(path.read_text("utf-8"))]
+    readers = [path.name for path in sources if re.search("_getframe|currentframe|f_back", path.read_text("utf-8"))]
     assert readers == ["stack_guards.py"]
 
 

@@ -195,10 +195,10 @@ class _Regression:
             return np.c_[values[:, :k], values[:, k:] + unexplained]
 
         variances, vectors = np.linalg.eigh(prior - cross_solved @ cross.T)
-        of_background = (vectors * np.sqrt(variances.clip(0))).T
+        background_errors = (vectors * np.sqrt(variances.clip(0))).T
         errors = np.r_[
             outputs(root, np.zeros((len(root), len(cross)))),
-            outputs(np.zeros((len(cross), len(root))), of_background),
+            outputs(np.zeros((len(cross), len(root))), background_errors),
         ]
         # The fit hides some of the noise, and a single pole may describe a peak less well than the fit's several.
         factor = max((1 + self.member.widening) / 2, misfit / design.shape[1])
