@@ -23,7 +23,7 @@ from torch import Tensor
 
 from ._compat.old_estimators import upgrade_estimator
 from ._helpers.arrays import as_noise, as_target_columns, as_x, distinct_rows, with_repeats_aligned
-from ._helpers.tensors import as_array, device_for, inputs_for
+from ._helpers.tensors import as_array, device_for, inputs_for, require_held_apart
 from .distributions import ComplexMultivariateNormal
 from .embedding import Moments, squared_modulus
 from .kernels.base import require_complex
@@ -344,6 +344,7 @@ def fit_estimator(
     """
     kernel = estimator._checked_kernel()
     x = as_x(X).to(estimator._checked_device(kernel))
+    require_held_apart(X)
     x = with_repeats_aligned(x) if kernel is None else x
     columns, is_vector = as_target_columns(y, len(x))
     noises = as_noise(noise, pseudo_noise, columns.shape, x.device)

@@ -145,3 +145,34 @@ def test_a_kernel_that_is_no_covariance_is_named():
 
     with pytest.raises(NotPSDError, match="check_kernel"):
         log_likelihood(gc.ComplexExactGP(X, Y, likelihood_of(), Parabola()))
+
+
+EPOCH_NANOSECONDS = 1_700_000_000 * 10**9  # where float64 counts in steps of 256
+
+
+def exact_gp(x, y):
+    return gc.ComplexExactGP(x, y, gc.ComplexGaussianLikelihood(), rbf())
+
+
+@pytest.mark.parametrize("form", [np.array, list, pd.Index, torch.tensor, lambda x: pd.DataFrame({"t": x, "v": 0.5})])
+def test_whole_numbers_that_float64_would_blur_are_refused_and_the_advice_works(form):
+    y = np.exp(0.3j * np.arange(12))
+    blurred = EPOCH_NANOSECONDS + 12_700 * np.arange(12)
+    stream = gc.OnlineGP(rbf(), gc.ComplexGaussianLikelihood())
+    for train in (gc.ComplexGPRegressor().fit, exact_gp, stream.update):
+        with pytest.raises(ValueError, match=r"too close together.*x - x\[0\]"):
+            train(form(blurred.tolist()), y)
+    assert exact_gp(form((blurred - blurred[0]).tolist()), y).train_inputs[0][:, 0].diff().unique() == 12_700
+    resolved = EPOCH_NANOSECONDS + 12_900 * np.arange(12)
+    assert len(exact_gp(form(resolved.tolist()), y).train_inputs[0][:, 0].unique()) == 12
+
+
+def test_a_pandas_index_is_read_as_its_values():
+    x = np.linspace(1, 2, 12)
+    fitted = gc.ComplexGPRegressor(random_state=0).fit(pd.Index(x), np.exp(3j * x))
+    np.testing.assert_allclose(fitted.predict(pd.Index(x)), np.exp(3j * x), atol=1e-3)
+
+
+def test_complex_noise_is_refused_by_name():
+    with pytest.raises(ValueError, match="noise is the variance.*pseudo_noise"):
+        gc.ComplexGPRegressor().fit(np.arange(12.0), np.exp(0.3j * np.arange(12)), noise=1e-4j)

@@ -66,6 +66,8 @@ def as_noise(noise: Any, pseudo_noise: Any, shape: tuple[int, ...], device: torc
 
     pseudo = None if pseudo_noise is None else per_target(pseudo_noise, "pseudo_noise")
     variance = per_target(noise, "noise")
+    if variance.is_complex():
+        raise ValueError("noise is the variance E|e|^2, so it must be real. Pass E[e^2] as pseudo_noise.")
     return [Moments(variance[:, i], None if pseudo is None else pseudo[:, i]) for i in range(shape[1])]
 
 

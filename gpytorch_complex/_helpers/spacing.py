@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+MAX_ROUNDING = 0.01
+"""Rounding to float64 may move a point of a sweep by this share of the distance between close neighbours."""
+
 
 def is_logarithmic(x: np.ndarray) -> bool:
     """Return whether the values are positive, cover over a decade, and are spread more evenly in their logarithm."""
@@ -11,6 +14,16 @@ def is_logarithmic(x: np.ndarray) -> bool:
     if not (len(x) and x[0] > 0 and x[-1] > 10 * x[0]):
         return False
     return bool(np.median(x) < (math.sqrt(x[0] * x[-1]) + (x[0] + x[-1]) / 2) / 3)
+
+
+def is_blurred_by_rounding(offsets: np.ndarray, origin: float) -> bool:
+    """Return whether points at these exact offsets from an origin lie so close that float64 would distort their sweep.
+
+    The lowest tenth of the steps sets the scale, since a few close pairs among many wide steps do no harm.
+    """
+    steps = np.diff(np.unique(offsets)).astype(float)
+    rounding = np.spacing(abs(origin)) / 2
+    return len(steps) > 0 and bool(rounding > MAX_ROUNDING * np.quantile(steps, 0.1, method="lower"))
 
 
 def repeats(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from ..embedding import squared_modulus
+from .spacing import is_blurred_by_rounding
 from .waits import Error, refuse_if
+
+_MAX_EXACT_INTEGER = 2**53
+"""Float64 holds every whole number up to this one."""
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -33,7 +37,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
         value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix, and sparse input is not supported. Pass {name}.toarray().")
-    if hasattr(value, "isna") and value.isna().to_numpy().any():  # pandas' NA is no number
+    if hasattr(value, "isna") and np.asarray(value.isna()).any():  # pandas' NA is no number
         value = np.where(value.isna(), np.nan, value.to_numpy(dtype=object))
     try:
         array = np.asarray(value)
@@ -42,8 +46,12 @@ def as_array(value: Any, name: str) -> np.ndarray:
     if array.dtype.kind == "O":
         array = _unbox(array, name)
     if array.dtype.kind not in "biufc":
-        kind = "dates or durations" if array.dtype.kind in "mM" else "strings"
-        raise ValueError(f"{name} holds {kind} ({array.dtype}), not numbers. Convert it to float or complex first.")
+        if array.dtype.kind in "mM":
+            raise ValueError(
+                f"{name} holds dates or durations ({array.dtype}), not numbers. Convert it to float first, as in "
+                f"({name} - {name}[0]) / np.timedelta64(1, 's')."
+            )
+        raise ValueError(f"{name} holds strings ({array.dtype}), not numbers. Convert it to float or complex first.")
     is_single = array.dtype.char in "efF"
     dtype = ("F" if is_single else "D") if array.dtype.kind == "c" else ("f" if is_single else "d")
     array = np.array(array, dtype=dtype, order="C")
@@ -125,6 +133,26 @@ def require_finite(tensor: Tensor, name: str) -> None:
         )
 
     refuse_unless_finite(tensor, error)
+
+
+def require_held_apart(x: Any) -> None:
+    """Raise a `ValueError` if the training inputs are whole numbers that float64 would blur, such as nanoseconds."""
+    if isinstance(x, Tensor):
+        if x.dtype != torch.int64 or not x.numel() or x.abs().max() <= _MAX_EXACT_INTEGER:
+            return
+        x = x.cpu().numpy()
+    if hasattr(x, "columns"):  # a data frame, whose columns keep their own types
+        columns = [np.asarray(column) for _, column in x.items()]
+    else:
+        array = np.asarray(x)
+        columns = [array] if array.ndim < 2 else list(np.moveaxis(array, -1, 0))
+    for column in columns:
+        size = abs(column.astype(float)).max(initial=0) if column.dtype.kind in "iu" else 0
+        if size > _MAX_EXACT_INTEGER and is_blurred_by_rounding(column - column.min(), size):
+            raise ValueError(
+                f"x holds whole numbers near {size:.3g} that lie too close together for float64 to hold them "
+                "apart. Subtract an origin while they are still integers, as in x - x[0], from the new inputs too."
+            )
 
 
 def require_columns(x: Tensor, num_columns: int, owner: str) -> None:

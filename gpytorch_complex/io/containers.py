@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from .._helpers.optional import optional
+from . import mat_to_npz
 from .finding import tables_in
 from .measurement import FileError, Layout
 from .rows import Row
@@ -65,7 +66,7 @@ def from_npz(path: Path, layout: Layout) -> list[Table]:
 def from_mat(path: Path, layout: Layout) -> list[Table]:
     """Return the tables that the arrays in a MATLAB file make.
 
-    SciPy reads it in another process, since it can crash.
+    SciPy's reader can crash on a damaged file, so it runs in another process if there is an interpreter to start.
     """
     with _as_damage("MATLAB file"), tempfile.TemporaryDirectory() as folder:
         content = path.read_bytes()
@@ -74,12 +75,26 @@ def from_mat(path: Path, layout: Layout) -> list[Table]:
             raise FileError("MATLAB's format 7.3 is not read. Save it with save(..., '-v7').")
         if content[126:128] in (b"IM", b"MI"):  # format 4 has no such mark, and no compression
             require_modest(_unpacked_size(content))
-        command = [sys.executable, "-P", str(Path(__file__).with_name("mat_to_npz.py")), str(path), str(copy)]
-        result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_MAT_SECONDS)
-        if result.returncode:
-            cause = result.stderr.strip().rpartition("\n")[2][:200] or "SciPy's reader crashed"
-            raise FileError(f"it is damaged, or no MATLAB file ({cause}).")
+        if _can_start_python():
+            _convert_in_another_process(path, copy)
+        else:
+            mat_to_npz.convert(str(path), str(copy))
         return from_npz(copy, layout)
+
+
+def _can_start_python() -> bool:
+    """Return whether `sys.executable` is an interpreter. In a frozen or an embedding program, it is that program."""
+    is_python = Path(sys.executable or "").name.lower().startswith("python")
+    return is_python and not getattr(sys, "frozen", False) and Path(mat_to_npz.__file__).is_file()
+
+
+def _convert_in_another_process(path: Path, copy: Path) -> None:
+    """Copy a MATLAB file's arrays to an `.npz` file, and raise a `FileError` if the process that does so fails."""
+    command = [sys.executable, "-P", mat_to_npz.__file__, str(path), str(copy)]
+    result = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_MAT_SECONDS)
+    if result.returncode:
+        cause = result.stderr.strip().rpartition("\n")[2][:200] or "SciPy's reader crashed"
+        raise FileError(f"it is damaged, or no MATLAB file ({cause}).")
 
 
 def from_xlsx(path: Path, layout: Layout) -> list[Table]:

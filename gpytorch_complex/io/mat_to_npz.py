@@ -5,7 +5,6 @@ import zipfile
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.io import loadmat
 
 
 def numeric_arrays(variables: dict, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -17,8 +16,15 @@ def numeric_arrays(variables: dict, prefix: str = "") -> Iterator[tuple[str, np.
             yield f"{prefix}{name}", value
 
 
-if __name__ == "__main__":
-    with zipfile.ZipFile(sys.argv[2], "w") as archive:
-        for name, array in numeric_arrays(loadmat(sys.argv[1], simplify_cells=True)):
+def convert(source: str, target: str) -> None:
+    """Write the variables of the MATLAB file at `source` to an `.npz` file at `target`."""
+    from scipy.io import loadmat
+
+    with zipfile.ZipFile(target, "w") as archive:
+        for name, array in numeric_arrays(loadmat(source, simplify_cells=True)):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array)
+
+
+if __name__ == "__main__":
+    convert(*sys.argv[1:])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,8 @@ def table_text(x_name: str, x: list, names: list[str], mean: np.ndarray, std: np
 
 def as_date(seconds: float) -> str:
     """Return POSIX seconds as an ISO date and time, in UTC."""
-    return datetime.fromtimestamp(seconds, UTC).replace(tzinfo=None).isoformat(" ")
+    moment = datetime(1970, 1, 1) + timedelta(seconds=seconds)  # on Windows, `fromtimestamp` fails before 1970
+    return moment.isoformat(" ")
 
 
 def _as_text(name: str) -> str:

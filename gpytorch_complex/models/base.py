@@ -21,7 +21,16 @@ from torch import Tensor, nn
 from .._compat.private_api import own_batch_shape
 from .._helpers.modules import ComplexModule, apply_to_parts, follow, require_real_precision
 from .._helpers.precision import in_full_precision, users_precision
-from .._helpers.tensors import as_inputs, as_targets, cast, device_for, inputs_for, precision_of, require_columns
+from .._helpers.tensors import (
+    as_inputs,
+    as_targets,
+    cast,
+    device_for,
+    inputs_for,
+    precision_of,
+    require_columns,
+    require_held_apart,
+)
 from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
 from ..distributions.strategy import caches_keep_graph, keeping_gradients_to
@@ -300,7 +309,8 @@ class ComplexGP(ComplexModule, gpytorch.models.ExactGP):
         y = self.train_targets if targets is None else targets
         xs = tuple(map(as_inputs, given))
         data = [*given, y]
-        for x in xs:
+        for value, x in zip(given, xs, strict=True):
+            require_held_apart(value)
             y = self._as_targets(y, x)
         if xs[0].size(-2) == 0:
             raise ValueError("x holds no data. Pass at least one point, or None for a prior.")

@@ -23,6 +23,7 @@ from .._helpers.tensors import (
     inputs_for,
     precision_of,
     require_finite,
+    require_held_apart,
 )
 from .._helpers.waits import checked_together
 from ..distributions import ComplexMultivariateNormal
@@ -259,7 +260,9 @@ class OnlineGP(ComplexModule):
     def _checked(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """Return the samples as checked tensors. The first samples set the model's precision and device."""
         device = device_for([x, y], self)
-        x = as_inputs(x) if self._state is None else like_inputs(x, self._state.centres)
+        given = x
+        x = as_inputs(given) if self._state is None else like_inputs(given, self._state.centres)
+        require_held_apart(given)
         y = as_targets(y, x)
         require_finite(y, "y")
         if x.dim() > 2 or y.dim() > 1:

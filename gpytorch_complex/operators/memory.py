@@ -1,11 +1,10 @@
 """Refusing an exact model, or a joint prediction, that would not fit in memory, before it allocates."""
 
 import math
-import os
-import re
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -76,17 +75,13 @@ def _excess(form: Form, shape: torch.Size, dtype: torch.dtype, device: torch.dev
 
 
 def _free_bytes(device: torch.device) -> float:
-    """Return the free memory of a CUDA device, or else the least of the limits that the system and a container
-    state.
-    """
+    """Return the free memory of a CUDA device, or else that of the system, but no more than a container allows."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError):
-        limits += [1024 * int(kib) for kib in re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())]
+    with suppress(OSError):  # a sandbox may hide the system's figures
+        limits.append(psutil.virtual_memory().available)
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
