@@ -9,6 +9,17 @@ import scipy.io
 F = np.array([1.0, 10.0, 100.0, 1000.0, 5000.0])
 Z = np.array([29 - 2j, 20.5 - 8j, 12 - 5.25j, 10 - 1j, 9.5 + 0.5j])
 W = 1j * Z.conj()
+SWEEP = np.logspace(0, 5, 11)
+SWEPT_Z = 40 + 900 / (1 + 1j * SWEEP / 300)
+
+
+def columns(heading, *values, separator=","):
+    return "\n".join([heading, *(separator.join(map(str, row)) for row in zip(*values, strict=True))]) + "\n"
+
+
+def following_advice(flags):
+    words = flags.split()
+    return {flag.removeprefix("--"): value for flag, value in zip(words[::2], words[1::2], strict=True)}
 
 
 def rows(pattern, z=Z, order=slice(None), **more):

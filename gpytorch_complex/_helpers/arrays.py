@@ -9,12 +9,8 @@ import torch
 from torch import Tensor
 
 from ..embedding import Moments, as_complex
+from .spacing import MIN_REPEATS, with_near_repeats_equal
 from .tensors import as_array, as_inputs, cast
-
-_MIN_REPEATS = 3
-"""Near repeats are looked for in groups of at least this many values, on average."""
-_JITTER = 0.01
-"""A group of near repeats is narrower than this share of the least gap between groups."""
 
 
 def as_x(x: Any) -> Tensor:
@@ -99,28 +95,11 @@ def with_repeats_aligned(x: Tensor) -> Tensor:
     repeats make a grid. Tight clusters can also be real, so x is returned as it is if aligning would merge any rows, or
     would leave a column scattered.
     """
-    if x.size(-1) < 2 or x.is_complex() or len(x) < 2 * _MIN_REPEATS:
+    if x.size(-1) < 2 or x.is_complex() or len(x) < 2 * MIN_REPEATS:
         return x
     given = x.cpu().numpy()
-    aligned = np.stack([_aligned(column) for column in given.T], 1)
+    aligned = np.stack([with_near_repeats_equal(column) for column in given.T], 1)
     if np.array_equal(aligned, given) or any(2 * len(np.unique(column)) > len(x) for column in aligned.T):
         return x
     merges_rows = len(np.unique(aligned, axis=0)) < len(np.unique(given, axis=0))
     return x if merges_rows else torch.from_numpy(aligned).to(x)
-
-
-def _aligned(column: np.ndarray) -> np.ndarray:
-    """Return the values, (n,), with each group of near repeats set to its median, or unchanged if they form none."""
-    values = np.sort(column)
-    gaps = np.diff(values)
-    # The gaps between groups are the largest, and there is a clear drop from the least of them to the next.
-    ranked = np.sort(gaps)[::-1][: len(values) // _MIN_REPEATS]
-    drops = np.flatnonzero(ranked[1:] < _JITTER * ranked[:-1])
-    if not len(drops):
-        return column
-    least_gap = ranked[drops[-1]]
-    firsts = np.r_[0, np.flatnonzero(gaps >= least_gap) + 1]
-    lasts = np.r_[firsts[1:], len(values)] - 1
-    if not (values[lasts] - values[firsts]).max() < _JITTER * least_gap:
-        return column
-    return values[(firsts + lasts) // 2][values[lasts].searchsorted(column)]

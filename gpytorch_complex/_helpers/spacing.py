@@ -6,6 +6,10 @@ import numpy as np
 
 MAX_ROUNDING = 0.01
 """Rounding to float64 may move a point of a sweep by this share of the distance between close neighbours."""
+MIN_REPEATS = 3
+"""Near repeats are looked for in groups of at least this many values, on average."""
+_JITTER = 0.01
+"""A group of near repeats is narrower than this share of the least gap between groups."""
 
 
 def is_logarithmic(x: np.ndarray) -> bool:
@@ -30,3 +34,20 @@ def repeats(values: np.ndarray) -> np.ndarray:
     """Return, for each value of a vector, how often it has occurred before."""
     order = values.argsort(kind="stable")
     return (np.arange(len(values)) - values[order].searchsorted(values[order]))[order.argsort()]
+
+
+def with_near_repeats_equal(column: np.ndarray) -> np.ndarray:
+    """Return the values, (n,), with each group of near repeats set to its median, or unchanged if they form none."""
+    values = np.sort(column)
+    gaps = np.diff(values)
+    # The gaps between groups are the largest, and there is a clear drop from the least of them to the next.
+    ranked = np.sort(gaps)[::-1][: len(values) // MIN_REPEATS]
+    drops = np.flatnonzero(ranked[1:] < _JITTER * ranked[:-1])
+    if not len(drops):
+        return column
+    least_gap = ranked[drops[-1]]
+    firsts = np.r_[0, np.flatnonzero(gaps >= least_gap) + 1]
+    lasts = np.r_[firsts[1:], len(values)] - 1
+    if not (values[lasts] - values[firsts]).max() < _JITTER * least_gap:
+        return column
+    return values[(firsts + lasts) // 2][values[lasts].searchsorted(column)]

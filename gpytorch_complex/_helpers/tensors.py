@@ -147,7 +147,7 @@ def require_held_apart(x: Any) -> None:
         array = np.asarray(x)
         columns = [array] if array.ndim < 2 else list(np.moveaxis(array, -1, 0))
     for column in columns:
-        size = abs(column.astype(float)).max(initial=0) if column.dtype.kind in "iu" else 0
+        size = float(np.median(abs(column.astype(float)))) if column.dtype.kind in "iu" and column.size else 0.0
         if size > _MAX_EXACT_INTEGER and is_blurred_by_rounding(column - column.min(), size):
             raise ValueError(
                 f"x holds whole numbers near {size:.3g} that lie too close together for float64 to hold them "

@@ -15,7 +15,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from .finding import tables_in
 from .measurement import FileError, Layout
 from .rows import Row
 from .table import Table
-from .text import LARGEST_FILE, plain, require_modest
+from .text import LARGEST_FILE, StoredNumber, plain, require_modest
 
 _MAT_HEADER = 128
 """The length of a MATLAB file's header, in bytes."""
@@ -39,7 +39,14 @@ _MAX_COLUMNS = 2**14
 """An array with more columns than this is probably transposed."""
 
 
-def from_npy(path: Path, layout: Layout) -> list[Table]:
+class Contents(NamedTuple):
+    """The tables in a file, and the names of whatever else it holds that may be data but is not read."""
+
+    tables: list[Table]
+    passed_over: tuple[str, ...] = ()
+
+
+def from_npy(path: Path, layout: Layout) -> Contents:
     """Return the table in a `.npy` file: the columns of a plain array, or the fields of a structured one."""
     with _as_damage("plain NumPy array"):
         array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
@@ -47,23 +54,29 @@ def from_npy(path: Path, layout: Layout) -> list[Table]:
         return _tables_of({name: array[name] for name in array.dtype.names})
     if array.ndim not in (1, 2) or array.size == 0 or array.dtype.kind not in "iufc":
         raise FileError(f"expected one or two dimensions of numbers, but found {array.dtype} of shape {array.shape}.")
-    return [Table(titles={}, place="the array", arrays=_columns(array))]
+    return Contents([Table(titles={}, place="the array", arrays=_columns(array))])
 
 
-def from_npz(path: Path, layout: Layout) -> list[Table]:
-    """Return the tables that the arrays in a `.npz` file make. Arrays of Python objects are skipped."""
+def from_npz(path: Path, layout: Layout) -> Contents:
+    """Return the tables that the arrays in a `.npz` file make. Arrays of Python objects are passed over."""
     arrays = {}
+    passed_over = []
     with _as_damage("NumPy archive"), _modest_archive(path) as archive:
         for name in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(name) as member:
                 holds_objects = b"'|O'" in member.readline(4096)  # the header's description
                 member.seek(0)
-                if not holds_objects:
+                if holds_objects:
+                    passed_over.append(f"{name.removesuffix('.npy')} (Python objects)")
+                else:
                     arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
-    return _tables_of(arrays)
+        if mat_to_npz.PASSED_OVER in archive.namelist():
+            passed_over += archive.read(mat_to_npz.PASSED_OVER).decode().splitlines()
+    found = _tables_of(arrays)
+    return Contents(found.tables, (*passed_over, *found.passed_over))
 
 
-def from_mat(path: Path, layout: Layout) -> list[Table]:
+def from_mat(path: Path, layout: Layout) -> Contents:
     """Return the tables that the arrays in a MATLAB file make.
 
     SciPy's reader can crash on a damaged file, so it runs in another process if there is an interpreter to start.
@@ -97,7 +110,7 @@ def _convert_in_another_process(path: Path, copy: Path) -> None:
         raise FileError(f"it is damaged, or no MATLAB file ({cause}).")
 
 
-def from_xlsx(path: Path, layout: Layout) -> list[Table]:
+def from_xlsx(path: Path, layout: Layout) -> Contents:
     """Return the tables on all the sheets of an Excel workbook."""
     openpyxl = optional("openpyxl", "openpyxl", "Reading .xlsx files")
     sheets = {}
@@ -105,7 +118,9 @@ def from_xlsx(path: Path, layout: Layout) -> list[Table]:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # writers misstate them
             sheets[sheet.title] = _rows_of(sheet)
-    return [table for name, rows in sheets.items() for table in tables_in(rows, "\t", layout, f"sheet {name!r}")]
+    return Contents(
+        [each for name, rows in sheets.items() for each in tables_in(rows, "\t", layout, f"sheet {name!r}")]
+    )
 
 
 READERS = {".npy": from_npy, ".npz": from_npz, ".mat": from_mat, ".xlsx": from_xlsx, ".xlsm": from_xlsx}
@@ -151,38 +166,54 @@ def _rows_of(sheet: Any) -> list[Row]:
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         count += 8 * len(values) + 16  # empty rows and cells take no room in the file
         require_modest(count)
-        cells = ["" if value is None else plain(str(value)).strip() for value in values]
+        cells = list(map(_cell_of, values))
         if any(cells):
             rows.append(Row(line, cells, "\t".join(cells)))
     return rows
 
 
-def _tables_of(variables: dict[str, np.ndarray]) -> list[Table]:
-    """Return one table for each length that the arrays have.
+def _cell_of(value: Any) -> str:
+    """Return the value of a worksheet's cell as text."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return StoredNumber(value)
+    return "" if value is None else plain(str(value)).strip()
 
-    A vector that is as long as a matrix is wide holds the settings of that matrix's columns.
-    """
+
+def _tables_of(variables: dict[str, np.ndarray]) -> Contents:
+    """Return one table for each length that the arrays have, and the arrays that fit none of them."""
     arrays = {
         name: array.squeeze() for name, array in variables.items() if array.dtype.kind in "iufc" and array.size > 1
     }
     vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
+    passed_over = {name: f"{name} (of shape {array.shape})" for name, array in arrays.items()}
+    passed_over |= {name: f"{name} (a structured array)" for name, array in variables.items() if array.dtype.names}
     tables = []
     for length in dict.fromkeys(len(array) for array in (vectors or arrays).values()):
-        columns = {}
-        for name, array in arrays.items():
-            if length in array.shape and array.size <= length * _MAX_COLUMNS:
-                array = np.moveaxis(array, array.shape.index(length), 0)
-                swept = {
-                    k: v for k, v in vectors.items() if array.shape[1:] == v.shape != (length,) and v.dtype.kind != "c"
-                }
-                for index, column in zip(np.ndindex(array.shape[1:]), _columns(array), strict=True):
-                    settings = " ".join(f"{key}='{values[index]}'" for key, values in swept.items())
-                    columns[" ".join([name, *(str(i + 1) for i in index)]) + (f" - {settings}" if swept else "")] = (
-                        column
-                    )
+        columns: dict[str, np.ndarray] = {}
+        names = [name for name, a in arrays.items() if length in a.shape and a.size <= length * _MAX_COLUMNS]
+        for name in names:
+            columns |= _titled_columns(name, np.moveaxis(arrays[name], arrays[name].shape.index(length), 0), vectors)
+            passed_over.pop(name, None)
         place = f"the arrays of length {length:,}"
         tables.append(Table(titles=dict(enumerate(columns)), place=place, arrays=list(columns.values())))
-    return tables
+    return Contents(tables, tuple(passed_over.values()))
+
+
+def _titled_columns(name: str, array: np.ndarray, vectors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the columns of an array by their titles.
+
+    A real vector that is as long as a matrix is wide holds the settings of that matrix's columns.
+    """
+    is_square = array.shape[1:] == array.shape[:1]
+    swept = {
+        key: v for key, v in vectors.items() if v.shape == array.shape[1:] and v.dtype.kind != "c" and not is_square
+    }
+    columns = {}
+    for index, column in zip(np.ndindex(array.shape[1:]), _columns(array), strict=True):
+        title = " ".join([name, *(str(i + 1) for i in index)])
+        settings = " ".join(f"{key}='{values[index]}'" for key, values in swept.items())
+        columns[f"{title} - {settings}" if swept else title] = column
+    return columns
 
 
 def _columns(array: np.ndarray) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._helpers.spacing import repeats
+from .._helpers.spacing import repeats, with_near_repeats_equal
 from .measurement import FileError
 from .text import LARGEST_FILE, NUMBER
 
@@ -17,15 +17,23 @@ _PREFIXES |= {"G": 9, "T": 12}
 _QUANTITY = re.compile(rf"({NUMBER}) ?(\D*)")
 _MIN_ON_OWN_GRID = 4
 """A sweep on a grid of its own needs this many rising values in a row. Fewer are as likely to be chance."""
+_STEP_TOLERANCE = 0.1
+"""The steps of a grid may differ by this share, since instruments round what they are set to."""
+_EXACT_STEP_TOLERANCE = 1e-4
+"""Steps that differ by less than this share were computed, and not measured."""
+_MAX_BLANKS = 100
+"""At most this many blank cells of a setting are filled in."""
 
 
 class Curve(NamedTuple):
-    """One complex quantity over x, with the settings at which it was measured."""
+    """One complex quantity over x, with the settings at which it was measured, and its noise if that is known."""
 
     name: str
     x: np.ndarray
     y: np.ndarray
     settings: dict[str, Any]
+    noise: np.ndarray | None = None
+    pseudo_noise: np.ndarray | None = None
 
 
 def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray) -> list[np.ndarray]:
@@ -39,7 +47,9 @@ def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray
         announced: The rows before which the text names a setting.
     """
     sweeps = _restarted(x, announced) or [np.arange(len(x))]
-    return sweeps if all(is_monotonic(x[rows]) for rows in sweeps) else _grouped(x, others) or sweeps
+    if all(is_monotonic(x[rows]) for rows in sweeps) or 3 * len(np.unique(x)) > 2 * len(x):
+        return sweeps
+    return _grouped(x, others) or _grouped(x, [_as_it_was_set(column, x) for column in others]) or sweeps
 
 
 def is_monotonic(x: np.ndarray) -> bool:
@@ -47,10 +57,50 @@ def is_monotonic(x: np.ndarray) -> bool:
     return bool((x[1:] > x[:-1]).all() or (x[1:] < x[:-1]).all())
 
 
+def is_blank(column: np.ndarray) -> np.ndarray:
+    """Return which cells of a column of numbers or of words are empty."""
+    return np.isnan(column) if column.dtype.kind == "f" else column == ""
+
+
+def regularity(values: np.ndarray) -> int:
+    """Return how surely the values were set by a sweep, from 0 to 3.
+
+    It is 3 for a logarithmic grid over a decade or more, 2 for an even grid, and 1 for a nearly even one, as a clock
+    gives. The distinct values count in the order in which they first occur, and a few steps may be off the grid.
+    """
+    values = values[np.isfinite(values)]
+    distinct = values[np.sort(np.unique(values, return_index=True)[1])]
+    if len(distinct) <= _MIN_ON_OWN_GRID:
+        return 0
+    if _are_mostly_equal(np.diff(distinct), _STEP_TOLERANCE):
+        return 2 if _are_mostly_equal(np.diff(distinct), _EXACT_STEP_TOLERANCE) else 1
+    covers_a_decade = 0 < 10 * distinct.min() <= distinct.max()
+    return 3 if covers_a_decade and _are_mostly_equal(np.diff(np.log(distinct)), _STEP_TOLERANCE) else 0
+
+
+def _are_mostly_equal(steps: np.ndarray, tolerance: float) -> bool:
+    usual = np.median(steps)
+    return bool(3 * (abs(steps - usual) <= tolerance * abs(usual)).sum() > 2 * len(steps))
+
+
+def _as_it_was_set(column: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return a logged setting without its jitter. A blank cell gets the one value that no other row has at its x."""
+    blank = is_blank(column)
+    column = column.copy()
+    if column.dtype.kind == "f" and not blank.all():
+        column[~blank] = with_near_repeats_equal(column[~blank])
+    levels = np.unique(column[~blank])
+    for row in np.flatnonzero(blank)[:_MAX_BLANKS]:
+        missing = np.setdiff1d(levels, column[x == x[row]])
+        if len(missing) == 1:
+            column[row] = missing[0]
+    return column
+
+
 def _grouped(x: np.ndarray, others: list[np.ndarray]) -> list[np.ndarray]:
     """Return the rows grouped by the columns that tell apart rows with the same x, or an empty list if none do."""
     distinct, first, x_index = np.unique(x, return_index=True, return_inverse=True)
-    codes = [np.unique(column, return_inverse=True)[1] for column in others] if 3 * len(distinct) <= 2 * len(x) else []
+    codes = [np.unique(column, return_inverse=True)[1] for column in others]
     codes = [code for code in codes if 2 * code.max() < len(x) and (code != code[first][x_index]).any()]
     codes.sort(key=np.max)
     for keys in [*([code] for code in codes), *(codes[:count] for count in range(2, len(codes) + 1))]:
@@ -106,6 +156,18 @@ def side_by_side(curves: list[Curve]) -> tuple[np.ndarray, np.ndarray, list[str]
     common = [name for name in curves[0].settings if all(name in curve.settings for curve in curves)]
     settings = {name: _as_numbers([curve.settings[name] for curve in curves]) for name in common}
     return x, y, _distinct_names(curves, settings), settings
+
+
+def noise_side_by_side(curves: list[Curve]) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the noise and the pseudo-noise in the layout that `side_by_side` gives y, if all the curves have them.
+
+    Where y has a gap they mean nothing, but are finite.
+    """
+    noises = [curve._replace(y=curve.noise) for curve in curves if curve.noise is not None]
+    pseudo_noises = [curve._replace(y=curve.pseudo_noise) for curve in curves if curve.pseudo_noise is not None]
+    if len(noises) < len(curves):
+        return None, None
+    return np.nan_to_num(side_by_side(noises)[1].real), np.nan_to_num(side_by_side(pseudo_noises)[1])
 
 
 def _as_numbers(values: list) -> np.ndarray:

@@ -21,7 +21,7 @@ from .touchstone import Options, entry_names
 _CITI_FORMS = {"RI": "ri", "MAGANGLE": "ma-deg", "DBANGLE": "db-deg"}
 _CITI_KEYWORD = re.compile(r"^[ \t]*(CITIFILE|VAR|DATA|(?:VAR_LIST_|SEG_LIST_)?(?:BEGIN|END))\b(.*)$", re.M | re.I)
 _MDIF_KEYWORD = re.compile(r"^[ \t]*(VAR|BEGIN|END)\b(.*)$", re.M | re.I)
-_MDIF_TITLES = re.compile(r"^[ \t]*%.*(?:\n[ \t]*[A-Za-z]\S*[xy)](?:[ \t].*)?$)*", re.M)
+_MDIF_TITLES = re.compile(r"^[ \t]*%.*(?:\n\s{0,200}[A-Za-z]\S*[xy)](?:[ \t].*)?$)*", re.M)
 _REMARK = re.compile(r"(?:!|^[ \t]*(?:#|COMMENT\b|REM\b)).*", re.M | re.I)
 
 
@@ -164,13 +164,18 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
     """
     layout.require_none_but_columns(kind)
     curves = [curve._replace(name=_short(curve.name)) for curve in curves]
+    renamed = _names_in_a_large_network({curve.name for curve in curves})
+    curves = [curve._replace(name=renamed.get(curve.name, curve.name)) for curve in curves]
     known = list(dict.fromkeys(curve.name for curve in curves))
     entries = sorted(name for name in known if re.fullmatch(r"S\d+(?:_\d+)?", name))
     whole = entry_names(math.isqrt(len(entries)))
     wanted = [_short(name.strip()) for entry in layout.columns or () for name in re.split(r",(?!\d)", entry)]
+    wanted = [renamed.get(name, name) for name in wanted]
     wanted = wanted or (whole if sorted(whole) == entries else entries) or known
-    if not wanted or not set(wanted) <= set(known):
-        raise FileError(f"its complex quantities are: {', '.join(known) or 'none'}. Name some of those with --columns.")
+    if not known:
+        raise FileError("it holds no complex quantity, so no flag can read it.")
+    if not set(wanted) <= set(known):
+        raise FileError(f"its complex quantities are: {', '.join(known)}. Name some of those with --columns.")
     taken = [curve for name in wanted for curve in curves if curve.name == name]
     if not all(np.isfinite(curve.x).all() and not np.isinf(curve.y).any() for curve in taken):
         raise FileError("a value is infinite, or the sweep has a gap.")
@@ -191,6 +196,18 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
         notes.append(f"left out: {', '.join(rest)}")
     x_name, unit = ("frequency", "Hz") if is_frequency else (sweep, "")
     return Measurement(x, y, names, x_name, unit, ports, settings, tuple(notes), swept_ports)
+
+
+def _names_in_a_large_network(names: set[str]) -> dict[str, str]:
+    """Return the new name, such as S2_1, of each entry such as S21, if these are a whole matrix of ten or more ports.
+
+    In such a matrix an underscore parts the two ports of every entry.
+    """
+    if "S10_10" not in names:
+        return {}
+    renamed = {name: f"{name[:2]}_{name[2]}" for name in names if re.fullmatch(r"S\d\d", name)}
+    entries = {renamed.get(name, name) for name in names if re.fullmatch(r"S\d+(?:_\d+)?", name)}
+    return renamed if entries == set(entry_names(math.isqrt(len(entries)))) else {}
 
 
 def _short(name: str) -> str:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-FORMS = ("ri", "ma-deg", "ma-rad", "db-deg", "db-rad")
-"""The ways to write a complex number as two real ones: its parts, or its magnitude or dB with degrees or radians."""
+RADIANS = {"deg": np.pi / 180, "rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "cycles": 2 * np.pi}
+"""The size of each unit of phase."""
+FORMS = ("ri", *(f"{size}-{unit}" for size in ("ma", "db") for unit in RADIANS))
+"""The ways to write a complex number as two real ones: its parts, or its magnitude or dB with a unit of phase."""
 
 
 def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
@@ -17,7 +19,7 @@ def combined(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:
     if form == "ri":
         return np.stack([first, second], -1).view(complex)[..., 0]
     magnitude = 10 ** (first / 20) if form.startswith("db") else first
-    return magnitude * np.exp(1j * (np.radians(second) if form.endswith("deg") else second))
+    return magnitude * np.exp(1j * (second * RADIANS[form.partition("-")[2]]))
 
 
 class FileError(Exception):
@@ -81,6 +83,8 @@ class Measurement:
         settings: For each setting that the file names, its value for each column of y.
         notes: Which table, columns, unit and sign were taken, and what was left out.
         swept_ports: The ports if y is a whole S-matrix at each of several settings, and otherwise None.
+        noise: The variance E|e|^2 of each value, (n, columns), if the file gives standard errors for all of them.
+        pseudo_noise: The pseudo-variance E[e^2] that goes with it, since the two parts' errors may differ.
     """
 
     x: np.ndarray
@@ -92,10 +96,19 @@ class Measurement:
     settings: dict[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     swept_ports: Ports | None = None
+    noise: np.ndarray | None = None
+    pseudo_noise: np.ndarray | None = None
+
+    def on_rows(self, rows: np.ndarray) -> Measurement:
+        """Return a copy with only the rows that this mask or these indices select."""
+        ports, swept = (each and each._replace(z0=each.z0[rows]) for each in (self.ports, self.swept_ports))
+        noise, pseudo = (None if each is None else each[rows] for each in (self.noise, self.pseudo_noise))
+        return replace(
+            self, x=self.x[rows], y=self.y[rows], ports=ports, swept_ports=swept, noise=noise, pseudo_noise=pseudo
+        )
 
     def rising(self) -> Measurement:
         """Return the measurement reversed if x falls throughout. Any other order stays as it is in the file."""
         if not (self.x[0] > self.x[-1] and (np.diff(self.x) <= 0).all()):
             return self
-        ports, swept = (each and each._replace(z0=each.z0[::-1].copy()) for each in (self.ports, self.swept_ports))
-        return replace(self, x=self.x[::-1].copy(), y=self.y[::-1].copy(), ports=ports, swept_ports=swept)
+        return self.on_rows(np.arange(len(self.x))[::-1])

@@ -1,18 +1,20 @@
-"""Which columns of a table make complex numbers, and how they are written."""
+"""Which columns of a table make complex numbers."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .curves import is_monotonic
-from .headings import Heading, Pair, axes_among, is_index, pairs_in
-from .measurement import FORMS, FileError, Layout, combined
+from .curves import is_monotonic, regularity
+from .fills import is_fill_value
+from .headings import ANGLES, MAGNITUDES, Heading, Pair, axes_among, is_index, pairs_in
+from .measurement import FileError, Layout
 from .table import Table
 
-_WORDS = {"ri": "real and imaginary parts", "ma": "magnitude", "db": "dB", "deg": "degrees", "rad": "radians"}
 _UNTITLED = Heading.of("")
-_ANGLES = ("phase", "deg", "rad")
-_FORM_PARTS = {"re": "ri", "im": "ri", "i": "ri", "q": "ri", "db": "db", "deg": "deg", "rad": "rad"}
+_SIZES = ("re", "i", *MAGNITUDES)
+"""The roles that come first in a pair."""
+_MIN_ROWS_OF_AXIS = 8
+"""Fewer rows than this may run one way by chance, and do not show that a column is x."""
 
 
 class Pairing:
@@ -22,34 +24,70 @@ class Pairing:
     `in_order` of the columns.
 
     Attributes:
-        headings: What each title says, by column.
+        headings: What each title says, by column, as the other titles let it be understood.
         literals: The columns whose cells are complex numbers themselves.
+        errors: The columns that hold the error bars of others. They are no part of any signal.
     """
 
     def __init__(self, table: Table, layout: Layout) -> None:
         self.table = table
         self.layout = layout
         self.headings = {i: Heading.of(title) for i, title in table.titles.items()}
-        lacks_size = not any(heading.role in ("re", "ma", "db") for heading in self.headings.values())
-        # If no heading names a size, a quantity in ohms or volts that stands before a phase is the magnitude.
-        for i, heading in self.headings.items():
-            is_before_phase = self.heading(i + 1).role in _ANGLES
-            if lacks_size and is_before_phase and heading.unit and heading.role is None:
-                self.headings[i] = heading._replace(role="ma", stem=heading.stem if self.heading(i + 1).stem else "")
         self.literals = [i for i in table.columns if table.is_complex(i)]
+        self._find_magnitudes()
+        self.errors = self._error_columns()
+        for i in self._directions():
+            self.headings[i] = self.headings[i]._replace(role=None)
+
+    def _find_magnitudes(self) -> None:
+        """Take a quantity in ohms or volts that stands before a phase for its magnitude, if no title names a size."""
+        if any(heading.role in ("re", *MAGNITUDES) and not heading.is_error for heading in self.headings.values()):
+            return
+        for i, heading in self.headings.items():
+            following = self.heading(i + 1)
+            if following.role in ANGLES and heading.unit and heading.role is None and not heading.is_error:
+                self.headings[i] = heading._replace(role="ma", stem=heading.stem if following.stem else "")
+
+    def _error_columns(self) -> list[int]:
+        """Return the columns that are titled as errors and are never negative.
+
+        A residual or an analyser's error term is titled so too. It has either sign, or is all that the table holds.
+        """
+        titled = [i for i in self.table.columns if self.heading(i).is_error and i not in self.literals]
+        has_other_signal = bool(self.literals) or any(
+            heading.role in _SIZES and not heading.is_error for heading in self.headings.values()
+        )
+        if not has_other_signal and any(self.heading(i).role for i in titled):
+            return []
+        signed = set()
+        for i in titled:
+            values = self.table.ends(i)
+            if (values[~is_fill_value(values)] < 0).any():
+                signed.add(self.heading(i).stem)
+        return [i for i in titled if self.heading(i).stem not in signed]
+
+    def _directions(self) -> list[int]:
+        """Return the angles that are coordinates and not phases, as the first columns of an antenna's pattern are.
+
+        They stand before every complex quantity, and none of those needs them.
+        """
+        headings = {i: heading for i, heading in self.headings.items() if i not in self.errors}
+        first = min([*self.literals, *(i for i, heading in headings.items() if heading.role in _SIZES)], default=0)
+        magnitudes = [heading.stem for heading in headings.values() if heading.role in MAGNITUDES]
+        phases = [heading.stem for i, heading in headings.items() if heading.role in ANGLES and i > first]
+        if magnitudes and not phases:
+            return []
+        angles = {i: heading.stem for i, heading in headings.items() if heading.role == "angle" and i < first}
+        return [i for i, stem in angles.items() if magnitudes.count(stem) <= phases.count(stem)]
 
     def heading(self, column: int) -> Heading:
         return self.headings.get(column, _UNTITLED)
-
-    def title(self, column: int) -> str:
-        """Return how a message refers to the column: by its title, or else by its number from 1."""
-        return repr(self.table.titles.get(column) or column + 1)
 
     def find(self, name: str) -> int:
         """Return the column that the user means by this title or number."""
         titles = self.table.titles
         found = [i for i, title in titles.items() if title == name.strip()]
-        found = found or [i for i, title in titles.items() if title.lower() == name.strip().lower()]
+        found = found or [i for i, title in titles.items() if _squeezed(title) == _squeezed(name)]
         if len(found) == 1:
             return found[0]
         if name.strip().isdecimal() and len(name) < 10 and 0 < int(name) <= max(self.table.width, len(titles)):
@@ -62,9 +100,7 @@ class Pairing:
         return [pair for entry in self.layout.columns or () for pair in self._named(entry)]
 
     def _named(self, entry: str) -> list[Pair]:
-        """Return the pairs for one entry of `--columns`, which is a quantity's name, a complex column, or two
-        columns.
-        """
+        """Return the pairs for one entry of `--columns`: a quantity's name, a complex column, or two columns."""
         if known := [pair for pair in self.stated(None, refuses_lone_parts=False) if pair.name == entry]:
             return known
         titles = set(self.table.titles.values())
@@ -78,22 +114,28 @@ class Pairing:
             )
         first = self.heading(columns[0])
         second = self.heading(columns[-1])
-        if first.role in ("im", "q", *_ANGLES) and second.role in ("re", "i", "ma", "db"):
+        if first.role in ("im", "q", *ANGLES) and second.role in _SIZES:
             columns = columns[::-1]
-        return [Pair(first.stem if first.stem == second.stem else "", columns)]
+        return [Pair(first.stem if first.stem == second.stem else "", columns, is_chosen=True)]
 
     def stated(self, x_column: int | None, refuses_lone_parts: bool = True) -> list[Pair]:
         """Return the pairs that the headings or the cells show, in the table's order."""
         table = self.table
         axes = axes_among({i: table.titles.get(i, "") for i in self.literals}, only_frequencies=True)
         pairs = [Pair(table.titles.get(i, ""), (i,)) for i in self.literals if i != x_column and i not in axes]
+        unfilled = table.unfilled_titles()
+        passed_over = {x_column, *self.literals, *self.errors, *unfilled}
         parts = {
             i: heading
             for i, heading in self.headings.items()
-            if i != x_column and i not in self.literals and (i in table.columns or heading.role in ("re", "im"))
+            if i not in passed_over and (i in table.columns or heading.role in ("re", "im"))
         }
         paired, lone = pairs_in(parts)
+        half_filled = {self.heading(i).stem for i in unfilled if self.heading(i).role in ("re", "im")}
+        lone = [i for i in lone if not (paired and self.heading(i).stem in half_filled)]
         if lone and refuses_lone_parts:
+            if not pairs:
+                self._require_two_columns(self._candidates(x_column)[0])
             raise FileError(
                 f"column {lone[0] + 1} is part of a complex number, but has no partner. Name pairs with --columns.",
                 table.line,
@@ -105,17 +147,20 @@ class Pairing:
 
         Raise an error if anything shows that they are not all parts.
         """
-        table = self.table
-        plain = [i for i in table.columns if i != x_column and table.count_distinct(i) and not table.is_date(i)]
-        others = [i for i in plain if is_index(title := table.titles.get(i, "")) or axes_among({i: title})]
-        others = others if len(plain) - len(others) >= 2 else others[:1]  # X and Y may be the parts
-        has_x = bool(others) or x_column is not None
-        plain = [i for i in plain if i not in others]
-        if self.layout.form is None or len(plain) < 2:
+        line = self.table.line
+        plain, has_x = self._candidates(x_column)
+        self._require_two_columns(plain)
+        if len(plain) == 2 and not has_x and self._may_be_x(plain[0]):
+            raise FileError(
+                f"column {plain[0] + 1} runs one way, as x does, and one more column makes no complex number. "
+                f"If the two are its parts after all, pass --columns {plain[0] + 1},{plain[1] + 1} with --form.",
+                line,
+            )
+        if self.layout.form is None:
             flags = "--form, such as ri for real and imaginary parts,"
             flags += " and if need be" if len(plain) <= 3 else " with"
             raise FileError(
-                f"no heading says which columns make a complex number. Pass {flags} --x and --columns.", table.line
+                f"no heading says which columns make a complex number. Pass {flags} --x and --columns.", line
             )
         lacks_partner = has_x and len(plain) % 2
         has_x = has_x or len(plain) % 2 == 1
@@ -123,9 +168,37 @@ class Pairing:
         if lacks_partner or (len(plain) > 2 and not self._look_like_parts(plain, has_x)):
             raise FileError(
                 "--form says how a pair is written, not which columns pair up. Name them, as in --x 1 --columns 2,3.",
-                table.line,
+                line,
             )
         return [Pair("", pair) for pair in zip(plain[::2], plain[1::2], strict=True)]
+
+    def _candidates(self, x_column: int | None) -> tuple[list[int], bool]:
+        """Return the columns that may be parts of complex numbers, and whether another column is known to be x."""
+        table = self.table
+        filled = [i for i in table.columns if table.count_distinct(i) and not table.is_date(i)]
+        plain = [i for i in filled if i != x_column and i not in self.errors]
+        axes = [i for i in plain if is_index(title := table.titles.get(i, "")) or axes_among({i: title})]
+        if len(plain) - len(axes) < 2:  # X and Y may be the parts
+            axes = axes[:1]
+        return [i for i in plain if i not in axes], bool(axes) or x_column is not None
+
+    def _require_two_columns(self, candidates: list[int]) -> None:
+        """Raise an error if there are too few columns that could be parts, and say whether any flag can help."""
+        if len(candidates) >= 2:
+            return
+        cause = f"it has {'only one' if candidates else 'no'} column of numbers for y, and a complex number takes two."
+        titles = {i: self.table.titles.get(i, "") for i in self.table.columns if not self.table.is_date(i)}
+        if len(titles) - len(axes_among(titles, only_frequencies=True)) < 2:
+            raise FileError(f"{cause} No flag can read it.", self.table.line)
+        advice = "If a column that was taken for x or for error bars is a part, name both with --columns and --form."
+        raise FileError(f"{cause} {advice}", self.table.line)
+
+    def _may_be_x(self, column: int) -> bool:
+        """Return whether a column runs one way. A real part may do so too, so against `--form` it takes a grid."""
+        values = self.table.ends(column)
+        if len(values) < _MIN_ROWS_OF_AXIS or not is_monotonic(values):
+            return False
+        return self.layout.form is None or regularity(values) > 0
 
     def _look_like_parts(self, columns: list[int], has_x: bool) -> bool:
         """Return whether the columns may all be parts of complex numbers.
@@ -140,57 +213,7 @@ class Pairing:
         is_odd = (steps == 1).all(1).any() or (is_constant[::2] & is_constant[1::2]).any() or is_axis
         return steps.shape[1] < 2 or not is_odd
 
-    def form_of(self, pair: Pair) -> str:
-        """Return which of the `FORMS` a pair is written in, as its headings say.
 
-        `--form` settles what they leave open. Together with `--columns` it can also say that a magnitude is in dB.
-        """
-        first, second = (self.heading(i) for i in pair.columns)
-        given = self.layout.form
-        roles = [first.role, second.role]
-        said = {_FORM_PARTS[role] for role in roles if role in _FORM_PARTS}
-        is_polar = bool({"ma", "phase"} & set(roles))
-        possible = [form for form in FORMS if said <= set(form.split("-")) and not (is_polar and form == "ri")]
-        plain = [form for form in possible if not (first.role == "ma" and form.startswith("db"))]
-        columns = " and ".join(map(self.title, pair.columns))
-        if possible == ["ri"] and first.unit and second.unit and first.unit != second.unit:
-            raise FileError(f"columns {columns} have different units. Convert one to the other's.", self.table.line)
-        is_stated = len(plain) == 1 and None not in roles
-        if is_stated and (given is None or not self.layout.columns):
-            return plain[0]
-        if given in possible:
-            return str(given)
-        if not possible:
-            raise FileError(f"columns {columns} are no pair. Name the pairs with --columns.", self.table.line)
-        cause = "do not state their form or unit" if given is None else f"say that they are not {given}"
-        raise FileError(f"columns {columns} {cause}. Pass --form with one of {', '.join(possible)}.", self.table.line)
-
-    def values(self, pair: Pair) -> tuple[np.ndarray, str]:
-        """Return the pair's complex values, and a note on how they were read."""
-        table = self.table
-        infinite = "a value is infinite. Leave the cell empty for a gap."
-        if len(pair.columns) == 1:
-            y = table.numbers(pair.columns[0]).astype(complex, copy=False)
-            table.refuse(np.isinf(y), infinite)
-            return y, f"column {self.title(pair.columns[0])}, complex"
-        form = self.form_of(pair)
-        signs = [self.heading(i).sign for i in pair.columns]
-        y = np.empty(table.size, complex)
-        for column, part, sign in zip(pair.columns, (y.real, y.imag), signs, strict=True):
-            table.numbers(column, out=part)
-            if sign < 0:
-                np.negative(part, out=part)
-        if form.startswith("ma"):
-            flags = f"--columns {pair.columns[0] + 1},{pair.columns[1] + 1} --form db{form[2:]}"
-            table.refuse(y.real < 0, f"a magnitude is negative. If it is in dB, pass {flags}.")
-        if form != "ri":
-            table.refuse(np.isinf(y.imag), infinite)
-            y = combined(y.real, y.imag, form)
-        if not np.isfinite(y.sum()):
-            table.refuse(np.isinf(y), infinite)
-            y[np.isnan(y)] = complex(np.nan, np.nan)
-        columns = (
-            self.title(i) + (" with its sign turned" if sign < 0 else "")
-            for i, sign in zip(pair.columns, signs, strict=True)
-        )
-        return y, f"columns {' and '.join(columns)}, as {' and '.join(_WORDS[part] for part in form.split('-'))}"
+def _squeezed(title: str) -> str:
+    """Return a title in lower case and without spaces, which the user cannot be expected to copy exactly."""
+    return "".join(title.lower().split())

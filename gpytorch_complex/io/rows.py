@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .measurement import FileError
-from .text import GAPS, Content, decoded, is_complex, is_gap, is_real, is_value
+from .text import GAPS, Content, decoded, is_complex, is_gap, is_imaginary_unit, is_real, is_value, unpadded
 
 MAX_RUN_BYTES = 2**21
 """A file is cut into pieces of about this size, which are parsed side by side."""
@@ -59,17 +59,28 @@ class Row(NamedTuple):
         return [cell for cell in self.cells if cell]
 
     @property
+    def is_imaginary_unit(self) -> bool:
+        """Whether its only cell is i or -i, which is a title or a value according to where it stands."""
+        return len(self.cells) == 1 and is_imaginary_unit(self.cells[0])
+
+    @property
     def size(self) -> int:
         """How many rows of the file it stands for."""
         return 1 if self.run is None else self.run.size
 
     def expanded(self) -> list[Row]:
         """Return the rows of the file that it stands for, each by itself."""
-        return (
-            [self]
-            if self.run is None
-            else split(decoded(self.run.source[self.run.span]), self.run.separator, self.line)
-        )
+        if self.run is None:
+            return [self]
+        return split(decoded(self.run.source[self.run.span]), self.run.separator, self.line)
+
+    def opening(self) -> list[Row]:
+        """Return the first of the rows that it stands for. For a run, they are those in its first few kilobytes."""
+        if self.run is None:
+            return [self]
+        span = self.run.span
+        stop = self.run.source.find(b"\n", span.start + MIN_RUN_BYTES, span.stop) + 1 or span.stop
+        return split(decoded(self.run.source[span.start : stop]), self.run.separator, self.line)
 
     def is_data(self, separator: str) -> bool:
         """Return whether it is a row of data.
@@ -242,4 +253,4 @@ def _tidied(line: str, separator: str) -> str:
     """
     if separator != " ":
         return line.replace(",\t", ",")
-    return re.sub(r"(?<=\d,) (?=[-+.\d])| (?=[(\[][^\d+.-])", "", " ".join(line.split()))
+    return re.sub(r"(?<=\d,) (?=[-+.\d])| (?=[(\[][^\d+.-])", "", unpadded(" ".join(line.split())))

@@ -20,12 +20,16 @@ class Sweeps:
         names: The names of the quantities.
         settings: Each setting's value for each sweep.
         y: The values, (sweeps, n, quantities), with NaN where one was not measured.
+        noise: Their variance E|e|^2 in the same shape, if the file states it.
+        pseudo_noise: Their pseudo-variance E[e^2] likewise.
     """
 
     data: Measurement
     names: list[str]
     settings: dict[str, np.ndarray]
     y: np.ndarray
+    noise: np.ndarray | None
+    pseudo_noise: np.ndarray | None
 
     @classmethod
     def of(cls, data: Measurement) -> Sweeps:
@@ -45,10 +49,20 @@ class Sweeps:
             cells.append(sweeps.setdefault((row, seen[quantity, row]), (len(sweeps), column))[0])
         if lone := [name for name in names if sum(quantity == name for quantity, _ in seen) < 2]:
             raise ValueError(f"{lone[0]} was measured at only one setting. Choose the others with --columns.")
-        y = np.full((len(sweeps), len(data.x), len(names)), complex(np.nan, np.nan))
-        y[cells, :, list(map(names.index, quantities))] = data.y.T
+
+        def sorted_out(values: np.ndarray, gap: complex) -> np.ndarray:
+            table = np.full((len(sweeps), len(data.x), len(names)), gap, values.dtype)
+            table[cells, :, list(map(names.index, quantities))] = values.T
+            return table
+
+        y = sorted_out(data.y, complex(np.nan, np.nan))
+        noise, pseudo_noise = (
+            None if each is None else sorted_out(each, 0) for each in (data.noise, data.pseudo_noise)
+        )
         columns = [column for _, column in sweeps.values()]
-        return cls(data, names, {name: values[columns] for name, values in data.settings.items()}, y)
+        return cls(
+            data, names, {name: values[columns] for name, values in data.settings.items()}, y, noise, pseudo_noise
+        )
 
     @property
     def rows(self) -> np.ndarray:
@@ -57,6 +71,6 @@ class Sweeps:
 
     def only(self, chosen: np.ndarray) -> Sweeps:
         """Return the sweeps that this mask selects."""
-        return replace(
-            self, settings={name: values[chosen] for name, values in self.settings.items()}, y=self.y[chosen]
-        )
+        settings = {name: values[chosen] for name, values in self.settings.items()}
+        noise, pseudo_noise = (None if each is None else each[chosen] for each in (self.noise, self.pseudo_noise))
+        return replace(self, settings=settings, y=self.y[chosen], noise=noise, pseudo_noise=pseudo_noise)

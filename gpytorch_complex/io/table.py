@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -47,6 +49,14 @@ class Table:
         """The columns that hold values or gaps, and not words."""
         return list(range(self.width))
 
+    def title(self, column: int) -> str:
+        """Return how a message refers to the column: by its title, or else by its number from 1."""
+        return repr(self.titles.get(column) or column + 1)
+
+    def unfilled_titles(self) -> list[int]:
+        """Return the columns that have a title, but lie beyond the end of the rows."""
+        return [i for i, title in self.titles.items() if title and i >= self.width and not self.count_distinct(i)]
+
     def is_complex(self, column: int) -> bool:
         return np.iscomplexobj(self.arrays[column])
 
@@ -56,6 +66,18 @@ class Table:
     def count_distinct(self, column: int) -> int:
         """Return the number of distinct values in a sample of the column."""
         return len(np.unique(self.arrays[column][:: self.size // SAMPLE + 1]))
+
+    def ends(self, column: int) -> np.ndarray:
+        """Return the real numbers in the first and the last rows of a column, with NaN for any other cell.
+
+        They are enough to tell how a column runs, and never cause an error.
+        """
+        return _ends_of(self.arrays[column]).real.astype(float)
+
+    def exact(self, column: int, only_opening: bool = False) -> list[Decimal]:
+        """Return the column, or its first rows, without rounding to float64. The list is empty if that is not known."""
+        array = self.arrays[column][: SAMPLE if only_opening else None]
+        return list(map(Decimal, array.tolist())) if array.dtype.kind in "iu" else []
 
     def prepare(self, used: list[int]) -> None:
         """Get ready to read the numbers of these columns. Arrays need nothing."""
@@ -111,18 +133,49 @@ class TextTable(Table):
 
         def holds_values(column: int) -> bool:
             cells = [row.cells[column] for row in self.sample if len(row.cells) >= self.width]
-            return 2 * sum(map(text.is_value, cells)) >= sum(not text.is_gap(cell) for cell in cells)
+            count = sum(map(text.is_value, cells))
+            count += sum(map(text.is_imaginary_unit, cells)) if 0 < count < len(cells) else 0
+            return 2 * count >= sum(not text.is_gap(cell) for cell in cells)
 
         return list(filter(holds_values, range(self.width)))
 
+    @cached_property
+    def occupied(self) -> list[int]:
+        """The columns that have a filled cell."""
+        sample = self.sample
+        return [i for i in range(self.width) if any(row.cell(i) for row in sample)]
+
     def is_complex(self, column: int) -> bool:
-        return any(text.is_complex(row.cell(column)) for row in self.sample)
+        cells = [row.cell(column) for row in self.sample]
+        if any(map(text.is_complex, cells)):
+            return True
+        return any(map(text.is_imaginary_unit, cells)) and any(map(text.is_real, cells))
 
     def is_date(self, column: int) -> bool:
         return text.is_date(self.sample[len(self.sample) // 2].cell(column))
 
     def count_distinct(self, column: int) -> int:
         return len({row.cell(column) for row in self.sample if not text.is_gap(row.cell(column))})
+
+    def ends(self, column: int) -> np.ndarray:
+        pieces: list = []
+        for row in self.rows if len(self.rows) <= 2 * SAMPLE else self.rows[:SAMPLE] + self.rows[-SAMPLE:]:
+            if row.run is None:
+                pieces.append([text.number_or_nan(row.cell(column), self.mark)])
+            else:
+                pieces.append(_ends_of(row.run.columns.get(column, np.broadcast_to(np.nan, row.size))))
+        return _ends_of(np.concatenate(pieces))
+
+    def exact(self, column: int, only_opening: bool = False) -> list[Decimal]:
+        rows = self.opening() if only_opening else self._every_row()
+        try:
+            return [Decimal(row.cell(column).replace(self.mark, ".")) for row in rows]
+        except InvalidOperation:
+            return []
+
+    def opening(self) -> list[Row]:
+        """Return the first rows of the table, each by itself."""
+        return list(islice((own for row in self.rows for own in row.opening()), SAMPLE))
 
     def prepare(self, used: list[int]) -> None:
         """Find the decimal mark of these columns, and refuse a row that has more cells than the others.
@@ -167,3 +220,8 @@ class TextTable(Table):
 
     def _every_row(self) -> Iterator[Row]:
         return (own for row in self.rows for own in row.expanded())
+
+
+def _ends_of(values: np.ndarray) -> np.ndarray:
+    """Return the first and the last `SAMPLE` values, or all of them if there are no more."""
+    return values if len(values) <= 2 * SAMPLE else np.r_[values[:SAMPLE], values[-SAMPLE:]]

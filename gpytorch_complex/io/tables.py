@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .curves import Curve, is_monotonic, rows_by_curve, side_by_side
-from .headings import Pair, axes_among, is_index, setting_name, unit_of
+from .axes import TableAxis, read_axis, x_columns_of
+from .curves import Curve, is_monotonic, noise_side_by_side, rows_by_curve, side_by_side
+from .headings import axes_among, is_index, setting_name
+from .logged import jittering_settings, steady_settings
 from .measurement import FileError, Layout, Measurement
 from .pairs import Pairing
+from .quantities import Quantity, quantities_of
 from .table import Table
+
+_MAX_LISTED = 100
+"""The most columns that one note names."""
+
+
+class _Sweep(NamedTuple):
+    """The rows of an axis that make one curve, with their x and the settings that tell it from the others."""
+
+    rows: slice | np.ndarray
+    x: np.ndarray
+    settings: dict[str, Any]
 
 
 class _Reading(NamedTuple):
@@ -33,10 +49,21 @@ def measurement_of(tables: Sequence[Table], layout: Layout) -> Measurement:
         raise FileError(f"its tables differ in their x. {_choice_among(tables, chosen)}")
     curves = [curve for reading in readings for curve in reading.curves]
     x, y, names, settings = side_by_side(curves)
-    locations = "; ".join(table.place for table in chosen[:3]) + ("; ..." if len(chosen) > 3 else "")
-    notes = [locations + (f": {len(chosen)} of {len(tables)} tables" if len(tables) > 1 else "")]
+    noise, pseudo_noise = noise_side_by_side(curves)
+    notes = [_places(chosen) + (f": {len(chosen)} of {len(tables)} tables" if len(tables) > 1 else "")]
     notes += dict.fromkeys(note for reading in readings for note in reading.notes)
-    return Measurement(x, y, names, readings[0].x_name, readings[0].x_unit, settings=settings, notes=tuple(notes))
+    if noise is None and any(curve.noise is not None for curve in curves):
+        notes.append("left out: all the standard errors, as some curves have none. --columns chooses the others")
+    if others := [table for table in tables if not any(table is each for each in chosen)]:
+        notes.append(f"left out: {_places(others)}")
+    first = readings[0]
+    data = Measurement(x, y, names, first.x_name, first.x_unit, settings=settings, notes=tuple(notes))
+    return replace(data, noise=noise, pseudo_noise=pseudo_noise)
+
+
+def _places(tables: Sequence[Table]) -> str:
+    """Return where the first few of these tables are."""
+    return "; ".join(table.place for table in tables[:3]) + ("; ..." if len(tables) > 3 else "")
 
 
 def _chosen(tables: Sequence[Table], layout: Layout) -> list[Table]:
@@ -93,114 +120,109 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
     pairing = Pairing(table, layout)
     x_column = None if layout.x is None else pairing.find(str(layout.x))
     pairs = pairing.named() or pairing.stated(x_column) or pairing.in_order(x_column)
-    axes = [x_column] * len(pairs) if x_column is not None else _axes_of(pairs, pairing)
-    used = [column for pair in pairs for column in pair.columns] + [axis for axis in axes if axis is not None]
+    x_columns = x_columns_of(pairs, pairing) if x_column is None else [x_column] * len(pairs)
+    used = [column for pair in pairs for column in pair.columns] + [i for i in x_columns if i is not None]
     table.prepare(used)
-    values, descriptions = zip(*map(pairing.values, pairs), strict=True)
-    names = [pair.name or ("y" if len(pairs) == 1 and table.line else f"y{i + 1}") for i, pair in enumerate(pairs)]
-    is_unused = [
-        len(pair.columns) == 2 and not layout.columns and not y.any() for pair, y in zip(pairs, values, strict=True)
-    ]
-    taken = [i for i in range(len(pairs)) if not is_unused[i] or all(is_unused)]
-    x_name = "row"
-    x_unit = ""
-    if axes[0] is not None:
-        x_name = table.titles.get(axes[0]) or "x"
-        x_unit = "date" if table.is_date(axes[0]) else unit_of(x_name)
-    source = "the row's number" if axes[0] is None else f"column {pairing.title(axes[0])}"
-    notes = [f"x: {source}" + (f", in {x_unit}" if x_unit not in ("", "date") else "")]
-    notes += [
-        f"{names[i]}: {descriptions[i]}" if i in taken else f"{names[i]}: left out, as it is all zeros"
-        for i in range(len(pairs))
-    ]
+    quantities = quantities_of(pairs, pairing)
+    kept = _without_unused_channels(quantities, layout)
+
+    by_x_column: dict[int | None, list[Quantity]] = defaultdict(list)
+    for quantity, column in zip(quantities, x_columns, strict=True):
+        if quantity in kept:
+            by_x_column[column].append(quantity)
+    may_end_early = len(set(x_columns)) > 1
+    axes = [read_axis(table, column, own, may_end_early) for column, own in by_x_column.items()]
+    if len({axis.origin for axis in axes}) > 1:
+        raise FileError("its columns of x are counted from different origins. Choose one curve with --columns and --x.")
+
     curves = []
-    for axis in dict.fromkeys(axes[i] for i in taken):
-        own = [i for i in taken if axes[i] == axis]
-        x, rows = _axis(table, axis, [values[i] for i in own], may_end_early=len(set(axes)) > 1)
-        if is_rest := _rest_rows(x, [values[i][rows] for i in own], x_name):
-            notes.append(f"left out: {len(is_rest)} rows at rest, with zeros at a frequency of 0")
-            x = np.delete(x, is_rest)
-            rows = np.delete(np.arange(table.size)[rows], is_rest)
-        for part, settings in _parts(table, x, rows, used, has_company):
-            at = x[part]
-            curves += [
-                Curve(names[i], at, values[i][rows][part], settings | pairing.heading(pairs[i].columns[0]).settings)
-                for i in own
-            ]
-    return _Reading(curves, x_name, x_unit, notes)
+    settings: set[int] = set()
+    for axis, own in zip(axes, by_x_column.values(), strict=True):
+        sweeps, logged = _sweeps(pairing, axis, used, has_company)
+        curves += [_curve(quantity, axis, sweep, pairing) for sweep in sweeps for quantity in own]
+        settings.update(logged)
+
+    notes = [note for axis in axes for note in axis.notes]
+    for quantity in quantities:
+        own_notes = quantity.notes if quantity in kept else ["left out, as it is all zeros"]
+        notes += [f"{quantity.name}: {note}" for note in own_notes]
+    notes += _notes_on_other_columns(pairing, kept, {*used, *settings})
+    return _Reading(curves, axes[0].name, axes[0].unit, notes)
 
 
-def _axes_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
-    """Return the column of x for each pair, or None if the table has none.
+def _without_unused_channels(quantities: list[Quantity], layout: Layout) -> list[Quantity]:
+    """Return the quantities without the pairs of columns that are all zeros, unless those were named or are all."""
+    if layout.columns:
+        return quantities
+    return [each for each in quantities if len(each.pair.columns) == 1 or each.y.any()] or quantities
 
-    Curves side by side may each have their own.
-    """
+
+def _sweeps(pairing: Pairing, axis: TableAxis, used: list[int], has_company: bool) -> tuple[list[_Sweep], list[int]]:
+    """Return the sweeps along this axis, and the columns that hold their settings."""
     table = pairing.table
-    taken = {column for pair in pairs for column in pair.columns}
-    if not table.titles and len(pairs) > 1 and pairs[0].columns == (0,) and not pairing.layout.columns:
-        first = table.numbers(0)
-        if not first.imag.any() and len(first) > 2 and is_monotonic(first.real):
-            raise FileError(
-                "its first column may be x. Pass --x 1, or name the columns of y with --columns.", table.line
-            )
-    free = [i for i in table.columns if i not in taken and table.count_distinct(i)]
-    varying = [i for i in free if table.count_distinct(i) > 1] or free
-    named = axes_among({i: table.titles.get(i, "") for i in varying})
-    plain = [i for i in varying if pairing.heading(i).role is None and i not in pairing.literals]
-    found = named or [i for i in plain if not is_index(table.titles.get(i, ""))] or plain
-    before = [max((i for i in named if i < min(pair.columns)), default=None) for pair in pairs]
-    if len(named) > 1 and set(before) == set(named) and len({unit_of(table.titles[i]) for i in named}) == 1:
-        return before
-    if len(found) > 1:
-        raise FileError(f"x may be column {' or '.join(map(pairing.title, found[:12]))}. Name it with --x.", table.line)
-    spoiled = [i for i in axes_among(table.titles) if i not in taken]  # reading it names the cell at fault
-    return [next(iter(found or spoiled), None)] * len(pairs)
-
-
-def _axis(
-    table: Table, column: int | None, values: list[np.ndarray], may_end_early: bool
-) -> tuple[np.ndarray, slice | np.ndarray]:
-    """Return x, and the rows that have one. With `may_end_early`, rows that are blank in x and y are skipped."""
-    if column is None:
-        return np.arange(table.size, dtype=float), slice(None)
-    x = table.numbers(column)
-    is_blank = np.isnan([x, *values]).all(0) if may_end_early else np.zeros(len(x), bool)
-    table.refuse(~np.isfinite(x) & ~is_blank, "x is missing or infinite. Only y can have gaps.")
-    if np.iscomplexobj(x):
-        table.refuse((x.imag != 0) & ~is_blank, "x is complex. Name a real column with --x.")
-    rows = np.flatnonzero(~is_blank) if is_blank.any() else slice(None)
-    return x.real[rows], rows
-
-
-def _rest_rows(x: np.ndarray, values: list[np.ndarray], x_name: str) -> list[int]:
-    """Return the rows that have only zeros at a frequency of zero, as a potentiostat logs them while it waits.
-
-    A single such row, from which a sweep rises, is the value at DC, and is not returned.
-    """
-    zeros = np.flatnonzero(x == 0) if axes_among({0: x_name}, only_frequencies=True) else np.zeros(0, int)
-    zeros = zeros[~np.nan_to_num([y[zeros] for y in values]).any(0)]
-    padded = np.r_[np.nan, x, np.inf, np.inf] if len(zeros) else x
-    is_in_sweep = (padded[zeros] != 0) & (padded[zeros + 2] > 0) & (padded[zeros + 3] > padded[zeros + 2])
-    return zeros[~is_in_sweep].tolist() if len(zeros) < len(x) else []
-
-
-def _parts(table: Table, x: np.ndarray, rows: slice | np.ndarray, used: list[int], has_company: bool) -> list[tuple]:
-    """Return, for each curve, which of these rows make it and the settings that tell it from the others."""
-    if is_monotonic(x):
-        return [(slice(None), table.settings.get(0, {}) if has_company else {})]
-    numbers = np.arange(table.size)[rows]
+    if is_monotonic(axis.x):
+        return [_Sweep(slice(None), axis.x, table.settings.get(0, {}) if has_company else {})], []
+    numbers = np.arange(table.size)[axis.rows]
     announced = np.array([0, *table.settings])
-    others = {i: table.labels(i)[rows] for i in range(table.width) if i not in used and table.count_distinct(i)}
-    parts = rows_by_curve(x, list(others.values()), np.searchsorted(numbers, announced))
-    swept = {
-        setting_name(table.titles.get(i) or f"column {i + 1}"): column
-        for i, column in others.items()
-        if all((column[part] == column[part[0]]).all() for part in parts) and (column != column[0]).any()
-    }
-    found = []
-    is_one_of_several = has_company or (len(table.settings) > 1 and len(parts) > 1)
-    for part in parts:
-        said = table.settings.get(announced[np.searchsorted(announced, numbers[part[0]], "right") - 1], {})
-        own = {name: column[part[0]].item() for name, column in swept.items()}
-        found.append((part, (said if is_one_of_several else {}) | own))
-    return found
+    unused = [i for i in range(table.width) if i not in used and i not in pairing.errors and table.count_distinct(i)]
+    others = {i: table.labels(i)[axis.rows] for i in unused}
+    curves = rows_by_curve(axis.x, list(others.values()), np.searchsorted(numbers, announced))
+
+    logged = steady_settings(others, curves)
+    is_announced = len(table.settings) > 1 and len(curves) > 1
+    if not is_announced:
+        readings = {i: column for i, column in others.items() if _may_be_a_setting(i, pairing)}
+        logged |= jittering_settings(readings, curves, logged)
+
+    sweeps = []
+    for count, rows in enumerate(curves):
+        settings: dict[str, Any] = {}
+        if has_company or is_announced:
+            last_announced = announced[np.searchsorted(announced, numbers[rows[0]], "right") - 1]
+            settings |= table.settings.get(last_announced, {})
+        for i, values in logged.items():
+            settings[setting_name(table.titles.get(i) or f"column {i + 1}")] = values[count]
+        sweeps.append(_Sweep(rows, axis.x[rows], settings))
+    return sweeps, list(logged)
+
+
+def _may_be_a_setting(column: int, pairing: Pairing) -> bool:
+    """Return whether a column is titled as neither a part of a complex number, a clock nor a count of the rows."""
+    title = pairing.table.titles.get(column, "")
+    is_clock = pairing.table.is_date(column) or "time" in title.lower()
+    return pairing.heading(column).role is None and not is_clock and not is_index(title)
+
+
+def _curve(quantity: Quantity, axis: TableAxis, sweep: _Sweep, pairing: Pairing) -> Curve:
+    """Return the part of a quantity that belongs to one sweep."""
+    settings = sweep.settings | pairing.heading(quantity.pair.columns[0]).settings
+    curve = Curve(quantity.name, sweep.x, quantity.y[axis.rows][sweep.rows], settings)
+    if (bars := quantity.error_bars) is None:
+        return curve
+    return curve._replace(
+        noise=bars.noise[axis.rows][sweep.rows], pseudo_noise=bars.pseudo_noise[axis.rows][sweep.rows]
+    )
+
+
+def _notes_on_other_columns(pairing: Pairing, quantities: list[Quantity], used: set[int]) -> list[str]:
+    """Return the notes on the error bars, and on the columns that were passed over."""
+    table = pairing.table
+    notes = []
+    if bars := [(each.name, each.error_bars) for each in quantities if each.error_bars is not None]:
+        for name, own in bars:
+            notes.append(f"{name}: columns {' and '.join(map(table.title, own.columns))} are its standard errors")
+            used = used | set(own.columns)
+    if errors := [i for i in pairing.errors if i not in used and not bars]:
+        needed = "a positive standard error at every point, for both parts or for both magnitude and phase"
+        notes.append(f"left out: the error bars in {_listed(table, errors)}, as known noise takes {needed}")
+    if others := [i for i in table.columns if i not in used and i not in errors and table.count_distinct(i)]:
+        notes.append(f"left out: {_listed(table, others)}")
+    if unfilled := table.unfilled_titles():
+        notes.append(f"the rows end before the heading does, so {_listed(table, unfilled)} counted as empty")
+    return notes
+
+
+def _listed(table: Table, columns: list[int]) -> str:
+    """Return the columns as a note names them."""
+    rest = f" and {len(columns) - _MAX_LISTED:,} more" if len(columns) > _MAX_LISTED else ""
+    return f"column{'s' * (len(columns) > 1)} {', '.join(map(table.title, columns[:_MAX_LISTED]))}{rest}"

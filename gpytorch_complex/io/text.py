@@ -9,10 +9,12 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from .._helpers.spacing import MAX_ROUNDING
 from .measurement import FileError, combined
 
 Content = bytes | mmap.mmap
@@ -42,7 +44,8 @@ GAPS = frozenset(["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none"
 _DIGITS = r"(?:\d[\d.,' ]*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _REAL = re.compile(rf"[+-]?(?:{_DIGITS}|(?i:inf|infinity))")
 _PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|nan)"
-_COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?|[+-]?){_PART}\s*\*?[ijIJ]\s*\)?")
+_COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?(?:{_PART}\s*\*?)?|[+-]?{_PART}\s*\*?)[ijIJ]\s*\)?")
+_IMAGINARY_UNIT = re.compile(r"[+-]?[ij]")
 _FLOAT = r"[+-]?\d+(?:\.\d*(?:[eE][+-]?\d+)?|[eE][+-]?\d+)"
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({NUMBER}|-inf|-1\.#INF) ?(dB)?, ?({NUMBER}) ?([^\d\s)]{{0,3}})\)")
@@ -58,6 +61,7 @@ _DATE = re.compile(
     r"\d{4}-\d\d?-\d\d?|\d{1,4}[./-]\d\d?[./-](?:\d{4}|\d\d?)(?![\d.])"
     r"|\d\d?[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Z][a-z]{2,8} \d\d?, \d{4}"
 )
+_NANOSECONDS = re.compile(r":\d\d[.,]\d{6}0*[1-9]")
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 _DAYS = (
     "%Y/%m/%d",
@@ -72,6 +76,10 @@ _DAYS = (
     "%b %d, %Y",
     "%B %d, %Y",
 )
+
+
+class StoredNumber(str):
+    """The text of a number that a workbook stores as a number. It has no decimal mark that could be in doubt."""
 
 
 def require_modest(size: int) -> None:
@@ -122,6 +130,13 @@ def plain(text: str) -> str:
     return text
 
 
+def unpadded(text: str) -> str:
+    """Return the text without the spaces that pad the inside of its brackets, as in [V/m   ]."""
+    if "(" not in text and "[" not in text:
+        return text
+    return re.sub(r"(?<=[(\[]) +|(?<! ) +(?=[)\]])", "", text)
+
+
 def is_gap(cell: str) -> bool:
     return cell.lower() in GAPS
 
@@ -132,6 +147,11 @@ def is_real(cell: str) -> bool:
 
 def is_complex(cell: str) -> bool:
     return len(cell) < _MAX_VALUE_LENGTH and (_COMPLEX.fullmatch(cell) or _TWO_PARTS.fullmatch(cell)) is not None
+
+
+def is_imaginary_unit(cell: str) -> bool:
+    """Return whether the cell is i or -i, as a spreadsheet writes them. Outside a complex column they are words."""
+    return _IMAGINARY_UNIT.fullmatch(cell) is not None
 
 
 def is_date(cell: str) -> bool:
@@ -146,6 +166,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """Return the decimal mark, from the first of these cells, each with its line, that can be read in only one way."""
     ambiguous = None
     for line, cell in cells:
+        if isinstance(cell, StoredNumber):
+            continue
         if _TWO_PARTS.fullmatch(cell[:_MAX_VALUE_LENGTH]):
             return "."
         if "," in cell and "." in cell and is_real(cell):
@@ -168,6 +190,8 @@ def number(cell: str, mark: str, line: int) -> float:
     """Return a cell as a real number under this decimal mark, or NaN for a gap."""
     if is_gap(cell):
         return math.nan
+    if isinstance(cell, StoredNumber):
+        return float(cell)
     other = "," if mark == "." else "."
     plain = re.sub(f"[{other}' ]", "", cell) if _GROUPED[other].fullmatch(cell) else cell
     if other not in plain and is_real(plain):
@@ -176,9 +200,17 @@ def number(cell: str, mark: str, line: int) -> float:
     raise FileError(f"expected a number with {mark!r} as its decimal mark, but found {cell[:40]!r}.", line)
 
 
+def number_or_nan(cell: str, mark: str) -> float:
+    """Return a cell as a real number under this decimal mark, or else under the other one, or else NaN."""
+    for candidate in (mark, "," if mark == "." else "."):
+        with suppress(FileError):
+            return number(cell, candidate, 0)
+    return math.nan
+
+
 def complex_number(cell: str, mark: str, line: int) -> complex:
     """Return a cell as a complex number. It may be written as a + bj, as two parts, or as a real number."""
-    if not is_complex(cell):
+    if not (is_complex(cell) or is_imaginary_unit(cell)):
         return complex(number(cell, mark, line))
     if found := _TWO_PARTS.fullmatch(cell):
         first = float((found[1] or found[3]).replace("1.#INF", "inf"))
@@ -201,7 +233,13 @@ def timestamps(cells: list[tuple[int, str]], day_first: bool | None) -> list[flo
         day + time for day in (*(start + year for start in order for year in ("%Y", "%y")), *_DAYS) for time in _TIMES
     ]
     moments = [_moment(cell, formats, line) for line, cell in cells]
-    return [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
+    seconds = [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
+    if any(_NANOSECONDS.search(cell) for _, cell in cells):
+        differs = [earlier != later for (_, earlier), (_, later) in pairwise(cells)]
+        if any(differs) and np.quantile(abs(np.diff(seconds))[differs], 0.1) * MAX_ROUNDING < 1e-6:
+            cause = "dates are read to a microsecond, which would blur these. No flag helps: write them as numbers."
+            raise FileError(cause, cells[0][0])
+    return seconds
 
 
 def _moment(cell: str, formats: list[str], line: int) -> datetime:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._helpers.optional import optional
 from .measurement import FileError, Layout, Measurement, Ports
-from .text import decimal_mark, is_real, number
+from .text import NUMBER, decimal_mark, is_real, number
 
 SUFFIX = re.compile(r"\.(?:[ghsyz](\d+)p|ts)", re.IGNORECASE)
 _NOISE_WIDTH = 5
@@ -22,6 +22,13 @@ _NOISE_WIDTH = 5
 _OPTIONS = {"unit": ("HZ", "KHZ", "MHZ", "GHZ", "THZ"), "parameter": tuple("SYZGH"), "format": ("RI", "MA", "DB")}
 _DRIVEN_BY_CURRENT = {"Z": [1], "Y": [-1], "H": [1, -1], "G": [-1, 1]}
 """For each kind of parameter, 1 for a port whose current is the independent variable, and -1 if its voltage is."""
+_MODES = r"(?:S\d{1,5}|[DC]\d{1,5},\d{1,5})"
+_VALUE_ON_ITS_OWN = re.compile(rf"12_21|21_12|full|lower|upper|{_MODES}(?:\s+{_MODES})*", re.IGNORECASE)
+"""This matches a line that holds the value of the keyword above it, or the rest of that value."""
+_PORT_NAME = re.compile(r"!+\s*(?:Port\s*[ \[](\d{1,9})[ \]]\s*[=:]|\S+::)")
+_WAVE_DEFINITION = re.compile(r"S-parameter uses the \w+ definition")
+_PORT_IMPEDANCE = re.compile(r"! port impedance(.*)", re.IGNORECASE)
+_NUMBER_OR_NAN = re.compile(rf"{NUMBER}|[+-]?(?:nan|inf)", re.IGNORECASE)
 
 
 def is_touchstone(text: str, path: Path) -> bool:
@@ -95,8 +102,9 @@ class _Sections:
     """What a file's keywords state, with its text sorted for scikit-rf.
 
     Attributes:
-        lines: The lines for scikit-rf, with a blank in the place of each row of network data.
+        lines: The lines for scikit-rf, with a blank in the place of each row of network data and of each comment.
         rows: Those rows, each as its index in `lines` and its cells.
+        comments: The lines that hold only a comment, by their index in `lines`.
     """
 
     num_ports: int
@@ -107,6 +115,7 @@ class _Sections:
     modes: list[str] = field(default_factory=list)
     lines: list[str] = field(default_factory=list)
     rows: list[tuple[int, list[str]]] = field(default_factory=list)
+    comments: dict[int, str] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -127,6 +136,8 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
         raise FileError(cause, sections.rows[-1][0] + 1)
     if len(sections.modes) not in (0, sections.num_ports):
         raise FileError(f"[Mixed-Mode Order] has {len(sections.modes)} modes for {sections.num_ports} ports.")
+    _restore_port_comments(sections)
+    _restore_impedance_comments(sections, len(frequencies))
     if not sections.is_full:  # scikit-rf would transpose a two-port's triangle before it mirrors it
         sections.lines.append("[Two-Port Data Order] 12_21")
     file = io.StringIO("\n".join(sections.lines))
@@ -188,29 +199,34 @@ def _sections(text: str, num_ports: int) -> _Sections:
     """
     sections = _Sections(num_ports)
     lines = [line.strip().strip('"').strip() for line in text.split("\n")]
+    sections.comments = {i: line for i, line in enumerate(lines) if line.startswith("!")}
+    lines = _with_values_joined([line.partition("!")[0].strip() for line in lines])
     first_option = next((i for i, line in enumerate(lines) if line.startswith(("#", "["))), 0)
     in_data = True
     references = 0
+    keyword_line = 0
     for i, line in enumerate(lines):
-        content = line.partition("!")[0].strip()
-        cells = _cells(content) if content[:1] not in "#[" else []
-        if content.startswith("["):
-            keyword, _, rest = (part.strip().lower() for part in content[1:].partition("]"))
+        cells = _cells(line) if line[:1] not in "#[" else []
+        if line.startswith("["):
+            keyword, _, rest = (part.strip().lower() for part in line[1:].partition("]"))
+            keyword_line = i
             _note(sections, keyword, rest.rstrip(",;"), i + 1)
             references = sections.num_ports - len(rest.split()) if keyword == "reference" else 0
             in_data = keyword == "network data" or in_data and keyword not in ("noise data", "end", "begin information")
             in_data |= keyword == "end information"
-            line = "" if "noise" in keyword or "information" in keyword else line.rstrip(",;")
-        elif content.startswith("#"):
+            line = "" if "noise" in keyword or "information" in keyword else f"[{keyword}] {rest.rstrip(',;')}"
+        elif line.startswith("#") and sections.options is None:
+            options = Options.of(re.sub(r"[;,](?!\d)|(?<!\d),|;", " ", line[1:]).replace(",", "."), i + 1)
+            sections.options = options
+            # As S, so that scikit-rf converts nothing: it takes normalised admittances for impedances.
+            line = f"# Hz S {options.format} R {' '.join(map(str, options.resistances))}"
+        elif line.startswith("#"):  # only the first option line counts
             line = ""
-            if sections.options is None:  # only the first counts
-                options = Options.of(re.sub(r"[;,](?!\d)|(?<!\d),|;", " ", content[1:]).replace(",", "."), i + 1)
-                # As S, so that scikit-rf converts nothing: it takes normalised admittances for impedances.
-                sections.options = options
-                line = f"# Hz S {options.format} R {' '.join(map(str, options.resistances))}"
         elif references > 0:
             references -= len(cells)
-        elif content:
+            sections.lines[keyword_line] += f" {' '.join(cells)}"  # scikit-rf would stop at a blank line
+            line = ""
+        elif line:
             is_title = (
                 not sections.rows
                 and not (cells and is_real(cells[0]))
@@ -225,6 +241,68 @@ def _sections(text: str, num_ports: int) -> _Sections:
     return sections
 
 
+def _with_values_joined(lines: list[str]) -> list[str]:
+    """Return the lines with each keyword's value on the keyword's own line, and a blank where the value stood."""
+    joined = list(lines)
+    keyword = None
+    for i, line in enumerate(lines):
+        if line.startswith("["):
+            keyword = i
+        elif keyword is not None and _VALUE_ON_ITS_OWN.fullmatch(line.rstrip(",;")):
+            joined[keyword] = f"{joined[keyword].rstrip(',;')} {line}"
+            joined[i] = ""
+        elif line:
+            keyword = None
+    return joined
+
+
+def _restore_port_comments(sections: _Sections) -> None:
+    """Write back the comments that name a port or the definition of the waves. Scikit-rf sees no other remark."""
+    for i, comment in sections.comments.items():
+        if definition := _WAVE_DEFINITION.search(comment):
+            sections.lines[i] = f"! {definition[0]}"
+        elif (name := _PORT_NAME.match(comment)) and 1 <= int(name[1] or 1) <= sections.num_ports:
+            sections.lines[i] = comment
+
+
+def _restore_impedance_comments(sections: _Sections, num_frequencies: int) -> None:
+    """Write back the comments in which a field solver states the ports' impedances, once for each frequency.
+
+    Each holds the two parts of an impedance for every port, or of a whole matrix of them. A comment that only starts
+    with the same words is a remark.
+    """
+    sizes = (2 * sections.num_ports, 2 * sections.num_ports**2)
+    whole = {}
+    bare_among_data = []
+    for i, words in _impedance_comments(sections.comments).items():
+        numbers = list(filter(_NUMBER_OR_NAN.fullmatch, words))
+        is_bare = numbers == words
+        is_among_data = i > sections.rows[0][0]
+        if len(numbers) in sizes and (is_bare or is_among_data):
+            whole[i] = numbers
+        if is_bare and is_among_data and len(numbers) > 1:
+            bare_among_data.append(i)
+    if len(whole) >= num_frequencies:
+        for i, numbers in list(whole.items())[-num_frequencies:]:
+            sections.lines[i] = f"! Port Impedance {' '.join(numbers)}"
+    elif bare_among_data:
+        cause = f"it states the ports' impedances in full at only {len(whole)} of its {num_frequencies} frequencies."
+        raise FileError(cause, bare_among_data[0] + 1)
+
+
+def _impedance_comments(comments: dict[int, str]) -> dict[int, list[str]]:
+    """Return the words after each "Port Impedance", with the numbers that continue them in the comments below."""
+    found: dict[int, list[str]] = {}
+    for i, comment in comments.items():
+        if start := _PORT_IMPEDANCE.fullmatch(comment):
+            found[i] = start[1].rpartition("!")[2].split()
+            below = i + 1
+            while (more := comments.get(below, "")[1:].split()) and all(map(_NUMBER_OR_NAN.fullmatch, more)):
+                found[i] += more
+                below += 1
+    return found
+
+
 def _note(sections: _Sections, keyword: str, value: str, line: int) -> None:
     """Check a keyword's value, and record it if it affects the reading."""
     if keyword in ("number of ports", "number of frequencies") and not (value.isdecimal() and len(value) < 10):
@@ -235,9 +313,11 @@ def _note(sections: _Sections, keyword: str, value: str, line: int) -> None:
         sections.num_frequencies = int(value)
     elif keyword == "mixed-mode order":
         sections.modes = value.upper().split()
-        is_valid = all(re.fullmatch(r"S\d{1,5}|[DC]\d{1,5},\d{1,5}", mode) for mode in sections.modes)
+        is_valid = bool(sections.modes) and all(re.fullmatch(_MODES, mode) for mode in sections.modes)
         if not is_valid or sorted(map(_port_of_mode, sections.modes)) != list(range(1, len(sections.modes) + 1)):
             raise FileError("expected one mode for each port, as in D1,2 C1,2 S3.", line)
+    elif keyword == "two-port data order" and value not in ("12_21", "21_12"):
+        raise FileError(f"expected 12_21 or 21_12, but found {value[:40]!r}.", line)
     elif keyword == "version":
         sections.is_version_1 = value.startswith("1")
     elif keyword == "matrix format":

@@ -1,0 +1,96 @@
+"""Reading a table's columns of standard errors as the known noise of its complex numbers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .agreement import PolarTwin
+from .fills import filled_rows
+from .headings import ANGLES, MAGNITUDES, Heading, Pair
+from .measurement import RADIANS, FileError
+from .pairs import Pairing
+
+
+class ErrorBars(NamedTuple):
+    """The noise that two columns of standard errors state for each row.
+
+    Attributes:
+        columns: The two columns.
+        noise: The variance E|e|^2, (n,).
+        pseudo_noise: The pseudo-variance E[e^2], (n,). The errors in the two columns are taken as independent.
+    """
+
+    columns: tuple[int, int]
+    noise: np.ndarray
+    pseudo_noise: np.ndarray
+
+
+def error_bars_of(pair: Pair, form: str, y: np.ndarray, twin: PolarTwin | None, pairing: Pairing) -> ErrorBars | None:
+    """Return the noise of a pair that is written in this form and has the values y, if its meaning is plain.
+
+    It is plain if both parts, or both the magnitude and the phase, have a positive error wherever y has a value.
+    """
+    ways = [(pair.columns, form)]
+    if twin is not None and twin.magnitude is not None and twin.relation != "other":
+        ways.append(((twin.magnitude, twin.phase), f"{twin.size}-{twin.angle_unit}"))
+    errors = {_owner_of(column, pairing): column for column in reversed(pairing.errors)}
+    for (first, second), own_form in ways:
+        if first not in errors or second not in errors:
+            continue
+        columns = (errors[first], errors[second])
+        along, across = _deviations(columns, own_form, abs(y), pairing)
+        if ((along > 0) & (across > 0) & np.isfinite(along + across))[~np.isnan(y)].all():
+            direction = 1.0 if own_form == "ri" else np.exp(1j * np.angle(y))
+            return ErrorBars(columns, along**2 + across**2, (along**2 - across**2) * direction**2 + 0j)
+    return None
+
+
+def _deviations(
+    columns: tuple[int, int], form: str, magnitudes: np.ndarray, pairing: Pairing
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two deviations in the unit of y: those of the parts, or those along the phasor and across it."""
+    first, second = (_numbers(column, pairing) for column in columns)
+    are_percent = ["%" in pairing.table.titles[column] for column in columns]
+    if are_percent[1] or (are_percent[0] and form == "ri"):  # it is not plain what they are a share of
+        return first * np.nan, second
+    if form == "ri":
+        return first, second
+    size, _, angle_unit = form.partition("-")
+    across = magnitudes * second * RADIANS[Heading.of(pairing.table.titles[columns[1]]).angle_unit or angle_unit]
+    if are_percent[0]:
+        return magnitudes * first / 100, across
+    is_in_db = size == "db" or pairing.heading(columns[0]).role == "db"
+    return (magnitudes * first * np.log(10) / 20 if is_in_db else first), across
+
+
+def _numbers(column: int, pairing: Pairing) -> np.ndarray:
+    """Return a column of errors with NaN for its fill values, or all NaN if any of its cells is no number."""
+    try:
+        values = pairing.table.numbers(column)
+    except FileError:
+        return np.full(pairing.table.size, np.nan)
+    values[filled_rows(values)] = np.nan
+    return values
+
+
+def _owner_of(column: int, pairing: Pairing) -> int | None:
+    """Return the column whose errors this one holds: the nearest before it that its title fits, or else one after it.
+
+    A title that names no part, such as "Std", fits only its neighbour, unless it repeats another title's whole name.
+    """
+    error = pairing.heading(column)
+    others = [i for i in pairing.table.columns if i not in pairing.errors]
+    others.sort(key=lambda i: (i > column, abs(i - column)))
+    for i in others:
+        other = pairing.heading(i)
+        if error.role is None:
+            is_repeated = bool(error.subject) and error.subject == other.subject and other.role is None
+            has_role = i == column - 1 or is_repeated
+        else:
+            kinds = (ANGLES, MAGNITUDES, (error.role,))
+            has_role = any(error.role in kind and other.role in kind for kind in kinds)
+        if has_role and error.subject <= other.subject and error.settings == other.settings:
+            return i if error.unit in ("", other.unit) else None
+    return None

@@ -1,0 +1,90 @@
+"""Fill values: the numbers, such as -999 and 9.91e37, that programs write where they have no value."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .measurement import Measurement
+
+HUGE = 1e30
+"""A value of this size or more is no measurement. Instruments write 9.91e37, netCDF 9.97e36, and others 1e32."""
+_NINES = 10.0 ** np.arange(3, 10) - 1
+_FRACTIONS = np.array([0, 0.25, 0.9, 0.99, 0.999])
+"""What follows the nines in fill values such as -999.25 and 9999.9."""
+_NEIGHBOURS = 3
+"""A suspect is compared with this many values on each side."""
+_MIN_JUMP = 2.0
+"""A suspect is a fill value if it lies this many of their largest steps away from all of those values."""
+
+
+def is_fill_value(values: np.ndarray) -> np.ndarray:
+    """Return which of these real values are written as fill values are. A measurement may be so by chance."""
+    sizes = abs(values)
+    found = (sizes >= HUGE) & (sizes < np.inf)
+    for nines in _NINES[np.fmax.reduce(sizes, initial=0) >= _NINES]:
+        rows = np.flatnonzero((sizes >= nines) & (sizes < nines + 1))
+        # The tolerance is that of a value which was stored in single precision.
+        found[rows] = np.isclose(sizes[rows, None], nines + _FRACTIONS, rtol=1e-7, atol=0).any(1)
+    return found
+
+
+def filled_rows(values: np.ndarray) -> np.ndarray:
+    """Return the rows of a real column that hold a fill value: one that is huge, or nines that break the curve."""
+    return _breaking(values, _suspects(values))
+
+
+def filled_rows_of_pair(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, set[float]]:
+    """Return the rows in which either column of a complex number holds a fill value, and the fill values.
+
+    The same nines in both columns count even where they break no curve, unless the data are whole numbers too.
+    """
+    suspects = [_suspects(first), _suspects(second)]
+    rows = [_breaking(values, own) for values, own in zip((first, second), suspects, strict=True)]
+    in_both = np.intersect1d(suspects[0], suspects[1])
+    in_both = in_both[first[in_both] == second[in_both]]
+    if len(in_both) and (np.delete(first, suspects[0]) % 1 > 0).any():
+        rows[0] = np.union1d(rows[0], in_both)
+    return np.union1d(*rows), {*np.unique(first[rows[0]]).tolist(), *np.unique(second[rows[1]]).tolist()}
+
+
+def note_on(count: int, fill_values: set[float]) -> str:
+    """Return the words that tell the user of the gaps that stand for fill values."""
+    listed = ", ".join(f"{value:.9g}" for value in sorted(fill_values)[:3])
+    return f"{count:,} gap{'s' * (count > 1)} where the file has the fill value {listed}"
+
+
+def without_fill_values(data: Measurement) -> Measurement:
+    """Return a network's data with a gap and a note wherever the parts of an entry hold a fill value."""
+    y = data.y.copy()
+    notes = list(data.notes)
+    for name, column in zip(data.names, y.T, strict=True):
+        rows, fill_values = filled_rows_of_pair(column.real, column.imag)
+        if len(rows):
+            column[rows] = complex(np.nan, np.nan)
+            notes.append(f"{name}: {note_on(len(rows), fill_values)}")
+    return replace(data, y=y, notes=tuple(notes))
+
+
+def _suspects(values: np.ndarray) -> np.ndarray:
+    """Return the rows that `is_fill_value` marks. Most columns are ruled out sooner by their range."""
+    if -_NINES[0] < np.fmin.reduce(values, initial=0) and np.fmax.reduce(values, initial=0) < _NINES[0]:
+        return np.zeros(0, int)
+    return np.flatnonzero(is_fill_value(values))
+
+
+def _breaking(values: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+    """Return those of the suspect rows whose values are huge, or lie far from the values around them."""
+    if not len(suspects):
+        return suspects
+    is_sound = np.isfinite(values)
+    is_sound[suspects] = False
+    sound = np.flatnonzero(is_sound)
+    if not len(sound):
+        return suspects
+    around = np.searchsorted(sound, suspects)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
+    neighbours = values[sound[around.clip(0, len(sound) - 1)]]
+    jumps = abs(neighbours - values[suspects, None]).min(1)
+    steps = abs(np.diff(neighbours)).max(1)
+    return suspects[(jumps > _MIN_JUMP * steps) | (abs(values[suspects]) >= HUGE)]
