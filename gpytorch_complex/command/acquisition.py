@@ -9,22 +9,21 @@ import torch
 from scipy.stats import qmc
 
 from .._helpers.spacing import is_logarithmic
-from ..estimator import ComplexGPRegressor, fitted_columns
+from ..estimator import fitted_columns
+from .model import Model
 
 _SETTINGS = 64
 """The fewest settings that are considered as candidates."""
 
 
-def most_informative(
-    estimator: ComplexGPRegressor, candidates: np.ndarray, count: int, apart: int, size: int = 1
-) -> list[int]:
+def most_informative(model: Model, candidates: np.ndarray, count: int, apart: int, size: int = 1) -> list[int]:
     """Return the indices of the candidates that together tell most about all the columns, most useful first.
 
     The choice is greedy. Each has the largest information gain, the sum over the columns of log(1 + variance / noise),
     once those before it have been measured. That counts a weak column as much as a strong one.
 
     Args:
-        estimator: The fit so far.
+        model: The fit so far.
         candidates: The inputs to choose from, in sweeps of `size` consecutive points.
         count: How many sweeps to choose. Each is measured whole, and is named by its most useful point.
         apart: The least distance between two chosen sweeps, counted in sweeps.
@@ -32,13 +31,15 @@ def most_informative(
     """
     covariances = []
     noises = []
-    for column in fitted_columns(estimator):
+    stated = model.stated_noise_at(candidates.reshape(len(candidates), -1)[:, -1])
+    for i, column in enumerate(fitted_columns(model.estimator)):
         if not column.ensemble.is_unobserved:
             with torch.no_grad():
                 latent = column.noise_free(candidates)
                 measured = column.measurements(candidates)
                 covariances.append(latent.covariance.cpu().resolve_conj().numpy())
-                noises.append((measured.variance - latent.variance).cpu().numpy())
+                learned = (measured.variance - latent.variance).cpu().numpy()
+                noises.append(learned if stated is None else stated[:, i])
     variances = np.stack([covariance.diagonal().real for covariance in covariances])
     noise = np.maximum(np.stack(noises), 1e-9 * variances.max(1, keepdims=True) + 1e-300)
     explained = np.zeros((len(noise), count * size, len(candidates)), complex)

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import argparse
 import io
-import json
-import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +18,11 @@ from ..io.measurement import Measurement
 from ..io.sweeps import Sweeps
 from ..io.touchstone import SUFFIX
 from ..io.writing import as_date, table_text, touchstone_text
-from .arguments import PROGRAM, RESULT_VIEWS, assignments
+from .arguments import RESULT_VIEWS, assignments
 from .axis import Axis
+from .stated_noise import with_trusted_noise
 
+OUTPUT_FLAGS = ("output", "plot", "save")
 _MAX_VALUES = 20_000_000
 """The most values, over all the columns, that a fit is evaluated at."""
 _MIN_POINTS_TO_CHECK = 6
@@ -35,30 +35,40 @@ _MAX_CANDIDATES = 1500
 """About the most points, over all the new settings, that `next` judges."""
 
 
-def run(options: argparse.Namespace, caught: list) -> None:
-    """Read the file, run the subcommand, and print its result. `caught` is the list in which warnings are collected."""
+class Outcome(NamedTuple):
+    """What a subcommand made of one file.
+
+    Attributes:
+        summary: Its result as plain values, or its error.
+        lines: The result as text.
+        axis: The file's axis, or None if the subcommand failed.
+        written: The files that it wrote.
+    """
+
+    summary: dict
+    lines: list[str]
+    axis: Axis | None
+    written: tuple[Path, ...] = ()
+
+
+def act(options: argparse.Namespace) -> Outcome:
+    """Read one file, and run the subcommand on it."""
     layout = {name: getattr(options, name) for name in ("x", "columns", "form", "decimal", "day_first", "table")}
     data = read(options.file, **layout)
     if len(np.unique(data.x[~np.isnan(data.y).all(1)])) < 2:
         raise ValueError("it has values at fewer than two places, which make no curve.")
-    summary, lines = (_fit if options.command == "fit" else _next)(options, data)
-    summary["warnings"] = list(dict.fromkeys(_reworded(str(warning.message)) for warning in caught))
-    for message in summary["warnings"]:
-        print(f"{PROGRAM}: warning: {message}", file=sys.stderr)
-    plain = json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN for an unknown error
-    text = json.dumps(plain, indent=2) if options.json else "\n".join(lines)
-    encoding = sys.stdout.encoding or "utf-8"
-    text = text if "±".encode(encoding, "ignore") else text.replace("±", "+/-")
-    print(text.encode(encoding, "replace").decode(encoding))
+    if options.command == "fit":
+        return _fit(options, data)
+    return Outcome(*_next(options, with_trusted_noise(data, options)), Axis(data))
 
 
-def _reworded(message: str) -> str:
-    """Return a warning with its advice for Python replaced by that for the command."""
-    return message.replace("outliers_ marks them, and robust=False keeps them", "--keep-outliers keeps them")
+def is_same_file(first: Path, second: Path) -> bool:
+    """Return whether two paths lead to one file, which need not exist yet."""
+    return first.resolve() == second.resolve() or (first.exists() and second.exists() and first.samefile(second))
 
 
-def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str]]:
-    """Fit the data and write the files that were asked for. Return the summary as plain values and as lines of text."""
+def _fit(options: argparse.Namespace, data: Measurement) -> Outcome:
+    """Fit the data, and write the files that were asked for."""
     axis = Axis(data)
     span = axis.span(options.start, options.stop)
     x = data.x
@@ -74,7 +84,8 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
     from .field import FieldModel
     from .model import Model
 
-    model = Model.fitted(data, options) if sweeps is None or at is None else FieldModel.of(sweeps, at, options)
+    data = with_trusted_noise(data, options)
+    model = Model.fitted(data, options) if at is None else FieldModel.of(Sweeps.of(data), at, options)
     if options.output:
         model.check_passivity(x)
     computed = results.of(model, options, span)
@@ -96,9 +107,11 @@ def _fit(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str
         drawn.savefig(picture, format=options.plot.suffix[1:].lower(), dpi=110)
         with replacing(options.plot) as file:
             file.write(picture.getvalue())
-    written = [f"wrote {path}" for path in (options.output, options.plot, options.save) if path]
+    written = tuple(path for flag in OUTPUT_FLAGS if (path := getattr(options, flag)))
     text = summary.lines(found, axis)
-    return found, [*text, "", *written] if written else text
+    if written:
+        text += ["", *(f"wrote {path}" for path in written)]
+    return Outcome(found, text, axis, written)
 
 
 def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[str]]:
@@ -110,16 +123,17 @@ def _next(options: argparse.Namespace, data: Measurement) -> tuple[dict, list[st
         pass
     else:
         return _next_settings(options, sweeps, axis)
-    candidates = axis.grid(*axis.span(options.start, options.stop), _CANDIDATES)
+    span = axis.span(options.start, options.stop)
+    candidates = axis.grid(*span, _CANDIDATES)
     candidates = candidates[~np.isclose(_nearest(data.x, candidates), candidates, rtol=1e-12, atol=0)]
     if len(candidates) < 2 * options.count:  # the file's own points are that grid
-        candidates = axis.grid(*axis.span(options.start, options.stop), 2 * _CANDIDATES - 1)[1::2]
+        candidates = axis.grid(*span, 2 * _CANDIDATES - 1)[1::2]
 
     from .acquisition import most_informative
     from .model import Model
 
     apart = max(1, len(candidates) // (4 * (len(data.x) + options.count)))
-    chosen = most_informative(Model.fitted(data, options).estimator, candidates, options.count, apart)
+    chosen = most_informative(Model.fitted(data, options), candidates, options.count, apart)
     positions = candidates[chosen].tolist()
     lines = [
         f"{options.file}: measure next, most useful first",
@@ -137,9 +151,9 @@ def _next_settings(options: argparse.Namespace, sweeps: Sweeps, axis: Axis) -> t
 
     rows = new_settings(sweeps.rows, options.count)
     x = x[:: len(rows) * len(x) // _MAX_CANDIDATES + 1]
-    estimator = FieldModel.of(sweeps, rows[:1], options).estimator
+    model = FieldModel.of(sweeps, rows[:1], options)
     points = swept.inputs(rows, x)
-    chosen = points[most_informative(estimator, points, options.count, 1, len(x))]
+    chosen = points[most_informative(model, points, options.count, 1, len(x))]
     settings = [dict(zip(swept.varied(sweeps.settings), row, strict=True)) for row in chosen[:, :-1].tolist()]
     positions = chosen[:, -1].tolist()
     lines = [
@@ -162,11 +176,11 @@ def _check_requests(options: argparse.Namespace, data: Measurement, num_points: 
     This comes before the fit, which may be long.
     """
     taken = {"the input": options.file}
-    for flag in ("output", "plot", "save"):
+    for flag in OUTPUT_FLAGS:
         if (path := getattr(options, flag)) is None:
             continue
         for name, other in taken.items():
-            if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            if is_same_file(path, other):
                 raise ValueError(f"--{flag} {path} would overwrite {name}. Choose another name.")
         if (path.exists() and not path.is_file()) or not path.resolve().parent.is_dir():
             raise ValueError(f"--{flag} {path} must name a file in a folder that exists.")
@@ -216,4 +230,4 @@ def _text_of(model: Any, x: np.ndarray, path: Path) -> str:
     data = model.data
     positions = [as_date(position) for position in x] if data.x_unit == "date" else x.tolist()
     x_name = data.x_name if data.x_unit in data.x_name or data.x_unit == "date" else f"{data.x_name} ({data.x_unit})"
-    return table_text(x_name, positions, data.names, *model.predict(x))
+    return table_text(x_name, positions, data.names, *model.predict(x, model.stated_noise_at(x)))

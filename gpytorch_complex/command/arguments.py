@@ -63,20 +63,28 @@ def parser() -> argparse.ArgumentParser:
         "--count", type=_whole(1, MAX_SUGGESTIONS), default=1, metavar="K", help="how many (default: 1)"
     )
 
+    fit.add_argument(
+        "file",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="a network, a table, or arrays. Several give one table, and {name} in an output stands for each",
+    )
+    following.add_argument("file", type=Path, metavar="FILE", help="a network, a table, or arrays")
     for command in (fit, following):
-        command.add_argument("file", type=Path, metavar="FILE", help="a network, a table, or arrays")
         command.add_argument("--start", metavar="X", help="in the unit of x (hertz for Touchstone), or as in 2.4GHz")
         command.add_argument("--stop", metavar="X", help="likewise; by default both are the file's")
         command.add_argument("--json", action="store_true", help="print JSON for scripts")
         command.add_argument("--jobs", type=_whole(1, 1024), default=1, metavar="N", help="columns to fit at a time")
         command.add_argument("--keep-outliers", action="store_true", help="leave no point out")
+        command.add_argument("--learn-noise", action="store_true", help="do not use the file's standard errors")
         table = command.add_argument_group("where the file does not say")
         table.add_argument("--table", metavar="N", help="which of the file's tables, by number from 1 or by sheet")
         table.add_argument("--x", metavar="COLUMN", help="the column of x, by heading or by number from 1")
         table.add_argument(
             "--columns", nargs="+", action="extend", metavar="A,B", help="pairs of columns, or entries such as S21"
         )
-        table.add_argument("--form", help="what a pair holds: ri, ma-deg, ma-rad, db-deg or db-rad")
+        table.add_argument("--form", help="what a pair holds: ri, or ma or db with a unit, as in ma-deg or db-mrad")
         table.add_argument("--decimal", metavar="MARK", help="the decimal mark, . or ,")
         table.add_argument("--day-first", action="store_true", default=None, help="01/02/2024 is in February")
         table.add_argument("--month-first", action="store_false", dest="day_first", help="it is in January")

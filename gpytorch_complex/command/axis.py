@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ import numpy as np
 from .._helpers.rounding import with_error
 from .._helpers.spacing import is_logarithmic
 from ..io.measurement import FileError, Measurement
-from ..io.text import timestamps
+from ..io.text import NUMBER, timestamps
 from ..io.writing import as_date
 
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
@@ -29,6 +30,12 @@ _SECONDS = {
     "days": 86400.0,
 }
 _PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "u", "m", "", "k", "M", "G", "T"], strict=True))
+_FAR = 100.0
+"""A position that is outside the data by this factor may have been meant in another unit."""
+_NEAR = 3.0
+"""It probably was if that unit puts it within this factor of the data."""
+_MAX_WITH_PREFIX = 1e5
+"""Nobody writes a larger number than this before kHz or MHz."""
 
 
 def with_prefix(value: float, unit: str, digits: int = 4, std: float | None = None) -> str:
@@ -124,14 +131,49 @@ class Axis:
         raise ValueError(f"{flag} must be {example}, got {text!r}.")
 
     def span(self, start: str | None, stop: str | None) -> tuple[float, float]:
-        """Return the range that `--start` and `--stop` give. Each is by default the end of the data."""
+        """Return the range that `--start` and `--stop` give. Each is by default the end of the data.
+
+        Numbers that seem to lack their unit get a warning.
+        """
         low = self.data.x.min() if start is None else self.parse(start, "--start")
         high = self.data.x.max() if stop is None else self.parse(stop, "--stop")
+        hint = self._missing_unit({"--start": start, "--stop": stop}, low, high)
         if not low < high:
-            raise ValueError(f"--start must lie below --stop, but they are {self.text(low)} and {self.text(high)}.")
+            cause = f"--start must lie below --stop, but they are {self.text(low)} and {self.text(high)}."
+            raise ValueError(f"{cause} {hint}".strip())
+        if hint:
+            warnings.warn(hint, stacklevel=1)
         if low < 0 and self.data.ports is not None:
             raise ValueError("--start must not be a negative frequency.")
         return float(low), float(high)
+
+    def _missing_unit(self, given: dict[str, str | None], low: float, high: float) -> str:
+        """Return a hint if the bare numbers after these flags miss the data, and would meet them in another unit.
+
+        They miss the data if they lie far outside them, or if the range from `low` to `high` holds no point.
+        """
+        bare = {flag: text.strip() for flag, text in given.items() if text and re.fullmatch(NUMBER, text.strip())}
+        bare = {flag: text for flag, text in bare.items() if float(text) > 0}
+        positive = self.data.x[self.data.x > 0]
+        if self.hertz is None or not bare or not len(positive):
+            return ""
+        values = np.array(list(map(float, bare.values())))
+
+        def are_near(x: np.ndarray, factor: float) -> bool:
+            return bool(((positive.min() / factor <= x) & (x <= positive.max() * factor)).all())
+
+        if are_near(values, _FAR) and ((low <= positive) & (positive <= high)).any():
+            return ""
+        for unit, size in reversed(_HERTZ.items()):
+            is_likely = size < self.hertz or (size > self.hertz and values.max() < _MAX_WITH_PREFIX)
+            if is_likely and are_near(values * size / self.hertz, _NEAR):
+                taken = " and ".join(f"{flag} {text}" for flag, text in bare.items())
+                meant = " ".join(f"{flag} {text}{unit}" for flag, text in bare.items())
+                data = f"{self.text(self.data.x.min())} to {self.text(self.data.x.max())}"
+                return (
+                    f"The unit of {taken} is {self.data.x_unit}, but the data span {data}. For {unit}, write {meant}."
+                )
+        return ""
 
     def grid(self, low: float, high: float, count: int) -> np.ndarray:
         """Return `count` positions that are spread evenly, on a logarithmic scale if the data are."""

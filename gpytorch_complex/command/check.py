@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline, RBFInterpolator
@@ -29,11 +28,11 @@ def held_out(model: Model, options: argparse.Namespace) -> dict:
     data = model.data
     positions, index = np.unique(data.x, return_inverse=True)
     is_out = (index % _EVERY == _EVERY // 2) & (index < len(positions) - 1)
-    ports = data.ports and data.ports._replace(z0=data.ports.z0[~is_out])
-    rest = replace(data, x=data.x[~is_out], y=data.y[~is_out], ports=ports)
+    rest = data.on_rows(~is_out)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the first fit has given them
-        mean, std = Model.fitted(rest, options).predict(data.x[is_out])
+        refitted = Model.fitted(rest, options)
+        mean, std = refitted.predict(data.x[is_out], None if data.noise is None else data.noise[is_out])
     warp = np.log if Axis(data).is_logarithmic else np.asarray
     cubic = np.stack([_cubic(warp(rest.x), column, warp(data.x[is_out])) for column in rest.y.T], 1)
     y = np.where(model.estimator.outliers_, np.nan, data.y)[is_out]
@@ -53,7 +52,8 @@ def held_out_settings(model: FieldModel, options: argparse.Namespace) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         estimator = FieldModel.of(rest, model.at, options).estimator
-    found = estimator.predict(swept.inputs(rows[is_out], sweeps.data.x), return_std=True)
+    noise = None if sweeps.noise is None else sweeps.noise[is_out].reshape(-1, len(sweeps.names))
+    found = estimator.predict(swept.inputs(rows[is_out], sweeps.data.x), return_std=True, noise=noise)
     mean, std = (each.reshape(sweeps.y[is_out].shape) for each in found)
     # The smoothing is only there so that repeated settings are averaged.
     cubic = RBFInterpolator(positions[~is_out], rest.y, kernel="cubic", smoothing=1e-10)(positions[is_out])

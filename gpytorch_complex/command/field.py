@@ -37,16 +37,20 @@ class FieldModel(Model):
         names = list(swept.varied(sweeps.settings))
         points = swept.inputs(sweeps.rows, data.x)
         y = sweeps.y.reshape(-1, len(sweeps.names))
+        noise, pseudo = (
+            None if each is None else each.reshape(y.shape) for each in (sweeps.noise, sweeps.pseudo_noise)
+        )
         regressor: Any
         if data.swept_ports is None:
-            regressor = fit_estimator(ComplexGPRegressor(**estimator_options(options)), points, y, names=sweeps.names)
+            regressor = ComplexGPRegressor(**estimator_options(options))
+            fit_estimator(regressor, points, y, noise, pseudo, names=sweeps.names)
         else:
             networks = [as_network(data.x, each, data.swept_ports) for each in sweeps.y]
             regressor = NetworkSetRegressor(**estimator_options(options))
             fit_at_settings(regressor, networks, sweeps.settings)
         settings = {name: np.full(len(sweeps.names), value) for name, value in zip(names, at[0], strict=True)}
         joined = replace(data, x=points[:, -1], y=y, names=sweeps.names, ports=data.swept_ports, settings=settings)
-        return cls(joined, regressor, sweeps, at)
+        return cls(replace(joined, noise=noise, pseudo_noise=pseudo), regressor, sweeps, at)
 
     @property
     def reports(self) -> list:
@@ -59,8 +63,8 @@ class FieldModel(Model):
     def row(self) -> np.ndarray:
         return self.at
 
-    def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, std = self.estimator.predict(swept.inputs(self.at, x), return_std=True)
+    def predict(self, x: np.ndarray, noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        mean, std = self.estimator.predict(swept.inputs(self.at, x), return_std=True, noise=noise)
         return mean.reshape(len(x), -1), std.reshape(len(x), -1)
 
     def network(self, x: np.ndarray) -> Any:

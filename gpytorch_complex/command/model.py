@@ -31,7 +31,8 @@ class Model:
         """Fit the data with the options of the command line."""
         settings = estimator_options(options)
         if data.ports is None:
-            return cls(data, fit_estimator(ComplexGPRegressor(**settings), data.x, data.y, names=data.names))
+            estimator = ComplexGPRegressor(**settings)
+            return cls(data, fit_estimator(estimator, data.x, data.y, data.noise, data.pseudo_noise, names=data.names))
         return cls(data, NetworkRegressor(**settings).fit(as_network(data.x, data.y, data.ports)))
 
     @property
@@ -46,10 +47,22 @@ class Model:
         """Return the numbers of the columns that are not constant, as the ideal entries of a network are."""
         return [i for i, report in enumerate(self.reports) if report.winner != "constant"]
 
-    def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the deviation of a new measurement, each (m, columns)."""
-        mean, std = self.regressor.predict(x, return_std=True)
+    def predict(self, x: np.ndarray, noise: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the deviation of a new measurement with this noise, or the learned one, (m, columns)."""
+        mean, std = self.regressor.predict(x, return_std=True, noise=noise)
         return getattr(mean, "s", mean).reshape(len(x), -1), std.reshape(len(x), -1)
+
+    def stated_noise_at(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the noise variance that the file states, interpolated to x, (m, columns), or None if it is learned."""
+        if self.data.noise is None:
+            return None
+        found = np.zeros((len(x), len(self.data.names)))
+        is_observed = ~np.isnan(self.data.y)
+        for i in np.flatnonzero(is_observed.any(0)):
+            positions, index = np.unique(self.data.x[is_observed[:, i]], return_inverse=True)
+            variances = np.bincount(index, self.data.noise[is_observed[:, i], i]) / np.bincount(index)
+            found[:, i] = np.interp(x, positions, variances)
+        return found
 
     def network(self, x: np.ndarray) -> Any:
         """Return the fitted `skrf.Network` at these hertz."""

@@ -51,7 +51,8 @@ def of(path: Path, model: Model, results: Results) -> dict:
                 "delay_stds": report.delay_stds[as_delays].tolist(),
                 "frequencies": np.r_[-report.delays[cable_turns], report.frequencies[line_turns]].tolist(),
                 "frequency_stds": np.r_[report.delay_stds[cable_turns], report.frequency_stds[line_turns]].tolist(),
-                "noise_std": report.noise_std,
+                "noise_std": report.noise_std if data.noise is None else _rms(data.noise[:, i], data.y[:, i]),
+                "noise_is_stated": data.noise is not None,
                 "held_out": None if report.held_out is None else report.held_out._asdict(),
                 "gaps": int(np.isnan(data.y[:, i]).sum()),
                 "outliers": data.x[outliers[:, i]].tolist(),
@@ -62,6 +63,12 @@ def of(path: Path, model: Model, results: Results) -> dict:
     found |= {"start": float(data.x.min()), "stop": float(data.x.max()), "columns": columns}
     found["modes"] = [] if is_time else _modes(model.estimator.modes())
     return found | ({} if data.ports is None else {"max_gain": model.regressor.max_gain_})
+
+
+def _rms(variances: np.ndarray, y: np.ndarray) -> float | None:
+    """Return the root of the mean variance over the points that have a y, or None if none has."""
+    observed = variances[~np.isnan(y)]
+    return math.sqrt(observed.mean()) if len(observed) else None
 
 
 def _modes(modes: Modes) -> list[dict]:
@@ -115,20 +122,22 @@ def _shapes(columns: list[dict], axis: Axis) -> list[str]:
     """Return the lines about the resonances and frequencies of one column, or of the columns that share them."""
     column = columns[0]
     resonances = of_all([Resonance(**each) for each in c["resonances"]] for c in columns)
-
-    def frequency(value: float, std: float) -> str:
-        sign = "+" if value > 0 else ""
-        if axis.seconds is None:
-            return f"{sign}{with_error(value, std)} cycles per unit of x"
-        if axis.is_date or axis.seconds > 1:
-            return f"{sign}{with_error(value / axis.seconds * 86400, std / axis.seconds * 86400)} cycles a day"
-        return sign + with_prefix(value / axis.seconds, "Hz", std=std / axis.seconds)
-
     text = [
         f"  resonance  {axis.measured(each.frequency, each.frequency_std)}, Q {with_error(each.q, each.q_std)}"
         for each in resonances
     ]
-    return text + _listed("turns at", list(map(frequency, column["frequencies"], column["frequency_stds"])))
+    frequencies = zip(column["frequencies"], column["frequency_stds"], strict=True)
+    return text + _listed("turns at", [frequency_text(value, std, axis) for value, std in frequencies])
+
+
+def frequency_text(value: float, std: float, axis: Axis) -> str:
+    """Return the signed frequency at which y turns, which is in the inverse of x's unit, with its error and a unit."""
+    sign = "+" if value > 0 else ""
+    if axis.seconds is None:
+        return f"{sign}{with_error(value, std)} cycles per unit of x"
+    if axis.is_date or axis.seconds > 1:
+        return f"{sign}{with_error(value / axis.seconds * 86400, std / axis.seconds * 86400)} cycles a day"
+    return sign + with_prefix(value / axis.seconds, "Hz", std=std / axis.seconds)
 
 
 def _own(column: dict, axis: Axis) -> list[str]:
@@ -138,6 +147,7 @@ def _own(column: dict, axis: Axis) -> list[str]:
     if noise := column["noise_std"]:
         level = " in the unit of y" if axis.data.ports is None else f" ({20 * math.log10(noise):.1f} dB)"
         remark = ", on average" if "changing noise" in column["model"] else ""
+        remark = ", on average, as the file states" if column["noise_is_stated"] else remark
         text.append(f"  noise      {noise:.3g} rms{level}{remark}")
     if column["held_out"]:
         text.append(f"  held out   {HeldOutCheck(**column['held_out'])}")

@@ -21,7 +21,6 @@ import numpy as np
 
 from . import datasets
 from .containers import READERS, Contents
-from .fills import without_fill_values
 from .finding import tables_in
 from .measurement import FileError, Layout, Measurement
 from .rows import rows_of, separator_of
@@ -92,11 +91,11 @@ def _read(file: Path, layout: Layout) -> Measurement:
     content = read_content(file)
     head = decoded(content[: content.find(b"\n", _HEAD) + 1 or None])
     if is_touchstone(head, file):
-        return without_fill_values(read_touchstone(decoded(content[:]), file, layout))
+        return read_touchstone(decoded(content[:]), file, layout)
     if datasets.is_citi(head):
-        return without_fill_values(datasets.read_citi(decoded(content[:]), layout))
+        return datasets.read_citi(decoded(content[:]), layout)
     if datasets.is_mdif(head):
-        return without_fill_values(datasets.read_mdif(decoded(content[:]), layout))
+        return datasets.read_mdif(decoded(content[:]), layout)
     separator = separator_of(content)
     return measurement_of(tables_in(rows_of(content, separator), separator, layout), layout)
 

@@ -75,6 +75,8 @@ def settled(pair: Pair, twin: PolarTwin, pairing: Pairing) -> tuple[bool, str]:
     table = pairing.table
     phase = f"column {table.title(twin.phase)}"
     if twin.relation == "same":
+        if twin.magnitude is None and (odd := _magnitudes_named_after(pair, pairing)):
+            return False, f"{phase} agrees with it, but column {table.title(odd[0])} is not its magnitude"
         return False, f"{phase} agrees with it"
     if twin.relation == "conjugate":
         believed = [i for i in (pair.columns[1], twin.phase) if _states_its_sign(i, pairing)]
@@ -94,6 +96,12 @@ def settled(pair: Pair, twin: PolarTwin, pairing: Pairing) -> tuple[bool, str]:
         advice += ". If the phase is, no flag helps: mend the parts or their headings."
     parts = " and ".join(map(table.title, pair.columns))
     raise FileError(f"it contradicts itself: {parts} make a number, and {phase} {conflict}. {advice}", table.line)
+
+
+def _magnitudes_named_after(pair: Pair, pairing: Pairing) -> list[int]:
+    """Return the columns whose titles call them the magnitude of this pair."""
+    headings = {i: pairing.heading(i) for i in pairing.table.columns if i not in pairing.errors}
+    return [i for i, heading in headings.items() if heading.role in ("ma", "db") and _has_name_of(heading, pair)]
 
 
 def _is_cartesian(pair: Pair, pairing: Pairing) -> bool:

@@ -13,6 +13,7 @@ from itertools import product
 
 import numpy as np
 
+from . import fills
 from .curves import Curve, side_by_side
 from .measurement import FileError, Layout, Measurement, Ports, combined
 from .text import LARGEST_FILE, number
@@ -42,6 +43,7 @@ def read_citi(text: str, layout: Layout) -> Measurement:
     variables: list[tuple[str, int]] = []
     values: list[np.ndarray] = []
     awaited: list[tuple[str, str]] = []
+    notes: list[str] = []
     for keyword, rest, body, line in _sections(text, _CITI_KEYWORD):
         words = rest.split()
         if keyword == "CITIFILE" and not awaited:
@@ -63,6 +65,7 @@ def read_citi(text: str, layout: Layout) -> Measurement:
             name, form = awaited.pop(0)
             if form in _CITI_FORMS:
                 parts = _counted(_numbers(body, line), 2 * math.prod(count for _, count in variables), line)
+                notes += [f"{name}: {note}" for note in fills.clear_pairs(parts.reshape(-1, 2))]
                 sweeps = combined(parts[::2], parts[1::2], _CITI_FORMS[form]).reshape(-1, len(values[-1]))
                 for y, at in zip(sweeps, product(*values[:-1]), strict=True):
                     curves.append(
@@ -74,7 +77,7 @@ def read_citi(text: str, layout: Layout) -> Measurement:
             raise FileError(f"{keyword} {rest[:40]} is malformed or out of place.", line)
     if awaited:
         raise FileError(f"the data of {awaited[0][0]} are missing. Is the file cut short?", text.count("\n"))
-    return _measurement(curves, variables[-1][0] if variables else "", 50.0, "CITI", layout)
+    return _measurement(curves, variables[-1][0] if variables else "", 50.0, "CITI", layout, notes)
 
 
 def read_mdif(text: str, layout: Layout) -> Measurement:
@@ -83,6 +86,7 @@ def read_mdif(text: str, layout: Layout) -> Measurement:
     settings: dict[str, str] = {}
     sweeps = set()
     resistances = set()
+    notes: list[str] = []
     for keyword, rest, body, line in _sections(text, _MDIF_KEYWORD):
         if keyword == "VAR":
             name, _, value = rest.partition("=")
@@ -98,12 +102,13 @@ def read_mdif(text: str, layout: Layout) -> Measurement:
             table = table.reshape(-1, len(names))
             x = table[:, 0] * options.hertz
             for i in (i for i in range(1, len(names) - 1) if names[i] == names[i + 1]):
+                notes += [f"{names[i]}: {note}" for note in fills.clear_pairs(table[:, i : i + 2])]
                 curves.append(Curve(names[i], x, combined(table[:, i], table[:, i + 1], options.form), settings))
             sweeps.add(names[0])
             resistances.add(options.resistances[0])
     if len(sweeps) > 1 or len(resistances) > 1:
         raise FileError("its blocks differ in their sweep or their reference impedance. Split the file.")
-    return _measurement(curves, min(sweeps, default=""), min(resistances, default=50.0), "MDIF", layout)
+    return _measurement(curves, min(sweeps, default=""), min(resistances, default=50.0), "MDIF", layout, notes)
 
 
 def _mdif_columns(title: str, parameter: str) -> list[str]:
@@ -157,10 +162,13 @@ def _counted(values: np.ndarray, count: int, line: int) -> np.ndarray:
     return values
 
 
-def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, layout: Layout) -> Measurement:
+def _measurement(
+    curves: list[Curve], sweep: str, resistance: float, kind: str, layout: Layout, remarks: list[str]
+) -> Measurement:
     """Return the measurement of those curves that were asked for, with its ports if they are a whole S-matrix.
 
-    Where there are S-parameters, the other quantities follow from them, and are read only on request.
+    Where there are S-parameters, the other quantities follow from them, and are read only on request. The
+    `remarks` end up among the notes.
     """
     layout.require_none_but_columns(kind)
     curves = [curve._replace(name=_short(curve.name)) for curve in curves]
@@ -191,7 +199,7 @@ def _measurement(curves: list[Curve], sweep: str, resistance: float, kind: str, 
         z0 = [stated.get(f"PORTZ[{i + 1}]", np.full(len(x), resistance)) for i in range(math.isqrt(len(whole)))]
         ports = Ports(np.stack(z0, 1), None, None)
     ports, swept_ports = (ports, None) if names == whole else (None, ports)
-    notes = [f"{kind}: {', '.join(wanted)} over {sweep}" + (", in Hz" if is_frequency else "")]
+    notes = [f"{kind}: {', '.join(wanted)} over {sweep}" + (", in Hz" if is_frequency else ""), *dict.fromkeys(remarks)]
     if rest := [name for name in known if name not in wanted]:
         notes.append(f"left out: {', '.join(rest)}")
     x_name, unit = ("frequency", "Hz") if is_frequency else (sweep, "")

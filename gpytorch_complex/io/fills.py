@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
-
-from .measurement import Measurement
 
 HUGE = 1e30
 """A value of this size or more is no measurement. Instruments write 9.91e37, netCDF 9.97e36, and others 1e32."""
@@ -35,18 +31,23 @@ def filled_rows(values: np.ndarray) -> np.ndarray:
     return _breaking(values, _suspects(values))
 
 
-def filled_rows_of_pair(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, set[float]]:
-    """Return the rows in which either column of a complex number holds a fill value, and the fill values.
+def clear(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, set[float]]:
+    """Write NaN into both columns of a complex number wherever either has a fill value. Return those rows and values.
 
-    The same nines in both columns count even where they break no curve, unless the data are whole numbers too.
+    The same nines in both columns count even where they break no curve, unless the other values are whole numbers too.
     """
     suspects = [_suspects(first), _suspects(second)]
-    rows = [_breaking(values, own) for values, own in zip((first, second), suspects, strict=True)]
+    in_first = _breaking(first, suspects[0])
+    in_second = _breaking(second, suspects[1])
     in_both = np.intersect1d(suspects[0], suspects[1])
     in_both = in_both[first[in_both] == second[in_both]]
-    if len(in_both) and (np.delete(first, suspects[0]) % 1 > 0).any():
-        rows[0] = np.union1d(rows[0], in_both)
-    return np.union1d(*rows), {*np.unique(first[rows[0]]).tolist(), *np.unique(second[rows[1]]).tolist()}
+    if len(in_both) and (len(in_both) == len(first) or (np.delete(first, suspects[0]) % 1 > 0).any()):
+        in_first = np.union1d(in_first, in_both)
+    fill_values = {*np.unique(first[in_first]).tolist(), *np.unique(second[in_second]).tolist()}
+    rows = np.union1d(in_first, in_second)
+    first[rows] = np.nan
+    second[rows] = np.nan
+    return rows, fill_values
 
 
 def note_on(count: int, fill_values: set[float]) -> str:
@@ -55,16 +56,11 @@ def note_on(count: int, fill_values: set[float]) -> str:
     return f"{count:,} gap{'s' * (count > 1)} where the file has the fill value {listed}"
 
 
-def without_fill_values(data: Measurement) -> Measurement:
-    """Return a network's data with a gap and a note wherever the parts of an entry hold a fill value."""
-    y = data.y.copy()
-    notes = list(data.notes)
-    for name, column in zip(data.names, y.T, strict=True):
-        rows, fill_values = filled_rows_of_pair(column.real, column.imag)
-        if len(rows):
-            column[rows] = complex(np.nan, np.nan)
-            notes.append(f"{name}: {note_on(len(rows), fill_values)}")
-    return replace(data, y=y, notes=tuple(notes))
+def clear_pairs(table: np.ndarray) -> list[str]:
+    """Clear the fill values from each pair of neighbouring columns, (n, 2k). Return a note if there were any."""
+    cleared = [clear(table[:, i], table[:, i + 1]) for i in range(0, table.shape[1], 2)]
+    count = sum(len(rows) for rows, _ in cleared)
+    return [note_on(count, {value for _, values in cleared for value in values})] if count else []
 
 
 def _suspects(values: np.ndarray) -> np.ndarray:
@@ -81,10 +77,11 @@ def _breaking(values: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     is_sound = np.isfinite(values)
     is_sound[suspects] = False
     sound = np.flatnonzero(is_sound)
-    if not len(sound):
-        return suspects
+    is_huge = abs(values[suspects]) >= HUGE
+    if not len(sound):  # a simulator may write an ideal zero as -999 dB
+        return suspects[is_huge]
     around = np.searchsorted(sound, suspects)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
     neighbours = values[sound[around.clip(0, len(sound) - 1)]]
     jumps = abs(neighbours - values[suspects, None]).min(1)
     steps = abs(np.diff(neighbours)).max(1)
-    return suspects[(jumps > _MIN_JUMP * steps) | (abs(values[suspects]) >= HUGE)]
+    return suspects[(jumps > _MIN_JUMP * steps) | is_huge]

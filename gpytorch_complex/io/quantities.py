@@ -92,9 +92,8 @@ def _of_two_columns(name: str, pair: Pair, twin: agreement.PolarTwin | None, pai
 
 def _clear_fill_values(quantity: Quantity) -> None:
     """Make a gap wherever one of the quantity's two real columns holds a fill value."""
-    quantity.filled, fill_values = fills.filled_rows_of_pair(quantity.y.real, quantity.y.imag)
+    quantity.filled, fill_values = fills.clear(quantity.y.real, quantity.y.imag)
     if fill_values:
-        quantity.y[quantity.filled] = complex(np.nan, np.nan)
         quantity.notes.append(fills.note_on(len(quantity.filled), fill_values))
 
 

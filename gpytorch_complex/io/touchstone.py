@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._helpers.optional import optional
+from . import fills
 from .measurement import FileError, Layout, Measurement, Ports
 from .text import NUMBER, decimal_mark, is_real, number
 
@@ -129,8 +130,13 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
     layout.require_none_but_columns("Touchstone")
     suffix = SUFFIX.fullmatch(path.suffix)
     sections = _sections(text, int(suffix[1] or 0) if suffix else 0)
-    frequencies = _fill_in_rows(sections, layout.decimal)
     options = sections.options or Options()
+    first_lines, table = _records(sections, layout.decimal)
+    frequencies = table[:, 0]
+    remarks = fills.clear_pairs(table[:, 1:]) if options.parameter == "S" else []  # an open's impedance may be huge
+    # Row numbers take the place of the frequencies, or scikit-rf would take a second segment for a noise block.
+    for count, (i, values) in enumerate(zip(first_lines, table[:, 1:].tolist(), strict=True), 1):
+        sections.lines[i] = " ".join(map(repr, [count, *values]))
     if len(frequencies) < sections.num_frequencies:
         cause = f"it states {sections.num_frequencies} frequencies, but has {len(frequencies)}. Is the file cut short?"
         raise FileError(cause, sections.rows[-1][0] + 1)
@@ -148,7 +154,7 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
         s = _as_scattering(parsed.s, options.parameter, np.ones_like(z0) if sections.is_version_1 else z0)
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise FileError(f"it is no sound Touchstone file ({' '.join(str(error).split())[:200]}).") from None
-    x = np.array(frequencies) * options.hertz
+    x = frequencies * options.hertz
     y = s.reshape(len(frequencies), -1)
     names = entry_names(parsed.rank)
     if np.isinf(y).any() or np.isinf(x).any():
@@ -156,6 +162,7 @@ def read_touchstone(text: str, path: Path, layout: Layout) -> Measurement:
     notes = (
         f"Touchstone: {options.parameter}-parameters as {options.format}"
         + ("" if options.parameter == "S" else ", converted to S"),
+        *remarks,
     )
     if not layout.columns:
         ports = Ports(z0, parsed.port_names, parsed.s_def, tuple(sorted(sections.modes, key=_port_of_mode)))
@@ -335,18 +342,16 @@ def _cells(content: str) -> list[str]:
     return words
 
 
-def _fill_in_rows(sections: _Sections, decimal: str | None) -> list[float]:
-    """Write the rows of data into the lines in a plain form, and return their frequencies.
-
-    Row numbers take the place of the frequencies there, or scikit-rf would take a second segment for a noise block.
-    """
+def _records(sections: _Sections, decimal: str | None) -> tuple[list[int], np.ndarray]:
+    """Return the index of the line on which each frequency starts, and a table with the numbers of each in one row."""
     rows = sections.rows
     width = sections.width
     mark = decimal or decimal_mark((i + 1, cell) for i, cells in rows for cell in cells)
     tail = len(rows)
     while tail and len([cell for cell in rows[tail - 1][1] if cell]) == _NOISE_WIDTH:
         tail -= 1
-    frequencies: list[float] = []
+    first_lines: list[int] = []
+    numbers: list[float] = []
     missing = 0
     for position, (i, cells) in enumerate(rows):
         room = missing or width
@@ -354,20 +359,20 @@ def _fill_in_rows(sections: _Sections, decimal: str | None) -> list[float]:
             cells = cells[:-1]  # a remark in a further column, or a last separator
         values = [number(cell, mark, i + 1) for cell in cells]
         if not missing:
-            may_be_noise = sections.is_version_1 and sections.num_ports == 2 and position >= tail and frequencies
-            if may_be_noise and (values[0] <= frequencies[-1] or position < len(rows) - 1):
+            may_be_noise = sections.is_version_1 and sections.num_ports == 2 and position >= tail and numbers
+            if may_be_noise and (values[0] <= numbers[-width] or position < len(rows) - 1):
                 break
-            if not math.isfinite(values[0]):
-                raise FileError("the frequency is missing.", i + 1)
-            frequencies.append(values[0])
-            values[0] = len(frequencies)
+            is_padding = values[0] < 0 and len(values) > 1 and len(set(values)) == 1
+            if is_padding or not abs(values[0]) < fills.HUGE:
+                raise FileError("the frequency is missing, or is a fill value.", i + 1)
+            first_lines.append(i)
         is_cut_short = len(values) < room and position + 1 < len(rows) and len(rows[position + 1][1]) == width
         if len(values) > room or is_cut_short:
             raise FileError(f"expected {room} numbers for a {sections.num_ports}-port, but found {len(values)}.", i + 1)
         missing = room - len(values)
-        sections.lines[i] = " ".join(map(repr, values))
-    if not frequencies:
+        numbers += values
+    if not numbers:
         raise FileError("it holds no rows of network data.")
     if missing:
         raise FileError(f"the last row lacks {missing} of its {width} numbers. Is the file cut short?", rows[-1][0] + 1)
-    return frequencies
+    return first_lines, np.reshape(numbers, (-1, width))

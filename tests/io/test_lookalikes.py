@@ -145,7 +145,10 @@ def test_fill_values_are_gaps(fill, read):
     polar = read(columns("f,mag,phase (deg)", F, spoiled(abs(Z), 3), spoiled(np.angle(Z, deg=True), 3)))
     array = read(saved(np.savez, f=F, z=spoiled(Z / 10, 3)), "a.npz")
     network = read(columns("# Hz S RI", F, spoiled(Z.real / 1e3, 3), Z.imag / 1e3, separator=" "), "a.s1p")
-    for data in (one_part, polar, array, network):
+    citi = "CITIFILE A\nVAR FREQ MAG 11\nDATA S MAGANGLE\nSEG_LIST_BEGIN\nSEG 1 2 11\nSEG_LIST_END\n"
+    trace = read(columns(f"{citi}BEGIN", abs(Z), spoiled(np.angle(Z, deg=True), 3)) + "END\n", "a.cti")
+    block = read(columns("BEGIN A\n%F n11x n11y", F, spoiled(Z.real, 3), spoiled(Z.imag, 3)) + "END\n", "a.mdf")
+    for data in (one_part, polar, array, network, trace, block):
         assert list(np.flatnonzero(np.isnan(data.y))) == [3]
         assert f"1 gap where the file has the fill value {fill:.9g}" in "\n".join(data.notes)
     padded = read(columns("f,re,im", *(np.r_[each, fill, fill] for each in (F / 1e3, Z.real, Z.imag))))
@@ -156,6 +159,9 @@ def test_nines_that_lie_on_the_curve_are_data_and_x_has_no_gaps(read):
     ramp = np.arange(-1004.0, -993)
     close(read(columns("t,re,im", ramp, ramp, ramp)).y[:, 0], ramp * (1 + 1j), 0)
     close(read(columns("f,re,im", [9, 99, 999, 9999], [1, 2, 3, 4], [0, 1, 0, 1])).x, [9, 99, 999, 9999], 0)
+    assert abs(read("# Hz S DB\n1 -999 0\n2 -999 0\n", "a.s1p").y).max() < 1e-40  # an ideal zero
+    with pytest.raises(ValueError, match="line 3: the frequency is missing, or is a fill value"):
+        read("# Hz S RI\n1 .5 0\n-999 -999 -999\n", "a.s1p")
     with pytest.raises(ValueError, match="line 13: x is a fill value"):
         read(columns("f,re,im", np.r_[F, 9.91e37], np.r_[Z.real, 1], np.r_[Z.imag, 1]))
 

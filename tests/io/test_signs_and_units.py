@@ -22,7 +22,11 @@ GAIN = 20 * np.log10(abs(GAMMA))
         ("f,Z',-Z'',|Z|,Phase (deg)", (Z.real, -Z.imag, abs(Z), -DEGREES), "taken for minus the phase"),
         ("f,Z',-Z'',|Z|,-Phase (deg)", (Z.real, -Z.imag, abs(Z), -DEGREES), "agrees"),
         ("f,Zreal,Zimag,Zmod,Zphz", (Z.real, Z.imag, abs(Z), DEGREES.round(1) % 360), "agrees"),
-        ("f,re,im,Amplitude,Phase (deg)", (Z.real, Z.imag, 0.01 + 0 * F, DEGREES + 180), "agrees"),
+        (
+            "f,re,im,Amplitude,Phase (deg)",
+            (Z.real, Z.imag, 0.01 + 0 * F, DEGREES + 180),
+            "'Amplitude' is not its magnitude",
+        ),
         ("f,Z',Z'',Phase (deg)", (Z.real, Z.imag, 30 + 0 * F), "left out: column 'Phase (deg)'"),
     ],
 )
