@@ -49,7 +49,11 @@ def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray
     sweeps = _restarted(x, announced) or [np.arange(len(x))]
     if all(is_monotonic(x[rows]) for rows in sweeps) or 3 * len(np.unique(x)) > 2 * len(x):
         return sweeps
-    return _grouped(x, others) or _grouped(x, [_as_it_was_set(column, x) for column in others]) or sweeps
+    if groups := _grouped(x, others):
+        return groups
+    as_set = [_as_it_was_set(column, x) for column in others]
+    is_unchanged = all(map(np.array_equal, as_set, others))
+    return sweeps if is_unchanged else _grouped(x, as_set) or sweeps
 
 
 def is_monotonic(x: np.ndarray) -> bool:
@@ -129,7 +133,8 @@ def _restarted(x: np.ndarray, announced: np.ndarray) -> list[np.ndarray]:
     for start, before, after in zip(starts, pieces, pieces[1:], strict=False):
         first = pieces[0] if not cuts else rising[cuts[-1] : start]
         is_same_grid = len(first) > 1 and np.array_equal(after[:2], first[: len(after[:2])])
-        is_back = min(len(before), len(after)) >= _MIN_ON_OWN_GRID and after[0] <= first[len(first) // 10 + 1]
+        near_its_start = first[min(len(first) // 10 + 1, len(first) - 1)]
+        is_back = min(len(before), len(after)) >= _MIN_ON_OWN_GRID and after[0] <= near_its_start
         if is_same_grid or is_back or start in announced:
             cuts.append(int(start))
     is_shuffled = 2 * len(cuts) < len(starts) and len(x) < _MIN_ON_OWN_GRID * len(pieces)

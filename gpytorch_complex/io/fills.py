@@ -37,6 +37,8 @@ def clear(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, set[float]
     The same nines in both columns count even where they break no curve, unless the other values are whole numbers too.
     """
     suspects = [_suspects(first), _suspects(second)]
+    if not len(suspects[0]) and not len(suspects[1]):
+        return suspects[0], set()
     in_first = _breaking(first, suspects[0])
     in_second = _breaking(second, suspects[1])
     in_both = np.intersect1d(suspects[0], suspects[1])
@@ -58,6 +60,8 @@ def note_on(count: int, fill_values: set[float]) -> str:
 
 def clear_pairs(table: np.ndarray) -> list[str]:
     """Clear the fill values from each pair of neighbouring columns, (n, 2k). Return a note if there were any."""
+    if not len(_suspects(table.ravel())):
+        return []
     cleared = [clear(table[:, i], table[:, i + 1]) for i in range(0, table.shape[1], 2)]
     count = sum(len(rows) for rows, _ in cleared)
     return [note_on(count, {value for _, values in cleared for value in values})] if count else []

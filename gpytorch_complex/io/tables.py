@@ -124,11 +124,11 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
     used = [column for pair in pairs for column in pair.columns] + [i for i in x_columns if i is not None]
     table.prepare(used)
     quantities = quantities_of(pairs, pairing)
-    kept = _without_unused_channels(quantities, layout)
+    unused = _unused_channels(quantities, layout)
 
     by_x_column: dict[int | None, list[Quantity]] = defaultdict(list)
     for quantity, column in zip(quantities, x_columns, strict=True):
-        if quantity in kept:
+        if quantity not in unused:
             by_x_column[column].append(quantity)
     may_end_early = len(set(x_columns)) > 1
     axes = [read_axis(table, column, own, may_end_early) for column, own in by_x_column.items()]
@@ -144,17 +144,16 @@ def _read(table: Table, layout: Layout, has_company: bool) -> _Reading:
 
     notes = [note for axis in axes for note in axis.notes]
     for quantity in quantities:
-        own_notes = quantity.notes if quantity in kept else ["left out, as it is all zeros"]
+        own_notes = ["left out, as it is all zeros"] if quantity in unused else quantity.notes
         notes += [f"{quantity.name}: {note}" for note in own_notes]
-    notes += _notes_on_other_columns(pairing, kept, {*used, *settings})
+    notes += _notes_on_other_columns(pairing, quantities, {*used, *settings})
     return _Reading(curves, axes[0].name, axes[0].unit, notes)
 
 
-def _without_unused_channels(quantities: list[Quantity], layout: Layout) -> list[Quantity]:
-    """Return the quantities without the pairs of columns that are all zeros, unless those were named or are all."""
-    if layout.columns:
-        return quantities
-    return [each for each in quantities if len(each.pair.columns) == 1 or each.y.any()] or quantities
+def _unused_channels(quantities: list[Quantity], layout: Layout) -> set[Quantity]:
+    """Return the pairs of columns that are all zeros, unless the user named them or the table has no others."""
+    zeros = {each for each in quantities if len(each.pair.columns) == 2 and not each.y.any()}
+    return set() if layout.columns or len(zeros) == len(quantities) else zeros
 
 
 def _sweeps(pairing: Pairing, axis: TableAxis, used: list[int], has_company: bool) -> tuple[list[_Sweep], list[int]]:

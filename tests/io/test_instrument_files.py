@@ -65,9 +65,10 @@ def test_an_array_of_one_column_keeps_its_name(read):
         [1, 1, 2, 2, 3, 3],
         [1, 2, 3, 4, 3, 2, 1],
         [2, 4, 1, 3],
+        [20, 19, 22, 23, 30, 21, 24, 25, 26],
         list(np.random.default_rng(0).permutation(300)),
     ],
-    ids=["segments", "repeats", "there and back", "unsorted", "shuffled"],
+    ids=["segments", "repeats", "there and back", "unsorted", "lone first point", "shuffled"],
 )
 def test_what_stays_one_curve(x, read):
     data = read("f,range,re,im\n" + "".join(f"{f},{i // 6},{i},1\n" for i, f in enumerate(x)))
