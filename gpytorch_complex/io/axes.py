@@ -16,6 +16,9 @@ from .pairs import Pairing
 from .quantities import Quantity
 from .table import SAMPLE, Table
 
+_MIN_FREQUENCIES = 5
+"""A column of text that is titled as a frequency is a sweep if it has this many values, and otherwise a setting."""
+
 
 class TableAxis(NamedTuple):
     """The x of some of a table's quantities.
@@ -45,6 +48,9 @@ def x_columns_of(pairs: list[Pair], pairing: Pairing) -> list[int | None]:
     table = pairing.table
     _refuse_a_complex_first_column_that_may_be_x(pairs, pairing)
     taken = {column for pair in pairs for column in pair.columns}
+    for i in axes_among(table.titles, only_frequencies=True):
+        if i not in table.columns and i < table.width and table.count_distinct(i) >= _MIN_FREQUENCIES:
+            return [i] * len(pairs)  # its cells are no numbers, and reading it names the first of them
     free = [i for i in table.columns if i not in taken and i not in pairing.errors and table.count_distinct(i)]
     varying = [i for i in free if table.count_distinct(i) > 1] or free
     named = axes_among({i: table.titles.get(i, "") for i in varying})
@@ -186,9 +192,9 @@ def _needs_an_origin(table: Table, column: int, x: np.ndarray) -> bool:
     size = float(np.median(abs(opening)))
     if np.quantile(abs(np.diff(opening)), 0.1) * MAX_ROUNDING > np.spacing(size):
         return False
-    exact = table.exact(column, only_opening=True)
+    exact = [value for value in table.exact(column, only_opening=True) if value.is_finite()]
     # Digits that only spell out a float64, or its rounding errors, are not lost in reading.
     if all(str(value) in (repr(float(value)), f"{float(value):.17g}") or value == float(value) for value in exact):
         return False
     offsets = np.array([float(value - exact[0]) for value in exact])
-    return is_blurred_by_rounding(offsets, size) and len(table.exact(column)) == table.size
+    return is_blurred_by_rounding(offsets, size)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .curves import is_monotonic, regularity
 from .fills import is_fill_value
-from .headings import ANGLES, MAGNITUDES, Heading, Pair, axes_among, is_index, pairs_in
+from .headings import ANGLES, MAGNITUDES, Heading, Pair, axes_among, is_index, pairs_in, setting_name
 from .measurement import FileError, Layout
 from .table import Table
 
@@ -69,16 +69,20 @@ class Pairing:
     def _directions(self) -> list[int]:
         """Return the angles that are coordinates and not phases, as the first columns of an antenna's pattern are.
 
-        They stand before every complex quantity, and none of those needs them.
+        They stand before every complex quantity, and none of those needs them, or a component is named after them.
         """
         headings = {i: heading for i, heading in self.headings.items() if i not in self.errors}
         first = min([*self.literals, *(i for i, heading in headings.items() if heading.role in _SIZES)], default=0)
         magnitudes = [heading.stem for heading in headings.values() if heading.role in MAGNITUDES]
         phases = [heading.stem for i, heading in headings.items() if heading.role in ANGLES and i > first]
-        if magnitudes and not phases:
-            return []
-        angles = {i: heading.stem for i, heading in headings.items() if heading.role == "angle" and i < first}
-        return [i for i, stem in angles.items() if magnitudes.count(stem) <= phases.count(stem)]
+        stems = {heading.stem.lower() for heading in headings.values()} - {""}
+        found = []
+        for i, heading in headings.items():
+            is_needed = (magnitudes and not phases) or magnitudes.count(heading.stem) > phases.count(heading.stem)
+            names_a_component = not heading.stem and setting_name(self.table.titles[i]).lower() in stems
+            if heading.role == "angle" and ((i < first and not is_needed) or names_a_component):
+                found.append(i)
+        return found
 
     def heading(self, column: int) -> Heading:
         return self.headings.get(column, _UNTITLED)
@@ -186,6 +190,9 @@ class Pairing:
         """Raise an error if there are too few columns that could be parts, and say whether any flag can help."""
         if len(candidates) >= 2:
             return
+        for i in set(range(self.table.width)) - set(self.table.columns):
+            if self.heading(i).role:
+                self.table.numbers(i)  # which names the cell that is no number
         cause = f"it has {'only one' if candidates else 'no'} column of numbers for y, and a complex number takes two."
         titles = {i: self.table.titles.get(i, "") for i in self.table.columns if not self.table.is_date(i)}
         if len(titles) - len(axes_among(titles, only_frequencies=True)) < 2:

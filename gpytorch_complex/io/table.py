@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from functools import cached_property
 from itertools import islice
 
@@ -167,11 +167,10 @@ class TextTable(Table):
         return _ends_of(np.concatenate(pieces))
 
     def exact(self, column: int, only_opening: bool = False) -> list[Decimal]:
-        rows = self.opening() if only_opening else self._every_row()
-        try:
-            return [Decimal(row.cell(column).replace(self.mark, ".")) for row in rows]
-        except InvalidOperation:
+        if self.is_date(column) or self.is_complex(column):
             return []
+        rows = self.opening() if only_opening else self._every_row()
+        return [Decimal(text.as_python_writes(row.cell(column), self.mark, row.line)) for row in rows]
 
     def opening(self) -> list[Row]:
         """Return the first rows of the table, each by itself."""

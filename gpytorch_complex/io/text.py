@@ -188,15 +188,22 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
 
 def number(cell: str, mark: str, line: int) -> float:
     """Return a cell as a real number under this decimal mark, or NaN for a gap."""
+    return float(as_python_writes(cell, mark, line))
+
+
+def as_python_writes(cell: str, mark: str, line: int) -> str:
+    """Return a real number under this decimal mark with a point and without grouped digits, or "nan" for a gap."""
     if is_gap(cell):
-        return math.nan
+        return "nan"
     if isinstance(cell, StoredNumber):
-        return float(cell)
+        return cell
     other = "," if mark == "." else "."
     plain = re.sub(f"[{other}' ]", "", cell) if _GROUPED[other].fullmatch(cell) else cell
     if other not in plain and is_real(plain):
+        plain = plain.replace(",", ".").replace("d", "e").replace("D", "e")
         with suppress(ValueError):
-            return float(plain.replace(",", ".").replace("d", "e").replace("D", "e"))
+            float(plain)
+            return plain
     raise FileError(f"expected a number with {mark!r} as its decimal mark, but found {cell[:40]!r}.", line)
 
 

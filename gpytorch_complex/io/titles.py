@@ -101,13 +101,20 @@ def _with_units(names: Titles, units: Titles, is_right_below: bool, table: TextT
 
 
 def _fitting_split(row: Row, table: TextTable, separator: str) -> _Split | None:
-    """Return the first way to split the row that makes it a heading of the table, or None if there is none."""
+    """Return the way to split the row that makes it a heading of the table, or None if there is none.
+
+    It is the first that fits, unless a later one names a complex number's parts and does not rest on single spaces.
+    """
+    found = None
     for split in _splits(row, table, separator):
         titles = {i: re.sub(r'(?<!\w)"(.*?)"', r"\1", title.strip()) for i, title in split.titles.items()}
         split = split._replace(titles=titles)
-        if _names_the_columns(titles, table) and not _is_shifted(split, table) and not _is_prose(split, table):
+        if not _names_the_columns(titles, table) or _is_shifted(split, table) or _is_prose(split, table):
+            continue
+        if names_parts(titles) and (found is None or not split.is_at_spaces):
             return split
-    return None
+        found = found or split
+    return found
 
 
 def _splits(row: Row, table: TextTable, separator: str) -> Iterator[_Split]:

@@ -59,6 +59,15 @@ def test_a_clock_beside_a_count_or_a_reading_is_x(other, read):
     close(read(columns("depth,time,re,im", other, 3.0 * np.arange(11), Z.real, Z.imag)).x, 3.0 * np.arange(11))
 
 
+def test_a_spoiled_column_is_named_and_not_replaced(read):
+    with pytest.raises(ValueError, match="line 2: expected a number.*'1.0 Hz'"):
+        read(columns("f,time,re,im", [f"{f} Hz" for f in F], np.arange(11), Z.real, Z.imag))
+    with pytest.raises(ValueError, match="line 2: expected a number.*'0-'"):
+        read(columns("f,mag,phase (deg)", F, abs(Z), [f"{i}-" for i in range(11)]))
+    bands = [f"{i % 4} GHz" for i in range(11)]
+    close(read(columns("band (GHz),time,re,im", bands, np.arange(11), Z.real, Z.imag)).x, np.arange(11))
+
+
 def test_the_angles_of_an_antenna_pattern_are_no_phases(read):
     theta = np.tile(np.arange(0, 101, 10.0), 2)
     phi = np.repeat([0, 90], 11)
@@ -72,6 +81,7 @@ def test_the_angles_of_an_antenna_pattern_are_no_phases(read):
     data = read(content, x="Theta [deg.]")
     assert data.names == ["Theta at Phi=0", "Phi at Phi=0", "Theta at Phi=90", "Phi at Phi=90"]
     close(data.y, np.c_[Z, 1 / Z, 2 * Z, 0.5 / Z])
+    close(read(columns("Re(Theta),Im(Theta),Theta [deg]", Z.real, Z.imag, theta[:11])).x, theta[:11])
     close(read(columns("Angle (deg),re,im", theta[:11], Z.real, Z.imag)).x, theta[:11])
     close(read(columns("f,Angle (rad),Mag", F, np.angle(Z), abs(Z))).y[:, 0], Z)
 
@@ -226,6 +236,7 @@ def test_timestamps_that_float64_would_blur_are_shifted_exactly(step, is_shifted
     stamps = 1_700_000_000_000_000_007 + step * np.arange(11)
     for data in (
         read(columns("time (ns),re,im", stamps.tolist(), Z.real, Z.imag)),
+        read(columns("time;re;im", [f"{each:,}" for each in stamps.tolist()], Z.real, Z.imag, separator=";")),
         read(saved(np.savez, time=stamps, z=Z), "a.npz"),
     ):
         assert list(data.x) == list(stamps - stamps[0] if is_shifted else stamps.astype(float))
