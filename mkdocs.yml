@@ -42,7 +42,7 @@ nav:
   - Overview: index.md
   - Tutorial: tutorial.md
   - In GPyTorch: [models.md, kernels.md, functionals.md, outputs.md, variational.md, devices.md, large-data.md, streaming.md, deployment.md]
-  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, results.md, columns.md, fields.md, command.md]
+  - The estimator and the command: [estimator.md, uncertainty.md, resonances.md, results.md, columns.md, fields.md, command.md, files.md]
   - Details: [saving.md, limits.md, performance.md, paper.md, design.md]
   - API reference:
       - api/gc.md

@@ -59,7 +59,9 @@ def polar_twins(pairs: list[Pair], pairing: Pairing) -> dict[tuple[int, ...], Po
             continue
         # An unnamed phase belongs to the quantity whose magnitude is given too, or else to one that it fits.
         pair = min(found, key=lambda pair: (found[pair].magnitude is None, _rank(found[pair])))
-        is_stated = spare[phase].role == "phase" and _has_name_of(spare[phase], pair)
+        # A phase that fits nothing may be that of something else, unless its name or a magnitude ties it to the pair.
+        is_tied = _has_name_of(spare[phase], pair) and (bool(pair.name) or found[pair].magnitude is not None)
+        is_stated = spare[phase].role == "phase" and is_tied
         is_better = pair.columns not in twins or _rank(found[pair]) < _rank(twins[pair.columns])
         if is_better and (found[pair].relation != "other" or is_stated):
             twins[pair.columns] = found[pair]

@@ -86,14 +86,16 @@ def _better_sweeps(named: int, plain: list[int], pairs: list[Pair], pairing: Pai
     """
     table = pairing.table
     is_frequency = bool(axes_among({named: table.titles[named]}, only_frequencies=True))
-    rivals = set() if is_frequency or table.is_date(named) else set(plain)
+    rivals = set() if is_frequency else set(plain)
     is_understood = any(
         pair.is_chosen or len(pair.columns) == 1 or pairing.heading(pair.columns[0]).role for pair in pairs
     )
     if not is_understood or table.unfilled_titles():
         rivals.add(table.columns[0])
     rivals = {i for i in rivals - {named} if not is_index(table.titles.get(i, ""))}
-    own = table.ends(named) if rivals else np.zeros(0)
+    if not rivals:
+        return []
+    own = np.arange(SAMPLE, dtype=float) if table.is_date(named) else table.ends(named)  # dates count as an even grid
     return [i for i in rivals if _is_better_sweep(table.ends(i), own)]
 
 

@@ -36,7 +36,7 @@ _TEMPERATURE_UNIT = re.compile(r"(?:°|(?i:\bdeg(?:rees?)?\.?)) ?([CFK]|(?i:cels
 _COMPONENT = re.compile(r"phi|theta|φ|θ", re.IGNORECASE)
 _ERROR_WORDS = frozenset("std stdev stddev stderr sd err error errors uncertainty unc ± var variance".split())
 _ERROR_FILLERS = frozenset("standard dev deviation".split())
-_LOSS = re.compile(r"loss|atten|isolation|rejection|(?<![a-z])(?:rl|il|tl|att)(?![a-z])", re.IGNORECASE)
+_LOSS = re.compile(r"loss(?!y|less)|attenuation|\batte?n\b|isolation|rejection|^\W*[RIT]L(?![a-z])", re.IGNORECASE)
 _FILLERS = frozenset("part of in lin linear log ohm ohms ω u".split())
 """Words that say nothing about which quantity a column holds."""
 _AFTER_SYMBOL = r"(?:$|_|(?! ?=|(?-i:\.\s*[A-Z]|(?<=[A-Z])\.$))\W)"

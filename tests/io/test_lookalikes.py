@@ -43,6 +43,7 @@ def test_three_words_that_name_the_wrong_axis_are_doubted(read):
     [
         ("fs,Time,re,im", F, np.cumsum(2 + 9 / F)),
         ("fs,Time,re,im", F, 3.0 * np.arange(11)),
+        ("fs,Date,re,im", F, [f"2024-01-01 12:{i:02}" for i in range(11)]),
         ("fs,Time,re,im", 5 + 2.5 * np.arange(11), np.cumsum(2 + 9 / F)),
         ("w,T,re,im", np.cumsum(1 + JITTER[:11] ** 2), np.repeat([50, 30, 20], [7, 3, 1])),
     ],

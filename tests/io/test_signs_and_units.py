@@ -119,8 +119,8 @@ def test_a_stated_unit_of_size_is_never_overridden(heading, flags, message, read
         read(columns(heading, F, abs(Z), DEGREES), **flags)
 
 
-@pytest.mark.parametrize("title", ["Log Mag", "Abs(Gain)[dBi ]", "Level (dBµV)"])
-def test_other_names_of_decibels(title, read):
+@pytest.mark.parametrize("title", ["Lossy line (dB)", "V(RL) dB", "Log Mag", "Abs(Gain)[dBi ]", "Level (dBµV)"])
+def test_other_names_of_a_gain_in_decibels(title, read):
     close(read(columns(f"f,{title},Phase (deg)", F, 20 * np.log10(abs(Z)), DEGREES)).y[:, 0], Z)
 
 
