@@ -87,16 +87,19 @@ def _better_sweeps(named: int, plain: list[int], pairs: list[Pair], pairing: Pai
     table = pairing.table
     is_frequency = bool(axes_among({named: table.titles[named]}, only_frequencies=True))
     rivals = set() if is_frequency else set(plain)
-    is_understood = any(
-        pair.is_chosen or len(pair.columns) == 1 or pairing.heading(pair.columns[0]).role for pair in pairs
-    )
-    if not is_understood or table.unfilled_titles():
+    if all(_is_guessed(pair, table) for pair in pairs) or table.unfilled_titles():
         rivals.add(table.columns[0])
     rivals = {i for i in rivals - {named} if not is_index(table.titles.get(i, ""))}
     if not rivals:
         return []
     own = np.arange(SAMPLE, dtype=float) if table.is_date(named) else table.ends(named)  # dates count as an even grid
     return [i for i in rivals if _is_better_sweep(table.ends(i), own)]
+
+
+def _is_guessed(pair: Pair, table: Table) -> bool:
+    """Return whether two columns were paired for their order alone, and not by the user or by their titles."""
+    has_roles = any(Heading.of(table.titles.get(column, "")).role for column in pair.columns)
+    return len(pair.columns) == 2 and not pair.is_chosen and not has_roles
 
 
 def _is_better_sweep(values: np.ndarray, other: np.ndarray) -> bool:
@@ -151,16 +154,15 @@ def _row_numbers(table: Table, first: Pair) -> TableAxis:
     """Return the axis of a table that has no column of x, with a caution if its first quantity may have taken it."""
     notes = ["x: the row's number"]
     column = first.columns[0]
-    is_guessed = len(first.columns) == 2 and not first.is_chosen and not Heading.of(table.titles.get(column, "")).role
-    if is_guessed and is_monotonic(table.ends(column)):
+    if _is_guessed(first, table) and is_monotonic(table.ends(column)):
         notes.append(f"column {table.title(column)} runs one way, as x would, but is taken as a part of y")
     return TableAxis(np.arange(table.size, dtype=float), slice(None), "row", "", notes)
 
 
 def _rows_of_fill_values(table: Table, x: np.ndarray, quantities: list[Quantity]) -> np.ndarray:
     """Return the rows that have a fill value in place of x and no y. Raise an error for any such row that has a y."""
-    has_filled_y = any(len(quantity.filled) for quantity in quantities)
-    if not has_filled_y and np.fmin.reduce(x) >= 0 and np.fmax.reduce(x) < fills.HUGE:
+    filled_in_y = np.concatenate([quantity.filled for quantity in quantities])
+    if not len(filled_in_y) and np.fmin.reduce(x) >= 0 and np.fmax.reduce(x) < fills.HUGE:
         return np.zeros(0, int)
     rows = fills.filled_rows(x)
     has_y = ~np.isnan([quantity.y[rows] for quantity in quantities]).all(0)
@@ -168,7 +170,6 @@ def _rows_of_fill_values(table: Table, x: np.ndarray, quantities: list[Quantity]
     # On a logarithmic axis, a true 999 or 9999 can lie far from its neighbours.
     is_bad[rows[has_y]] = (x[rows[has_y]] < 0) | (x[rows[has_y]] >= fills.HUGE)
     table.refuse(is_bad, "x is a fill value, and only y can have gaps. No flag helps: delete the row.")
-    filled_in_y = np.concatenate([quantity.filled for quantity in quantities])
     negative = filled_in_y[fills.is_fill_value(x[filled_in_y]) & (x[filled_in_y] < 0)]
     is_on_axis = (np.delete(x, negative) < 0).any()  # as -999 is on an axis from -1000 to 1000
     return np.union1d(rows[~has_y], negative[:0] if is_on_axis else negative)

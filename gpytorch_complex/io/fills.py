@@ -9,6 +9,8 @@ HUGE = 1e30
 _NINES = 10.0 ** np.arange(3, 10) - 1
 _FRACTIONS = np.array([0, 0.25, 0.9, 0.99, 0.999])
 """What follows the nines in fill values such as -999.25 and 9999.9."""
+_BLOCK = 2**14
+"""This many values are searched at a time, so that they stay in the processor's cache."""
 _NEIGHBOURS = 3
 """A suspect is compared with this many values on each side."""
 _MIN_JUMP = 2.0
@@ -68,10 +70,15 @@ def clear_pairs(table: np.ndarray) -> list[str]:
 
 
 def _suspects(values: np.ndarray) -> np.ndarray:
-    """Return the rows that `is_fill_value` marks. Most columns are ruled out sooner by their range."""
-    if -_NINES[0] < np.fmin.reduce(values, initial=0) and np.fmax.reduce(values, initial=0) < _NINES[0]:
-        return np.zeros(0, int)
-    return np.flatnonzero(is_fill_value(values))
+    """Return the rows that `is_fill_value` marks. A quicker test, which every fill value passes, goes first."""
+    rows = [np.zeros(0, int)]
+    for start in range(0, len(values), _BLOCK):
+        sizes = abs(values[start : start + _BLOCK])
+        if np.fmax.reduce(sizes) >= _NINES[0]:
+            thousands = (sizes + 1.01) * 1e-3  # just above a whole number for nines, and whole for huge values
+            rows.append(start + np.flatnonzero(thousands - np.floor(thousands) < 2e-3))
+    candidates = np.concatenate(rows)
+    return candidates[is_fill_value(values[candidates])] if len(candidates) else candidates
 
 
 def _breaking(values: np.ndarray, suspects: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,16 +99,17 @@ class Measurement:
     noise: np.ndarray | None = None
     pseudo_noise: np.ndarray | None = None
 
-    def on_rows(self, rows: np.ndarray) -> Measurement:
-        """Return a copy with only the rows that this mask or these indices select."""
-        ports, swept = (each and each._replace(z0=each.z0[rows]) for each in (self.ports, self.swept_ports))
-        noise, pseudo = (None if each is None else each[rows] for each in (self.noise, self.pseudo_noise))
-        return replace(
-            self, x=self.x[rows], y=self.y[rows], ports=ports, swept_ports=swept, noise=noise, pseudo_noise=pseudo
-        )
+    def on_rows(self, rows: np.ndarray | slice) -> Measurement:
+        """Return a copy with only the rows that this mask or this slice selects."""
+        arrays = {"x": self.x, "y": self.y, "noise": self.noise, "pseudo_noise": self.pseudo_noise}
+        changes: dict[str, Any] = {name: each[rows].copy() for name, each in arrays.items() if each is not None}
+        for name, ports in (("ports", self.ports), ("swept_ports", self.swept_ports)):
+            if ports is not None:
+                changes[name] = ports._replace(z0=ports.z0[rows].copy())
+        return replace(self, **changes)
 
     def rising(self) -> Measurement:
         """Return the measurement reversed if x falls throughout. Any other order stays as it is in the file."""
         if not (self.x[0] > self.x[-1] and (np.diff(self.x) <= 0).all()):
             return self
-        return self.on_rows(np.arange(len(self.x))[::-1])
+        return self.on_rows(slice(None, None, -1))

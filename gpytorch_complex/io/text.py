@@ -48,6 +48,7 @@ _COMPLEX = re.compile(rf"\(?\s*(?:[+-]?{_PART}\s*[+-]\s*-?(?:{_PART}\s*\*?)?|[+-
 _IMAGINARY_UNIT = re.compile(r"[+-]?[ij]")
 _FLOAT = r"[+-]?\d+(?:\.\d*(?:[eE][+-]?\d+)?|[eE][+-]?\d+)"
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_PLAIN_NUMBER = re.compile(r"[+-]?\d{1,40}(?:\.\d{0,40})?(?:[eE][+-]?\d{1,4})?")
 _TWO_PARTS = re.compile(rf"({_FLOAT}), ?({_FLOAT})|\(({NUMBER}|-inf|-1\.#INF) ?(dB)?, ?({NUMBER}) ?([^\d\s)]{{0,3}})\)")
 """This matches a complex number as simulators write it: 1.0e0,2.0e0 or (1,2), or with an angle, (6dB,45°).
 
@@ -193,10 +194,10 @@ def number(cell: str, mark: str, line: int) -> float:
 
 def as_python_writes(cell: str, mark: str, line: int) -> str:
     """Return a real number under this decimal mark with a point and without grouped digits, or "nan" for a gap."""
+    if isinstance(cell, StoredNumber) or (mark == "." and _PLAIN_NUMBER.fullmatch(cell)):
+        return cell
     if is_gap(cell):
         return "nan"
-    if isinstance(cell, StoredNumber):
-        return cell
     other = "," if mark == "." else "."
     plain = re.sub(f"[{other}' ]", "", cell) if _GROUPED[other].fullmatch(cell) else cell
     if other not in plain and is_real(plain):
@@ -210,8 +211,10 @@ def as_python_writes(cell: str, mark: str, line: int) -> str:
 def number_or_nan(cell: str, mark: str) -> float:
     """Return a cell as a real number under this decimal mark, or else under the other one, or else NaN."""
     for candidate in (mark, "," if mark == "." else "."):
-        with suppress(FileError):
+        try:
             return number(cell, candidate, 0)
+        except FileError:
+            continue
     return math.nan
 
 

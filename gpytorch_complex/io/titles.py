@@ -45,9 +45,8 @@ def heading_of(table: TextTable, words: list[Row], separator: str) -> tuple[Row 
     It is the last of the best understood rows that fit the table. A row of units is joined to the row above it.
     """
     found = [(row, split) for row in words if (split := _fitting_split(row, table, separator))]
-    found = found[:1] + [
-        (row, split) for row, split in found[1:] if not row.is_imaginary_unit
-    ]  # below a title, i is data
+    # Below another title, a lone i is the first value of a complex column.
+    found[1:] = [(row, split) for row, split in found[1:] if not row.is_imaginary_unit]
     for i in reversed(range(1, len(found))):
         row, names = found[i - 1]
         units_row, units = found[i]
@@ -88,10 +87,13 @@ def _with_units(names: Titles, units: Titles, is_right_below: bool, table: TextT
     whole = {i: f"{name} {units.get(i, '')}".strip() for i, name in names.items()}
     if 4 * sum(not cell or bool(UNIT.fullmatch(cell)) for cell in units.values()) > 3 * len(units):
         return whole
-    if not is_right_below or score(units, table) == UNDERSTOOD:
+    if not is_right_below:
         return None
+    are_all_units = all(map(is_unit, filter(None, units.values())))
+    if score(units, table) == UNDERSTOOD:  # as "Hz, dB, deg, K" is. It serves as the heading, but cannot tell of a loss
+        return whole if are_all_units and any(Heading.of(name).is_loss for name in names.values()) else None
     if not names_parts(names):
-        return whole if all(map(is_unit, filter(None, units.values()))) and axes_among(names) else None
+        return whole if are_all_units and axes_among(names) else None
     joined = dict(names)
     for i, unit in units.items():
         is_polar = Heading.of(names.get(i, "")).role in ("ma", *ANGLES)

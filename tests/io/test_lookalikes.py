@@ -166,6 +166,13 @@ def test_fill_values_are_gaps(fill, read):
     close(np.c_[padded.x, padded.y], np.c_[F / 1e3, Z])
 
 
+def test_fill_values_are_found_in_every_block_of_a_long_column(read):
+    z = np.exp(0.01j * np.arange(40_000))
+    rows = [0, 2**14 - 1, 2**14, 39_999]
+    z[rows] = [-999, 999_999.999, np.float32(-999.9), -999_999_999]
+    assert list(np.flatnonzero(np.isnan(read(saved(np.save, z), "a.npy").y))) == rows
+
+
 def test_nines_that_lie_on_the_curve_are_data_and_x_has_no_gaps(read):
     ramp = np.arange(-1004.0, -993)
     close(read(columns("t,re,im", ramp, ramp, ramp)).y[:, 0], ramp * (1 + 1j), 0)

@@ -80,6 +80,7 @@ def test_a_loss_is_no_gain(title, sign, note, read):
 
 def test_a_loss_without_a_unit_or_of_both_signs(read):
     close(read(columns("f,Loss,Phase", F, -GAIN, np.angle(GAMMA)), form="db-rad").y[:, 0], GAMMA)
+    close(read(columns("f,Loss,Phase,T\nHz,dB,rad,K", F, -GAIN, np.angle(GAMMA), F)).y[:, 0], GAMMA)
     assert read(columns("f,Loss (dB),Phase (deg)", [1, 2], [-9.1, 0.9], [0, 0])).y[0, 0] < 1
     with pytest.raises(ValueError, match="both signs.*No flag"):
         read(columns("f,Loss (dB),Phase (deg)", [1, 2], [-8.9, 1.1], [0, 0]))
