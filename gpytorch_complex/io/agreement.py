@@ -18,6 +18,8 @@ _TOLERANCE = 0.05
 """Two forms agree if they differ by less than this, in radians and in the logarithm of the magnitude."""
 _CLEARLY = 3.0
 """A phase is that of the conjugate only if it fits the conjugate this many times better."""
+_MAX_COMPARED = 8
+"""Where many columns have one name, only this many of the nearest are compared."""
 _USUAL_UNITS = ("deg", "rad", "mrad")
 
 
@@ -54,6 +56,7 @@ def polar_twins(pairs: list[Pair], pairing: Pairing) -> dict[tuple[int, ...], Po
     for phase in (i for i, heading in spare.items() if heading.role in ANGLES):
         related = [pair for pair in of_parts if _may_describe(spare[phase], pair, pairing)]
         related = [pair for pair in related if _has_name_of(spare[phase], pair)] or related
+        related = sorted(related, key=lambda pair: abs(pair.columns[0] - phase))[:_MAX_COMPARED]
         found = {pair: twin for pair in related if (twin := _compared(pair, phase, spare, pairing))}
         if not found:
             continue
@@ -167,9 +170,13 @@ def _magnitude_of(
 ) -> tuple[int | None, str]:
     """Return the spare column that equals these magnitudes of a pair, if any does, and whether as "ma" or as "db"."""
     sizes = {"ma": ("ma", "db"), "db": ("db",), None: ("ma",)}
+    named = []
     for column, heading in spare.items():
         is_named = _has_name_of(heading, pair) if heading.role is None else _may_describe(heading, pair, pairing)
-        for size in sizes.get(heading.role, ()) if is_named else ():
+        if is_named and heading.role in sizes:
+            named.append(column)
+    for column in sorted(named, key=lambda column: abs(column - pair.columns[0]))[:_MAX_COMPARED]:
+        for size in sizes[spare[column].role]:
             values = _signed_values(column, pairing)
             ratios = (10 ** (values / 20) if size == "db" else values) / magnitudes
             ratios = ratios[np.isfinite(ratios)]

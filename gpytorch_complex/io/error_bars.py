@@ -8,7 +8,7 @@ import numpy as np
 
 from .agreement import PolarTwin
 from .fills import filled_rows
-from .headings import ANGLES, MAGNITUDES, Heading, Pair
+from .headings import Heading, Pair
 from .measurement import RADIANS, FileError
 from .pairs import Pairing
 
@@ -35,7 +35,7 @@ def error_bars_of(pair: Pair, form: str, y: np.ndarray, twin: PolarTwin | None, 
     ways = [(pair.columns, form)]
     if twin is not None and twin.magnitude is not None and twin.relation != "other":
         ways.append(((twin.magnitude, twin.phase), f"{twin.size}-{twin.angle_unit}"))
-    errors = {_owner_of(column, pairing): column for column in reversed(pairing.errors)}
+    errors = pairing.error_of
     for (first, second), own_form in ways:
         if first not in errors or second not in errors:
             continue
@@ -73,24 +73,3 @@ def _numbers(column: int, pairing: Pairing) -> np.ndarray:
         return np.full(pairing.table.size, np.nan)
     values[filled_rows(values)] = np.nan
     return values
-
-
-def _owner_of(column: int, pairing: Pairing) -> int | None:
-    """Return the column whose errors this one holds: the nearest before it that its title fits, or else one after it.
-
-    A title that names no part, such as "Std", fits only its neighbour, unless it repeats another title's whole name.
-    """
-    error = pairing.heading(column)
-    others = [i for i in pairing.table.columns if i not in pairing.errors]
-    others.sort(key=lambda i: (i > column, abs(i - column)))
-    for i in others:
-        other = pairing.heading(i)
-        if error.role is None:
-            is_repeated = bool(error.subject) and error.subject == other.subject and other.role is None
-            has_role = i == column - 1 or is_repeated
-        else:
-            kinds = (ANGLES, MAGNITUDES, (error.role,))
-            has_role = any(error.role in kind and other.role in kind for kind in kinds)
-        if has_role and error.subject <= other.subject and error.settings == other.settings:
-            return i if error.unit in ("", other.unit) else None
-    return None

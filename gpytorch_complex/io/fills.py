@@ -15,6 +15,8 @@ _NEIGHBOURS = 3
 """A suspect is compared with this many values on each side."""
 _MIN_JUMP = 2.0
 """A suspect is a fill value if it lies this many of their largest steps away from all of those values."""
+_MIN_RELATIVE_JUMP = 0.1
+"""It must also lie this share of its own size away, or 999 among readings of 1000 would be one."""
 
 
 def is_fill_value(values: np.ndarray) -> np.ndarray:
@@ -95,4 +97,8 @@ def _breaking(values: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     neighbours = values[sound[around.clip(0, len(sound) - 1)]]
     jumps = abs(neighbours - values[suspects, None]).min(1)
     steps = abs(np.diff(neighbours)).max(1)
-    return suspects[(jumps > _MIN_JUMP * steps) | is_huge]
+    is_apart = jumps > np.maximum(_MIN_JUMP * steps, _MIN_RELATIVE_JUMP * abs(values[suspects]))
+    # Coarse values, such as a converter's counts, hit nines by chance. Among them a fill value is out of range too.
+    is_coarse = (neighbours == neighbours.round(1)).all(1)
+    is_in_range = (values[sound].min() < values[suspects]) & (values[suspects] < values[sound].max())
+    return suspects[(is_apart & ~(is_coarse & is_in_range)) | is_huge]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .curves import is_monotonic, regularity
@@ -83,6 +85,31 @@ class Pairing:
             if heading.role == "angle" and ((i < first and not is_needed) or names_a_component):
                 found.append(i)
         return found
+
+    def _owner_of(self, column: int) -> int | None:
+        """Return the column whose errors this one holds: the nearest before it that its title fits, or one after it.
+
+        A title that names no part, such as "Std", fits only its neighbour, unless it repeats another's whole name.
+        """
+        error = self.heading(column)
+        others = [i for i in self.table.columns if not self.heading(i).is_error]
+        others.sort(key=lambda i: (i > column, abs(i - column)))
+        for i in others:
+            other = self.heading(i)
+            if error.role is None:
+                is_repeated = bool(error.subject) and error.subject == other.subject and other.role is None
+                has_role = i == column - 1 or is_repeated
+            else:
+                kinds = (ANGLES, MAGNITUDES, (error.role,))
+                has_role = any(error.role in kind and other.role in kind for kind in kinds)
+            if has_role and error.subject <= other.subject and error.settings == other.settings:
+                return i if error.unit in ("", other.unit) else None
+        return None
+
+    @cached_property
+    def error_of(self) -> dict[int | None, int]:
+        """For each column that has error bars, the column that holds them."""
+        return {self._owner_of(column): column for column in reversed(self.errors)}
 
     def heading(self, column: int) -> Heading:
         return self.headings.get(column, _UNTITLED)

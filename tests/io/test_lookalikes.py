@@ -177,6 +177,11 @@ def test_nines_that_lie_on_the_curve_are_data_and_x_has_no_gaps(read):
     ramp = np.arange(-1004.0, -993)
     close(read(columns("t,re,im", ramp, ramp, ramp)).y[:, 0], ramp * (1 + 1j), 0)
     close(read(columns("f,re,im", [9, 99, 999, 9999], [1, 2, 3, 4], [0, 1, 0, 1])).x, [9, 99, 999, 9999], 0)
+    for level, is_gap in ((1090, False), (1110, True)):
+        assert np.isnan(read(columns("t,I,Q", [1, 2, 3], [level, 999, level], [0, 1, 0])).y[1, 0]) == is_gap
+    counts = np.r_[-2000, np.ones(5), -999, np.ones(4)]
+    assert not np.isnan(read(columns("t,I,Q", ramp, counts, ramp)).y).any()
+    assert np.isnan(read(columns("t,I,Q", ramp, np.where(counts == 1, 1.25, counts), ramp)).y).sum() == 1
     assert abs(read("# Hz S DB\n1 -999 0\n2 -999 0\n", "a.s1p").y).max() < 1e-40  # an ideal zero
     with pytest.raises(ValueError, match="line 3: the frequency is missing, or is a fill value"):
         read("# Hz S RI\n1 .5 0\n-999 -999 -999\n", "a.s1p")
