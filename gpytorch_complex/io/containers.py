@@ -96,7 +96,7 @@ def from_mat(path: Path, layout: Layout) -> Contents:
 
 
 def _can_start_python() -> bool:
-    """Return whether `sys.executable` is an interpreter. In a frozen or an embedding program, it is that program."""
+    """Return whether `sys.executable` is an interpreter. In a frozen application, it is the application itself."""
     is_python = Path(sys.executable or "").name.lower().startswith("python")
     return is_python and not getattr(sys, "frozen", False) and Path(mat_to_npz.__file__).is_file()
 
@@ -118,9 +118,8 @@ def from_xlsx(path: Path, layout: Layout) -> Contents:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # writers misstate them
             sheets[sheet.title] = _rows_of(sheet)
-    return Contents(
-        [each for name, rows in sheets.items() for each in tables_in(rows, "\t", layout, f"sheet {name!r}")]
-    )
+    tables = [table for name, rows in sheets.items() for table in tables_in(rows, "\t", layout, f"sheet {name!r}")]
+    return Contents(tables)
 
 
 READERS = {".npy": from_npy, ".npz": from_npz, ".mat": from_mat, ".xlsx": from_xlsx, ".xlsm": from_xlsx}
@@ -205,9 +204,8 @@ def _titled_columns(name: str, array: np.ndarray, vectors: dict[str, np.ndarray]
     A real vector that is as long as a matrix is wide holds the settings of that matrix's columns.
     """
     is_square = array.shape[1:] == array.shape[:1]
-    swept = {
-        key: v for key, v in vectors.items() if v.shape == array.shape[1:] and v.dtype.kind != "c" and not is_square
-    }
+    fitting = {key: values for key, values in vectors.items() if values.shape == array.shape[1:] and not is_square}
+    swept = {key: values for key, values in fitting.items() if not np.iscomplexobj(values)}
     columns = {}
     for index, column in zip(np.ndindex(array.shape[1:]), _columns(array), strict=True):
         title = " ".join([name, *(str(i + 1) for i in index)])

@@ -48,9 +48,9 @@ def tables_in(rows: list[Row], separator: str, layout: Layout, sheet: str = "") 
         table.settings = {starts[index]: settings for index, settings in table.settings.items()}
     whole = map(replace, tables)  # the copies find their columns anew, from all their rows
     tables = [table for table in whole if table.rows and table.columns]
-    if not any(names_parts(table.titles) for table in tables):
-        refuse_wrapped_blocks(rows, separator)
-    if tables:
+    if tables and not sheet:  # a workbook has no lines to wrap
+        if not any(names_parts(table.titles) for table in tables):
+            refuse_wrapped_blocks(rows, separator)
         refuse_wrapped_records(max(tables, key=lambda table: table.size))
     return tables
 

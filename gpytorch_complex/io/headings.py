@@ -150,7 +150,9 @@ def _role_of(words: list[str]) -> str | None:
 def _angle_unit_of(words: list[str], text: str) -> str:
     """Return the unit that the title of an angle states, or an empty string."""
     units = [_ANGLE_UNITS[word.lower()] for word in words if word.lower() in _ANGLE_UNITS]
-    return units[-1] if units else "cycles" if _CYCLES.search(text) else ""
+    if units:
+        return units[-1]
+    return "cycles" if _CYCLES.search(text) else ""
 
 
 def _stem_of(words: list[str], role: str | None, components: list[str]) -> str:

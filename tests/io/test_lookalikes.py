@@ -137,6 +137,13 @@ def test_wrapped_numbers_are_no_table(content, flags, read):
         read(content, **flags)
 
 
+def test_a_grid_on_another_sheet_is_not_taken_for_wrapped_numbers(read):
+    content = workbook(
+        Plate=(2.5 * np.arange(20).reshape(4, 5)).tolist(), Data=[["f", "re", "im"], [1, 2, 3], [2, 4, 5]]
+    )
+    assert list(read(content, "a.xlsx").y[:, 0]) == [2 + 3j, 4 + 5j]
+
+
 def test_a_single_column_of_values_is_no_complex_number(read):
     with pytest.raises(ValueError, match="only one column.*No flag can read it"):
         read(columns("Frequency,Level", F, abs(Z)))
