@@ -12,7 +12,7 @@ import tempfile
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ _MAX_COLUMNS = 2**14
 class Contents(NamedTuple):
     """The tables in a file, and the names of whatever else it holds that may be data but is not read."""
 
-    tables: list[Table]
+    tables: Sequence[Table]
     passed_over: tuple[str, ...] = ()
 
 
