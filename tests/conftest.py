@@ -1,6 +1,7 @@
 """Fixtures for all the tests. The other modules beside this one that are no tests hold shared data and equations."""
 
 import os
+from contextlib import contextmanager
 
 import pytest
 import threadpoolctl
@@ -23,6 +24,23 @@ def _one_thread_a_worker():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def full_disk():
+    """A context in which no file can grow beyond 600 bytes. It needs POSIX's limits."""
+    resource = pytest.importorskip("resource")
+
+    @contextmanager
+    def limited():
+        limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (600, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+    return limited
 
 
 @pytest.fixture

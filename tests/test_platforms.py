@@ -15,7 +15,7 @@ import gpytorch_complex as gc
 from gpytorch_complex._helpers import atomic, progress
 from gpytorch_complex.io.writing import as_date
 
-on_posix = pytest.mark.skipif(os.name != "posix", reason="It needs POSIX's permissions and limits.")
+on_posix = pytest.mark.skipif(os.name != "posix", reason="It needs POSIX's permissions.")
 
 
 @on_posix
@@ -64,20 +64,12 @@ def test_a_replaced_file_has_its_permissions_from_the_first_byte_on(mode, tmp_pa
     assert path.stat().st_mode & 0o777 == mode and path.read_bytes() == b"new"
 
 
-@on_posix
 @pytest.mark.parametrize("size", [1, 100_000], ids=["as it is flushed", "inside torch"])
-def test_a_failed_save_names_its_file_and_its_cause_and_keeps_the_old_file(size, tmp_path):
-    import resource
-
+def test_a_failed_save_names_its_file_and_its_cause_and_keeps_the_old_file(size, tmp_path, full_disk):
     path = tmp_path / "kernel.pt"
     path.write_text("old")
     kernel = gc.kernels.SpectralMixtureKernel(size)
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (600, limits[1]))  # as a full disk does
-    try:
-        with pytest.raises(OSError) as caught:
-            gc.save(kernel, path)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with full_disk(), pytest.raises(OSError) as caught:
+        gc.save(kernel, path)
     assert (caught.value.errno, caught.value.filename) == (errno.EFBIG, str(path))
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]

@@ -36,10 +36,11 @@ def most_informative(model: Model, candidates: np.ndarray, count: int, apart: in
         if not column.ensemble.is_unobserved:
             with torch.no_grad():
                 latent = column.noise_free(candidates)
-                measured = column.measurements(candidates)
                 covariances.append(latent.covariance.cpu().resolve_conj().numpy())
-                learned = (measured.variance - latent.variance).cpu().numpy()
-                noises.append(learned if stated is None else stated[:, i])
+                if stated is None:
+                    noises.append((column.measurements(candidates).variance - latent.variance).cpu().numpy())
+                else:
+                    noises.append(stated[:, i])
     variances = np.stack([covariance.diagonal().real for covariance in covariances])
     noise = np.maximum(np.stack(noises), 1e-9 * variances.max(1, keepdims=True) + 1e-300)
     explained = np.zeros((len(noise), count * size, len(candidates)), complex)

@@ -33,7 +33,7 @@ _PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "u", "m", "", "k", "M", "G", 
 _FAR = 100.0
 """A position that is outside the data by this factor may have been meant in another unit."""
 _NEAR = 3.0
-"""It probably was if that unit puts it within this factor of the data."""
+"""A unit is suggested for a position if it puts the position within this factor of the data."""
 _MAX_WITH_PREFIX = 1e5
 """Nobody writes a larger number than this before kHz or MHz."""
 

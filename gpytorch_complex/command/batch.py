@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import glob
+import os
 import warnings
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def run(options: argparse.Namespace) -> int:
 
 def _matching(pattern: Path) -> list[Path]:
     """Return the file, or else the files that it matches as a pattern. The shells of Windows expand none."""
-    if not {"*", "?"} & set(str(pattern)) or glob.glob(glob.escape(str(pattern))):
+    if not {"*", "?"} & set(str(pattern)) or os.path.lexists(pattern):
         return [pattern]
     return sorted(map(Path, glob.glob(str(pattern)))) or [pattern]
 

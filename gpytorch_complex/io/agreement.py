@@ -15,7 +15,7 @@ from .measurement import RADIANS, FileError
 from .pairs import Pairing
 
 _TOLERANCE = 0.05
-"""Two forms agree if they differ by less than this, in radians and in the logarithm of the magnitude."""
+"""Two forms agree if their phases differ by less than this many radians, and their magnitudes by this share."""
 _CLEARLY = 3.0
 """A phase is that of the conjugate only if it fits the conjugate this many times better."""
 _MAX_COMPARED = 8
@@ -42,7 +42,7 @@ class PolarTwin(NamedTuple):
 
 
 def polar_twins(pairs: list[Pair], pairing: Pairing) -> dict[tuple[int, ...], PolarTwin]:
-    """Return the twin of each pair of parts that has one, by the pair's columns."""
+    """Return the phase and the magnitude that repeat each pair of parts, if any do, by the pair's columns."""
     every_pair = {pair.columns: pair for pair in [*pairing.stated(None, refuses_lone_parts=False), *pairs]}
     of_parts = [pair for pair in every_pair.values() if _is_cartesian(pair, pairing)]
     paired = {column for columns in every_pair for column in columns}
@@ -84,11 +84,10 @@ def settled(pair: Pair, twin: PolarTwin, pairing: Pairing) -> tuple[bool, str]:
             return False, f"{phase} agrees with it, but column {table.title(odd[0])} is not its magnitude"
         return False, f"{phase} agrees with it"
     if twin.relation == "conjugate":
-        believed = [i for i in (pair.columns[1], twin.phase) if _states_its_sign(i, pairing)]
-        is_negated = [Heading.of(table.titles[i]).sign < 0 for i in (pair.columns[1], twin.phase)]
-        if believed == [twin.phase] and not all(is_negated) and twin.magnitude is not None:
+        believed = _column_with_a_credible_minus(pair.columns[1], twin.phase, pairing)
+        if believed == twin.phase and twin.magnitude is not None:
             return True, f"the sign of column {table.title(pair.columns[1])} is turned, to agree with {phase}"
-        if believed == [pair.columns[1]] and not all(is_negated):
+        if believed == pair.columns[1]:
             return False, f"{phase} has the opposite sign, and is taken for minus the phase"
     conflict = "has the opposite sign to its phase" if twin.relation == "conjugate" else "is not its phase"
     if pair.is_chosen:
@@ -130,10 +129,13 @@ def _rank(twin: PolarTwin) -> int:
     return ("same", "conjugate", "other").index(twin.relation)
 
 
-def _states_its_sign(column: int, pairing: Pairing) -> bool:
-    """Return whether the column's title has a minus, and its values bear that out by being mostly positive."""
-    values = pairing.table.ends(column)
-    return Heading.of(pairing.table.titles[column]).sign < 0 and bool((values > 0).sum() > (values < 0).sum())
+def _column_with_a_credible_minus(imaginary: int, phase: int, pairing: Pairing) -> int | None:
+    """Return the one of two columns that alone has a minus in its title, if its values are mostly positive."""
+    negated = [column for column in (imaginary, phase) if pairing.heading(column).sign < 0]
+    if len(negated) != 1:
+        return None
+    values = pairing.table.ends(negated[0])
+    return negated[0] if (values > 0).sum() > (values < 0).sum() else None
 
 
 def _signed_values(column: int, pairing: Pairing) -> np.ndarray:

@@ -129,9 +129,9 @@ def read_axis(table: Table, column: int | None, quantities: list[Quantity], may_
     is_skipped = np.zeros(len(x), bool)
     if may_end_early:
         is_skipped |= np.isnan([x, *values]).all(0)
-    if len(filled := _rows_of_fill_values(table, x.real, quantities)):
-        notes.append(f"left out: {len(filled):,} rows of fill values")
-        is_skipped[filled] = True
+    if len(padding := _padding_rows(table, x.real, quantities)):
+        notes.append(f"left out: {len(padding):,} rows of fill values")
+        is_skipped[padding] = True
     table.refuse(~np.isfinite(x) & ~is_skipped, "x is missing or infinite. Only y can have gaps.")
     if np.iscomplexobj(x):
         table.refuse((x.imag != 0) & ~is_skipped, "x is complex. Name a real column with --x.")
@@ -159,18 +159,18 @@ def _row_numbers(table: Table, first: Pair) -> TableAxis:
     return TableAxis(np.arange(table.size, dtype=float), slice(None), "row", "", notes)
 
 
-def _rows_of_fill_values(table: Table, x: np.ndarray, quantities: list[Quantity]) -> np.ndarray:
+def _padding_rows(table: Table, x: np.ndarray, quantities: list[Quantity]) -> np.ndarray:
     """Return the rows that have a fill value in place of x and no y. Raise an error for any such row that has a y."""
-    filled_in_y = np.concatenate([quantity.filled for quantity in quantities])
-    if not len(filled_in_y) and np.fmin.reduce(x) >= 0 and np.fmax.reduce(x) < fills.HUGE:
+    rows_in_y = np.concatenate([quantity.fill_value_rows for quantity in quantities])
+    if not len(rows_in_y) and np.fmin.reduce(x) >= 0 and np.fmax.reduce(x) < fills.HUGE:
         return np.zeros(0, int)
-    rows = fills.filled_rows(x)
+    rows = fills.rows_with_fill_values(x)
     has_y = ~np.isnan([quantity.y[rows] for quantity in quantities]).all(0)
     is_bad = np.zeros(len(x), bool)
     # On a logarithmic axis, a true 999 or 9999 can lie far from its neighbours.
     is_bad[rows[has_y]] = (x[rows[has_y]] < 0) | (x[rows[has_y]] >= fills.HUGE)
     table.refuse(is_bad, "x is a fill value, and only y can have gaps. No flag helps: delete the row.")
-    negative = filled_in_y[fills.is_fill_value(x[filled_in_y]) & (x[filled_in_y] < 0)]
+    negative = rows_in_y[fills.is_fill_value(x[rows_in_y]) & (x[rows_in_y] < 0)]
     is_on_axis = (np.delete(x, negative) < 0).any()  # as -999 is on an axis from -1000 to 1000
     return np.union1d(rows[~has_y], negative[:0] if is_on_axis else negative)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .agreement import PolarTwin
-from .fills import filled_rows
-from .headings import Heading, Pair
+from .fills import rows_with_fill_values
+from .headings import Pair
 from .measurement import RADIANS, FileError
 from .pairs import Pairing
 
@@ -58,7 +58,7 @@ def _deviations(
     if form == "ri":
         return first, second
     size, _, angle_unit = form.partition("-")
-    across = magnitudes * second * RADIANS[Heading.of(pairing.table.titles[columns[1]]).angle_unit or angle_unit]
+    across = magnitudes * second * RADIANS[pairing.heading(columns[1]).angle_unit or angle_unit]
     if are_percent[0]:
         return magnitudes * first / 100, across
     is_in_db = size == "db" or pairing.heading(columns[0]).role == "db"
@@ -71,5 +71,5 @@ def _numbers(column: int, pairing: Pairing) -> np.ndarray:
         values = pairing.table.numbers(column)
     except FileError:
         return np.full(pairing.table.size, np.nan)
-    values[filled_rows(values)] = np.nan
+    values[rows_with_fill_values(values)] = np.nan
     return values

@@ -12,11 +12,11 @@ _FRACTIONS = np.array([0, 0.25, 0.9, 0.99, 0.999])
 _BLOCK = 2**14
 """This many values are searched at a time, so that they stay in the processor's cache."""
 _NEIGHBOURS = 3
-"""A suspect is compared with this many values on each side."""
+"""A *suspect*, a value that is written as fill values are, is compared with this many values on each side."""
 _MIN_JUMP = 2.0
-"""A suspect is a fill value if it lies this many of their largest steps away from all of those values."""
+"""A suspect is a fill value if it lies this many of their largest steps away from all its neighbours."""
 _MIN_RELATIVE_JUMP = 0.1
-"""It must also lie this share of its own size away, or 999 among readings of 1000 would be one."""
+"""A fill value lies at least this share of its size from its neighbours, which 999 among 1000s does not."""
 
 
 def is_fill_value(values: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
     return found
 
 
-def filled_rows(values: np.ndarray) -> np.ndarray:
+def rows_with_fill_values(values: np.ndarray) -> np.ndarray:
     """Return the rows of a real column that hold a fill value: one that is huge, or nines that break the curve."""
     return _breaking(values, _suspects(values))
 

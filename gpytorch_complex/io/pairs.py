@@ -8,13 +8,11 @@ import numpy as np
 
 from .curves import is_monotonic, regularity
 from .fills import is_fill_value
-from .headings import ANGLES, MAGNITUDES, Heading, Pair, axes_among, is_index, pairs_in, setting_name
+from .headings import ANGLES, MAGNITUDES, PARTNERS, Heading, Pair, axes_among, is_index, pairs_in, setting_name
 from .measurement import FileError, Layout
 from .table import Table
 
 _UNTITLED = Heading.of("")
-_SIZES = ("re", "i", *MAGNITUDES)
-"""The roles that come first in a pair."""
 _MIN_ROWS_OF_AXIS = 8
 """Fewer rows than this may run one way by chance, and do not show that a column is x."""
 
@@ -42,7 +40,7 @@ class Pairing:
             self.headings[i] = self.headings[i]._replace(role=None)
 
     def _find_magnitudes(self) -> None:
-        """Take a quantity in ohms or volts that stands before a phase for its magnitude, if no title names a size."""
+        """Take a quantity in ohms or volts that stands before a phase for its magnitude, if no title names one."""
         if any(heading.role in ("re", *MAGNITUDES) and not heading.is_error for heading in self.headings.values()):
             return
         for i, heading in self.headings.items():
@@ -57,7 +55,7 @@ class Pairing:
         """
         titled = [i for i in self.table.columns if self.heading(i).is_error and i not in self.literals]
         has_other_signal = bool(self.literals) or any(
-            heading.role in _SIZES and not heading.is_error for heading in self.headings.values()
+            heading.role in PARTNERS and not heading.is_error for heading in self.headings.values()
         )
         if not has_other_signal and any(self.heading(i).role for i in titled):
             return []
@@ -71,10 +69,11 @@ class Pairing:
     def _directions(self) -> list[int]:
         """Return the angles that are coordinates and not phases, as the first columns of an antenna's pattern are.
 
-        They stand before every complex quantity, and none of those needs them, or a component is named after them.
+        An angle is one if it stands before all the complex quantities and no magnitude needs it as a phase. It is also
+        one if a quantity is named after it, as Abs(Theta) is after Theta.
         """
         headings = {i: heading for i, heading in self.headings.items() if i not in self.errors}
-        first = min([*self.literals, *(i for i, heading in headings.items() if heading.role in _SIZES)], default=0)
+        first = min([*self.literals, *(i for i, heading in headings.items() if heading.role in PARTNERS)], default=0)
         magnitudes = [heading.stem for heading in headings.values() if heading.role in MAGNITUDES]
         phases = [heading.stem for i, heading in headings.items() if heading.role in ANGLES and i > first]
         stems = {heading.stem.lower() for heading in headings.values()} - {""}
@@ -145,7 +144,7 @@ class Pairing:
             )
         first = self.heading(columns[0])
         second = self.heading(columns[-1])
-        if first.role in ("im", "q", *ANGLES) and second.role in _SIZES:
+        if first.role in ("im", "q", *ANGLES) and second.role in PARTNERS:
             columns = columns[::-1]
         return [Pair(first.stem if first.stem == second.stem else "", columns, is_chosen=True)]
 
@@ -228,7 +227,7 @@ class Pairing:
         raise FileError(f"{cause} {advice}", self.table.line)
 
     def _may_be_x(self, column: int) -> bool:
-        """Return whether a column runs one way. A real part may do so too, so against `--form` it takes a grid."""
+        """Return whether a column runs one way. A real part can too, so with `--form` it must also lie on a grid."""
         values = self.table.ends(column)
         if len(values) < _MIN_ROWS_OF_AXIS or not is_monotonic(values):
             return False

@@ -27,7 +27,7 @@ class Quantity:
         pair: The columns that it was made from.
         y: Its values, (n,), with NaN for a gap.
         notes: What the user should know of how it was read.
-        filled: The rows in which it has a gap for a fill value.
+        fill_value_rows: The rows in which it has a gap for a fill value.
         error_bars: Its noise, if the table states it.
     """
 
@@ -35,7 +35,7 @@ class Quantity:
     pair: Pair
     y: np.ndarray
     notes: list[str] = field(default_factory=list)
-    filled: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    fill_value_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     error_bars: ErrorBars | None = None
 
 
@@ -92,9 +92,9 @@ def _of_two_columns(name: str, pair: Pair, twin: agreement.PolarTwin | None, pai
 
 def _clear_fill_values(quantity: Quantity) -> None:
     """Make a gap wherever one of the quantity's two real columns holds a fill value."""
-    quantity.filled, fill_values = fills.clear(quantity.y.real, quantity.y.imag)
+    quantity.fill_value_rows, fill_values = fills.clear(quantity.y.real, quantity.y.imag)
     if fill_values:
-        quantity.notes.append(fills.note_on(len(quantity.filled), fill_values))
+        quantity.notes.append(fills.note_on(len(quantity.fill_value_rows), fill_values))
 
 
 def _sign_of_loss(decibels: np.ndarray, column: int, pairing: Pairing) -> tuple[int, str]:

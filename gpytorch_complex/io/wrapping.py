@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -31,14 +32,14 @@ class _Block(NamedTuple):
     above: str
 
     @property
-    def count_numbers(self) -> int:
+    def num_numbers(self) -> int:
         return sum(row.size * len(row.filled) for row in self.rows)
 
 
 def refuse_wrapped_blocks(rows: list[Row], separator: str) -> None:
     """Raise an error if most of the numbers are lists, such as all the frequencies, that run on from line to line."""
-    blocks = [block for block, _ in zip(_blocks(rows, separator), range(_MAX_BLOCKS), strict=False)]
-    counts = [block.count_numbers for block in blocks]
+    blocks = list(islice(_blocks(rows, separator), _MAX_BLOCKS))
+    counts = [block.num_numbers for block in blocks]
     wrapped = {
         count: block
         for block, count in zip(reversed(blocks), reversed(counts), strict=True)
@@ -57,10 +58,12 @@ def refuse_wrapped_records(table: TextTable) -> None:
     if len(set(lengths)) == 1:
         return
     firsts = np.array([number_or_nan(row.cell(0), ".") for row in rows])
+    steps = np.diff(firsts)
+    if (steps >= 0).all() or (steps <= 0).all():  # every line starts with its own x
+        return
     for period in range(2, min(_MAX_LINES_OF_RECORD, len(rows) // 3) + 1):
         is_periodic = lengths[period:] == lengths[:-period]
-        has_x_in_every_line = (np.diff(firsts) >= 0).all() or (np.diff(firsts) <= 0).all()
-        if is_periodic and is_monotonic(firsts[::period]) and not has_x_in_every_line:
+        if is_periodic and is_monotonic(firsts[::period]):
             raise FileError(f"each of its points is wrapped over {period} lines. {_ADVICE}", rows[0].line)
 
 

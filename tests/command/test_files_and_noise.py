@@ -1,7 +1,6 @@
 """The command on several files, on a range that lacks its unit, and on a file that states its standard errors."""
 
 import json
-import os
 import sys
 
 import numpy as np
@@ -87,17 +86,10 @@ def test_a_range_that_seems_to_lack_its_unit(flags, advice, folder, capsys):
     assert f"write {advice}." in printed if advice else "The unit of" not in printed
 
 
-@pytest.mark.skipif(os.name != "posix", reason="It needs POSIX's limits.")
-def test_a_failed_write_names_the_output(folder, capsys):
-    import resource
-
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+def test_a_failed_write_names_the_output(folder, capsys, full_disk):
     assert main(["fit", "a.s1p"]) == 0  # whatever is cached on first use must not meet the limit
-    resource.setrlimit(resource.RLIMIT_FSIZE, (600, limits[1]))
-    try:
+    with full_disk():
         status = main(["fit", "a.s1p", "--output", "fit.csv"])
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert status == 1 and "error: fit.csv: File too large" in capsys.readouterr().err
 
 
