@@ -17,9 +17,12 @@ _PLACEHOLDER = "{name}"
 
 def run(options: argparse.Namespace) -> int:
     """Run the subcommand on each file, print the results, and return the exit status."""
-    given = options.file if options.command == "fit" else [options.file]
-    files = [file for each in given for file in _matching(each)] if options.command == "fit" else given
-    is_batch = files != given or len(files) > 1
+    if options.command == "fit":
+        files = [file for each in options.file for file in _matching(each)]
+        is_batch = len(files) > 1 or files != options.file  # a pattern gives a table even if only one file matches
+    else:
+        files = [options.file]
+        is_batch = False
     jobs = [_options_for(file, options) for file in files]
     if is_batch:
         _refuse_shared_outputs(jobs)

@@ -47,7 +47,7 @@ def rows_by_curve(x: np.ndarray, others: list[np.ndarray], announced: np.ndarray
         announced: The rows before which the text names a setting.
     """
     sweeps = _restarted(x, announced) or [np.arange(len(x))]
-    if all(is_monotonic(x[rows]) for rows in sweeps) or 3 * len(np.unique(x)) > 2 * len(x):
+    if all(is_monotonic(x[rows]) for rows in sweeps) or _rarely_repeats(x):
         return sweeps
     if groups := _grouped(x, others):
         return groups
@@ -80,6 +80,11 @@ def regularity(values: np.ndarray) -> int:
         return 2 if _are_mostly_equal(np.diff(distinct), _EXACT_STEP_TOLERANCE) else 1
     covers_a_decade = 0 < 10 * distinct.min() <= distinct.max()
     return 3 if covers_a_decade and _are_mostly_equal(np.diff(np.log(distinct)), _STEP_TOLERANCE) else 0
+
+
+def _rarely_repeats(x: np.ndarray) -> bool:
+    """Return whether fewer than a third of the rows repeat an earlier x, which is too few for curves that share it."""
+    return 3 * len(np.unique(x)) > 2 * len(x)
 
 
 def _are_mostly_equal(steps: np.ndarray, tolerance: float) -> bool:

@@ -207,10 +207,10 @@ def _notes_on_other_columns(pairing: Pairing, quantities: list[Quantity], used: 
     """Return the notes on the error bars, and on the columns that were passed over."""
     table = pairing.table
     notes = []
-    if bars := [(each.name, each.error_bars) for each in quantities if each.error_bars is not None]:
-        for name, own in bars:
-            notes.append(f"{name}: columns {' and '.join(map(table.title, own.columns))} are its standard errors")
-            used = used | set(own.columns)
+    bars = [(each.name, each.error_bars) for each in quantities if each.error_bars is not None]
+    for name, own in bars:
+        notes.append(f"{name}: columns {' and '.join(map(table.title, own.columns))} are its standard errors")
+        used = used | set(own.columns)
     if errors := [i for i in pairing.errors if i not in used and not bars]:
         needed = "a positive standard error at every point, for both parts or for both magnitude and phase"
         notes.append(f"left out: the error bars in {_listed(table, errors)}, as known noise takes {needed}")
