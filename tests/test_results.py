@@ -8,6 +8,7 @@ import reference
 import skrf
 from cases import close, smooth_estimator
 from gpytorch.kernels import ConstantKernel
+from scipy.integrate import trapezoid
 from scipy.special import erfc, ndtr
 from sklearn.exceptions import NotFittedError
 
@@ -281,7 +282,7 @@ def test_relaxation_times_of_two_arcs(n):
     truth = shapes @ [20, 30] / (2 * np.pi)
     assert np.linalg.norm(found.mean - truth) < 0.15 * np.linalg.norm(truth)
     assert np.mean(abs(found.mean - truth) < 2 * found.std) > 0.85 and found.std.max() < 0.15 * truth.max()
-    assert np.trapezoid(found.mean, np.log(found.tau)) == pytest.approx(50, 0.02)
+    assert trapezoid(found.mean, np.log(found.tau)) == pytest.approx(50, 0.02)
     assert found.is_causal and found.noise == pytest.approx(2e-3, 0.25)
     assert np.sqrt(np.mean(abs(found.residuals) ** 2)) == pytest.approx(2e-3, 0.25)
 

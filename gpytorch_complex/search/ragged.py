@@ -65,7 +65,7 @@ def as_a_table(data: Data) -> Data | None:
 def _rows_of_each_sweep(x: np.ndarray, sweep: int) -> list[np.ndarray]:
     """Return, for each setting that has enough points, the rows of x at which its sweep has its values, rising."""
     _, settings, counts = np.unique(np.delete(x, sweep, 1), axis=0, return_inverse=True, return_counts=True)
-    groups = np.split(settings.ravel().argsort(stable=True), counts.cumsum()[:-1])
+    groups = np.split(settings.ravel().argsort(kind="stable"), counts.cumsum()[:-1])
     long = (rows for rows in groups if len(rows) >= MIN_POINTS_FOR_COMPLEX_KERNELS)
     distinct = (rows[np.unique(x[rows, sweep], return_index=True)[1]] for rows in long)
     return [rows for rows in distinct if len(rows) >= MIN_POINTS_FOR_COMPLEX_KERNELS]
